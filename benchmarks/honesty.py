@@ -10,7 +10,7 @@ import torch
 from bsde_torch import estimate, models
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.cli.main import keep_freed_memory
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.probe import prepare
 
 MODELS = {
     "hjb": models.HJB,

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bsde_torch.core.errors import Diverged, InputError, OutsideFitWarning
+    from bsde_torch.core.errors import Diverged, InputError, ModelWarning, OutsideFitWarning
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.forward import Box, Gaussian
     from bsde_torch.models import FBSDE, KnownValue, Manufactured
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "FBSDE", "Box", "Diverged", "Estimate", "Gaussian", "InputError", "KnownValue",
-    "Manufactured", "OutsideFitWarning", "Solution", "estimate", "solve",
+    "Manufactured", "ModelWarning", "OutsideFitWarning", "Solution", "estimate", "solve",
 ]  # fmt: skip
 
 _HOMES = ("core.errors", "models", "forward", "solver.solve", "estimation.estimate")

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from bsde_torch import FBSDE
 from bsde_torch.analysis.study import Study
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.probe import prepare
 from bsde_torch.solver.solve import choose_method
 
 ROOT = Path(__file__).parent.parent

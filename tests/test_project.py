@@ -6,7 +6,7 @@ import torch
 from helpers import ROOT, options
 
 LAYERS = [
-    "core", "models", "forward", "regressors", "schemes", "solver", "estimation", "analysis",
+    "core", "problem", "models", "forward", "regressors", "schemes", "solver", "estimation", "analysis",
     "report", "cli",
 ]  # fmt: skip
 
@@ -15,11 +15,19 @@ LAYERS = [
 def test_imports_run_one_way(layer):
     for path in (ROOT / "bsde_torch" / layer).glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                for name in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
-                    assert name[0] != "hydra" or layer == "cli", path
-                    if name[0] == "bsde_torch":
-                        assert LAYERS.index(name[1]) <= LAYERS.index(layer), path
+            for name in imported(node):
+                assert name[0] != "hydra" or layer == "cli", path
+                if name[0] == "bsde_torch":
+                    assert LAYERS.index(name[1]) <= LAYERS.index(layer), path
+
+
+def imported(node):
+    if isinstance(node, ast.Import):
+        return [alias.name.split(".") for alias in node.names]
+    if isinstance(node, ast.ImportFrom):
+        assert node.level == 0, "relative imports would slip past this test"
+        return [f"{node.module}.{alias.name}".split(".") for alias in node.names]
+    return []
 
 
 def run_examples(page):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bsde_torch.core.errors import InputError, unknown
-from bsde_torch.models.base import HYPOTHESES
+from bsde_torch.problem.base import HYPOTHESES
 from bsde_torch.schemes.base import Method
 
 

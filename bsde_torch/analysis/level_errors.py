@@ -11,11 +11,11 @@ from bsde_torch.analysis.fits import Fits
 from bsde_torch.analysis.norms import Measured
 from bsde_torch.analysis.path_errors import PathErrors
 from bsde_torch.analysis.paths import Reference, true_reference
-from bsde_torch.analysis.truth import ClosedForm
 from bsde_torch.analysis.weak_error import weak_error
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
-from bsde_torch.models.gradients import typical_states
+from bsde_torch.problem.closed_form import ClosedForm
+from bsde_torch.problem.gradients import typical_states
 from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 
 Errors = dict[str, Measured]

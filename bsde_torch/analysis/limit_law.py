@@ -11,13 +11,13 @@ from torch import Tensor
 
 from bsde_torch.analysis.path_errors import Gap, along, gap
 from bsde_torch.analysis.paths import true_reference, walk
-from bsde_torch.analysis.truth import ClosedForm
 from bsde_torch.core.calculus import autograd_on, linearise
+from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream, chunk_sizes
-from bsde_torch.estimation.correction import to_numpy
 from bsde_torch.forward.steps import euler_move, noise_slopes
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.closed_form import ClosedForm
+from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 from bsde_torch.solver.solve import fit

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.team import Team
-from bsde_torch.estimation.correction import to_numpy
 
 GROUPS = 16
 

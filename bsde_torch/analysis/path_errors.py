@@ -14,7 +14,7 @@ from bsde_torch.core.random import Stream, chunk_sizes
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.forward.steps import Euler, Move, affine_move
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.equation import Equation
 from bsde_torch.solver.solution import DiscreteFunctions
 
 Sums = dict[str, Tensor]

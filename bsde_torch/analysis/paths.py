@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from bsde_torch.core.errors import InputError
 from bsde_torch.forward.brownian import BrownianPath, depth_for
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Milstein, has_exact_paths
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.equation import Equation
 from bsde_torch.solver.solution import DiscreteFunctions
 
 YAndZ = Callable[[float, Tensor], tuple[Tensor, Tensor]]

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from bsde_torch.analysis.paths import best_step
-from bsde_torch.analysis.truth import ClosedForm
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.steps import Exact
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.closed_form import ClosedForm
+from bsde_torch.problem.equation import Equation
 from bsde_torch.solver.solution import DiscreteFunctions
 
 

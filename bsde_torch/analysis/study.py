@@ -11,11 +11,11 @@ from bsde_torch.analysis.orders import extrapolated_y0, judge, pooled_points
 from bsde_torch.analysis.path_errors import PathErrors
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.core.calculus import autograd_on
+from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, real_number, whole_number
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS, MAX_STEPS
-from bsde_torch.core.threads import one_core_per_operation
 from bsde_torch.forward.steps import has_exact_paths
-from bsde_torch.models.base import FBSDE
+from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.solver.solution import Solution, functions_of
 
@@ -66,8 +66,7 @@ class Study:
             return str(self.truth["source"])
         return SUCCESSIVE
 
-    @autograd_on()
-    @one_core_per_operation()
+    @own_numerics()
     def run(
         self, steps: int, seed: int, report: Callable[[float], None] = unreported
     ) -> tuple[Run, Solution | None]:

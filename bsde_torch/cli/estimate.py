@@ -9,7 +9,7 @@ from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
 from bsde_torch.cli.runtime import Launcher
 from bsde_torch.estimation.estimate import Estimate, Search, best_forward
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.probe import prepare
 from bsde_torch.report.estimate import log_look, look, progress_line, report_estimate
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder

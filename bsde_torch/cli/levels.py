@@ -9,7 +9,7 @@ from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Runtime
 from bsde_torch.core.errors import whole_number
 from bsde_torch.core.limits import MAX_REPEATS
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.probe import prepare
 from bsde_torch.report.folder import RunFolder
 from bsde_torch.solver.solve import check_level, choose_method
 

@@ -27,6 +27,10 @@ class OutsideFitWarning(UserWarning):
     """A solution was asked for states far from those that it was fitted on."""
 
 
+class ModelWarning(UserWarning):
+    """Something about a model that does not stop the solver, and that its author should know."""
+
+
 def whole_number(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
         kind = "a positive integer" if low == 1 else f"an integer of at least {low}"

@@ -3,13 +3,20 @@
 The tensors here are too small for PyTorch to split one operation over cores with profit, and a
 split changes the rounding. So each operation runs on one core and whole jobs are shared out:
 the numbers are then the same on any number of cores.
+
+`torch.set_num_threads` must not be used for that. It turns off MKL's dynamic threading for the
+whole process and for good, after which batched LU factorisations are silently wrong. OpenMP and
+MKL both have a limit for the calling thread alone, which can be put back.
 """
 
+import ctypes
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -30,20 +37,52 @@ def even_sizes(total: int, most: int) -> list[int]:
     return [(total + i) // count for i in range(count)]
 
 
+@cache
+def _native(name: str) -> Any:
+    """A C function of the libraries that PyTorch has loaded; None if they lack it."""
+    # Windows does not search a library's dependencies, so they are named.
+    folder = Path(torch.__file__).parent / "lib"
+    for library in (torch._C.__file__, *folder.glob("*omp5md.dll"), *folder.glob("torch_cpu.dll")):
+        try:
+            return getattr(ctypes.CDLL(str(library)), name)
+        except (OSError, AttributeError):
+            continue
+    return None
+
+
+def _limit_this_thread() -> Callable[[], None]:
+    """Keep this thread's operations to one core, and return the function that undoes it."""
+    before = torch.get_num_threads()  # also makes PyTorch set up this thread first
+    openmp, mkl = _native("omp_set_num_threads"), _native("MKL_Set_Num_Threads_Local")
+    mkl_before = mkl(1) if mkl else 0
+    if openmp:
+        openmp(1)
+
+    def undo() -> None:
+        if openmp:
+            openmp(before)
+        if mkl:
+            mkl(mkl_before)
+
+    return undo
+
+
+def cores() -> int:
+    """How many cores `side_by_side` may use."""
+    return getattr(_caller, "cores", None) or torch.get_num_threads()
+
+
 @contextmanager
-def one_core_per_operation() -> Iterator[None]:
-    """Set aside PyTorch's threads for `side_by_side`, and give them back. Also a decorator."""
-    cores = torch.get_num_threads()
-    if cores == 1:
-        yield
-        return
-    _caller.cores = cores
-    torch.set_num_threads(1)
+def one_core_per_operation(allowed: int | None = None) -> Iterator[None]:
+    """Set aside the caller's cores, or `allowed` of them, for `side_by_side`. Also a decorator."""
+    outer = getattr(_caller, "cores", None)
+    _caller.cores = allowed or cores()
+    undo = _limit_this_thread()
     try:
         yield
     finally:
-        _caller.cores = 1
-        torch.set_num_threads(cores)
+        undo()
+        _caller.cores = outer
 
 
 @one_core_per_operation()
@@ -51,10 +90,11 @@ def side_by_side(
     work: Callable[[Job], Outcome], jobs: Sequence[Job], like: Tensor
 ) -> list[Outcome]:
     """`work` on each job, with the outcomes in order. `like` tells the device."""
-    workers = min(getattr(_caller, "cores", 1), _MOST_WORKERS, len(jobs))
-    if workers <= 1 or like.device.type != "cpu":
+    workers = min(cores(), _MOST_WORKERS, len(jobs))
+    # Where the limit could not be set, PyTorch still spreads each operation over the cores.
+    if workers <= 1 or like.device.type != "cpu" or torch.get_num_threads() > 1:
         return [work(job) for job in jobs]
-    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    pool = ThreadPoolExecutor(workers, initializer=_limit_this_thread)
     try:
         return list(pool.map(work, jobs))
     finally:

@@ -7,16 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.core.devices import has_double, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
 from bsde_torch.estimation.bundle import Bundle
 from bsde_torch.estimation.linearised import Linearised
 
 _LAST_STEPS, _ENDINGS = 2, 4
-
-
-def to_numpy(value: Tensor) -> np.ndarray:
-    return value.detach().cpu().double().numpy()
 
 
 class Correction:
@@ -63,7 +60,7 @@ class Correction:
         # A path and its endings make one sample, so the samples stay independent.
         ends = [advance(trunk.fork(), last).samples() for _ in range(self.endings)]
         columns, z, weight = (sum(values[1:], values[0]) for values in zip(*ends, strict=True))
-        if columns.device.type != "mps":
+        if has_double(columns.device):
             columns, weight = columns.double(), weight.double()
         columns, z, weight = columns / len(ends), z / len(ends), weight / len(ends)
         error = columns[:, len(self.levels) - 1]

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import autograd_on
+from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, real_number
 from bsde_torch.core.limits import machine_memory
-from bsde_torch.core.threads import one_core_per_operation, side_by_side
+from bsde_torch.core.threads import side_by_side
 from bsde_torch.estimation.interval import Interval, terminal_law
 from bsde_torch.estimation.sampler import Sampler
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep
-from bsde_torch.models.base import FBSDE
-from bsde_torch.models.equation import Equation
-from bsde_torch.models.gradients import require_driver_gradient
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.closed_form import warn_of_wrong_solution
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.gradients import require_driver_gradient
+from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.targets import MOST_AUTO_AXES
@@ -55,6 +57,7 @@ class Estimate:
         return (self.high - self.low) / 2
 
 
+@own_numerics()
 def estimate(
     model: FBSDE,
     rtol: float = 1e-3,
@@ -74,6 +77,7 @@ def estimate(
     and the reason. `progress` is called with each intermediate estimate.
     """
     equation = prepare(model, device, dtype)
+    warn_of_wrong_solution(model, equation)
     method = choose_method(equation, forward=forward or best_forward(equation), regressor=regressor)
     return Search(method, rtol, atol, max_seconds, seed).run(progress)
 
@@ -121,8 +125,7 @@ class Search:
         self.latest = self._unbounded(law.mean, None, "")
         self.obstacle = "the first fits were not finished"
 
-    @autograd_on()
-    @one_core_per_operation()
+    @own_numerics()
     def run(self, progress: Callable[[Estimate], None] | None = None) -> Estimate:
         self.progress, self.started = progress, time.monotonic()
         try:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, leaf, value_and_gradient
-from bsde_torch.models.base import FrozenDriver
+from bsde_torch.problem.base import FrozenDriver
 from bsde_torch.schemes.chaos import EVEN, chaos_terms
 from bsde_torch.solver.solution import DiscreteFunctions
 

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, rms
+from bsde_torch.core.devices import factorised, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
-from bsde_torch.estimation.correction import to_numpy
 from bsde_torch.estimation.linearised import Linearised, Point, Terms, driver_slopes
 
 _FIRST_BRANCHES, _MOST_BRANCHES = 16, 256
@@ -71,7 +71,7 @@ def curved_directions(level: Linearised) -> Tensor | None:
     # A random sketch finds a low rank without factorising a q × q matrix.
     rows = torch.cat(changes)
     sketch = stream.normal(_FEW_DIRECTIONS + 1, len(rows)) @ rows
-    _, singular, basis = torch.linalg.svd(sketch, full_matrices=False)
+    _, singular, basis = factorised(torch.linalg.svd, sketch, full_matrices=False)
     rank = int((singular > 1e-2 * singular[0]).sum())
     return basis[:rank].T if rank <= _FEW_DIRECTIONS else None
 

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
-from bsde_torch.core.random import Stream, derive_seed
-from bsde_torch.models.base import as_point
+from bsde_torch.core.random import Stream
+from bsde_torch.problem.base import as_point
 
 
 class Box:
@@ -50,8 +51,6 @@ def draw_starts(start: Start, x0: Tensor, paths: int, *keys: object) -> Tensor:
     if not isinstance(start, Distribution):
         raise InputError(f"start must be a Box, a Gaussian or a torch distribution, got {start!r}.")
     one_number = (start.batch_shape + start.event_shape).numel() == 1
-    # Distributions take no generator, so the global ones are borrowed and put back.
-    with torch.random.fork_rng():
-        torch.manual_seed(derive_seed(*keys))
+    with OwnDraws(*keys):  # distributions take no generator
         points = start.sample(torch.Size([paths * (len(x0) if one_number else 1)]))
     return matched(points.reshape(paths, -1))

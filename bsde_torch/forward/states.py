@@ -12,8 +12,8 @@ from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.models.equation import Equation
-from bsde_torch.models.noise import push
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.noise import push
 
 _KEPT_NUMBERS = 2**26
 _SPREAD_STEPS = 4

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Mismatch
-from bsde_torch.models.equation import Equation
-from bsde_torch.models.gradients import require_gradient, typical_states
-from bsde_torch.models.noise import is_diagonal, push, self_derivative
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.gradients import require_gradient, typical_states
+from bsde_torch.problem.noise import is_diagonal, push, self_derivative
 
 Move = Callable[[Tensor], Tensor]
 

@@ -1,9 +1,10 @@
-"""The base class of equations, and the catalogue."""
+"""The catalogue, with the base classes of its equations."""
 
-from bsde_torch.models.base import FBSDE, KnownValue
+import importlib
+import sys
+
 from bsde_torch.models.digital import Digital
 from bsde_torch.models.hpw import HPWBounded, HPWUnbounded
-from bsde_torch.models.manufactured import Manufactured
 from bsde_torch.models.pricing import (
     GBM,
     Barenblatt,
@@ -20,6 +21,8 @@ from bsde_torch.models.semilinear import (
     ReactionDiffusion,
 )
 from bsde_torch.models.smooth import OU, Kepler, Logistic, Torus
+from bsde_torch.problem.base import FBSDE, KnownValue
+from bsde_torch.problem.manufactured import Manufactured
 
 __all__ = [
     "FBSDE", "GBM", "HJB", "OU", "AllenCahn", "Barenblatt", "Burgers", "DefaultRisk", "Digital",
@@ -27,3 +30,8 @@ __all__ = [
     "QuadraticGradient", "ReactionDiffusion", "Torus", "TwoRates", "TwoRatesCall",
     "TwoRatesSpread",
 ]  # fmt: skip
+
+# Programs and pickles may name these modules here.
+for _name in ("base", "calls", "equation", "gradients", "manufactured", "noise", "probe"):
+    globals()[_name] = importlib.import_module(f"bsde_torch.problem.{_name}")
+    sys.modules[f"{__name__}.{_name}"] = globals()[_name]

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.errors import whole_number
-from bsde_torch.models.manufactured import Manufactured
 from bsde_torch.models.processes import Arithmetic
+from bsde_torch.problem.manufactured import Manufactured
 
 
 class HPWBounded(Arithmetic):

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.special import ndtr
 
 from bsde_torch.core.errors import real_number
-from bsde_torch.models.base import KnownValue, has_defaults
 from bsde_torch.models.processes import Geometric
+from bsde_torch.problem.base import KnownValue, has_defaults
 
 
 def black_scholes_call(x: Tensor, strike: float, rate: float, sigma: float, left: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.core.limits import MAX_DIM
-from bsde_torch.models.base import FBSDE, as_point
+from bsde_torch.problem.base import FBSDE, as_point
 
 
 def start_point(x0: Any, dim: int) -> Tensor:

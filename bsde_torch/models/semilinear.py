@@ -8,9 +8,9 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.errors import real_number
-from bsde_torch.models.base import KnownValue, has_defaults
-from bsde_torch.models.manufactured import Manufactured
 from bsde_torch.models.processes import Arithmetic
+from bsde_torch.problem.base import KnownValue, has_defaults
+from bsde_torch.problem.manufactured import Manufactured
 
 
 class HJB(Arithmetic):

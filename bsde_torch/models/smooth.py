@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.errors import InputError, real_number
-from bsde_torch.models.manufactured import Manufactured
 from bsde_torch.models.processes import Arithmetic, constant, start_point
+from bsde_torch.problem.manufactured import Manufactured
 
 
 class _Sine(Manufactured):

@@ -9,6 +9,7 @@ from torch.nn.functional import pad, silu
 
 from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
+from bsde_torch.core.devices import widest
 from bsde_torch.core.team import Team
 from bsde_torch.regressors.base import Data, Regressor, State, spread
 
@@ -55,14 +56,13 @@ def _ridge_solve(columns: Tensor, y: Tensor, ridges: list[float], team: Team) ->
     The normal equations are good enough as a preconditioner: a second pass on the residual
     takes out their rounding, and most of the ridge's bias.
     """
-    wide = columns.dtype if columns.device.type == "mps" else torch.float64
-    blocks = ((part.T @ part).to(wide) for part in columns.split(1024))
+    blocks = (widest(part.T @ part) for part in columns.split(1024))
     gram = team.mean(sum(blocks, next(blocks)) / len(y))
     system = gram + (gram.new_tensor(ridges) * (gram.diagonal() + 1e-2)).diag()
     factors, best = torch.linalg.lu_factor(system), y.new_zeros(columns.shape[1], y.shape[1])
     for _ in range(2):
         moments = team.mean(columns.T @ (y - columns @ best) / len(y))
-        best = best + torch.linalg.lu_solve(*factors, moments.to(wide)).to(y.dtype)
+        best = best + torch.linalg.lu_solve(*factors, widest(moments)).to(y)
     return best
 
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from bsde_torch.core.devices import factorised
+
 
 def ridge_path(features: Tensor, targets: Tensor, ridges: Sequence[float]) -> Tensor:
     """Coefficients for each ridge, (ridges, columns, outputs), by QR and SVD.
@@ -13,8 +15,10 @@ def ridge_path(features: Tensor, targets: Tensor, ridges: Sequence[float]) -> Te
     condition number that is near 1e12 here.
     """
     columns = features.shape[1]
-    triangle = torch.linalg.qr(torch.cat([features, targets], 1), mode="r").R
-    left, singular, right = torch.linalg.svd(triangle[:columns, :columns], full_matrices=False)
+    triangle = factorised(torch.linalg.qr, torch.cat([features, targets], 1), mode="r")[1]
+    left, singular, right = factorised(
+        torch.linalg.svd, triangle[:columns, :columns], full_matrices=False
+    )
     floors = features.new_tensor(ridges).clamp(min=10 * torch.finfo(features.dtype).eps)
     gains = singular / (singular**2 + (floors[:, None] * singular[0]) ** 2)
     return right.T @ (gains[:, :, None] * (left.T @ triangle[:columns, columns:]))
@@ -30,7 +34,7 @@ def best_by_held_out(
 
 def greedy_columns(base: Tensor, candidates: Tensor, targets: Tensor, most: int) -> list[int]:
     """The candidates that, added one by one to the columns `base`, lower the residual most."""
-    triangle = torch.linalg.qr(torch.cat([base, candidates, targets], 1), mode="r").R
+    triangle = factorised(torch.linalg.qr, torch.cat([base, candidates, targets], 1), mode="r")[1]
     block = triangle[base.shape[1] :, base.shape[1] :]
     count = candidates.shape[1]
     floor = (1e3 * torch.finfo(base.dtype).eps * candidates.norm(dim=0)) ** 2 + 1e-30

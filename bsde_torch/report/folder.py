@@ -11,7 +11,7 @@ from typing import Any
 
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
-from bsde_torch.models.equation import same_fingerprint
+from bsde_torch.problem.equation import same_fingerprint
 
 FORMAT = 1
 Results = dict[str, Any]

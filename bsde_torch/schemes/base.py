@@ -10,7 +10,7 @@ from bsde_torch.core.team import SOLO, Team
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.step import Step

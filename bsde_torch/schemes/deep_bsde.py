@@ -10,7 +10,7 @@ from bsde_torch.core.adam import minimise
 from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
 from bsde_torch.core.random import Stream
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
 from bsde_torch.regressors.dense import dense, initial_layers
 from bsde_torch.schemes.base import Level, Method, Result

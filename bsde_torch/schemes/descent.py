@@ -9,9 +9,9 @@ from torch import Tensor
 from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import dot, grad_of_sum, leaf
 from bsde_torch.core.errors import Mismatch, real_number, whole_number
-from bsde_torch.models.equation import Equation
-from bsde_torch.models.gradients import require_driver_gradient
-from bsde_torch.models.noise import pull
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.gradients import require_driver_gradient
+from bsde_torch.problem.noise import pull
 from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import dense, initial_layers, tanh
 from bsde_torch.regressors.mlp import MLP

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
-from bsde_torch.models.gradients import typical_states
+from bsde_torch.problem.gradients import typical_states
 from bsde_torch.schemes.base import Level
 
 _LARGEST_GROWTH = 1e8

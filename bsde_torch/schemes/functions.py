@@ -6,7 +6,7 @@ from typing import Protocol
 from torch import Tensor
 
 from bsde_torch.core.calculus import finite, value_and_gradient
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Regressor, State
 
 

@@ -10,8 +10,8 @@ from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.models.equation import Equation
-from bsde_torch.models.gradients import require_terminal_gradient
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.gradients import require_terminal_gradient
 from bsde_torch.regressors.base import Data, State, fit_on_team
 from bsde_torch.regressors.high_dim_net import HighDimNet
 from bsde_torch.schemes import targets

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import value_and_gradient
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.models.base import FrozenDriver
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.base import FrozenDriver
+from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.functions import DateFunction, Terminal
 from bsde_torch.schemes.targets import Successors
 

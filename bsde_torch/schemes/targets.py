@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.core.devices import factorised
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.steps import Euler, ForwardStep
-from bsde_torch.models.equation import Equation
+from bsde_torch.problem.equation import Equation
 
 TARGETS = ("auto", "plain", "antithetic", "quadrature")
 MOST_AUTO_AXES = 3
@@ -58,7 +59,7 @@ def quadrature(
     points, weights = (x.new_tensor(part) for part in _product_rule(nodes, axes))
     if axes == forward.noise_dim(equation):
         return Successors(points[:, None, :], weights, "quadrature")
-    row_space = torch.linalg.qr(equation.diffusion(t, x).mT).Q
+    row_space = factorised(torch.linalg.qr, equation.diffusion(t, x).mT)[0]
     noise = (points @ row_space.flatten(0, 1).T).view(len(points), len(x), -1)
     return Successors(noise, weights, "quadrature")
 

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import autograd_on
+from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.models.base import FBSDE
+from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Method, Result, Scheme
@@ -132,7 +132,7 @@ class Solution:
         storage.save(Path(path), functions.method, self.steps, functions.result)
 
     @classmethod
-    @autograd_on()
+    @own_numerics()
     def load(
         cls,
         path: str | Path,
@@ -158,7 +158,7 @@ class Solution:
             raise InputError(f"x must have shape (paths, {len(x0)}), got {tuple(x.shape)}.")
         if len(x) == 0:
             return functions.at_x0(0)[which].to(x)
-        with autograd_on():
+        with own_numerics():
             states = x.to(x0, copy=x.is_inference())
             self._warn_if_outside(t, states)
             value = functions(t, states)[which].to(x)

@@ -6,15 +6,16 @@ from typing import Any, TypeVar
 import torch
 
 from bsde_torch.core.calculus import autograd_on
+from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, Mismatch, unknown, whole_number
 from bsde_torch.core.limits import MAX_NODES, MAX_PATHS, MAX_SEED, MAX_STEPS, require_memory
 from bsde_torch.core.team import SOLO, Team
-from bsde_torch.core.threads import one_core_per_operation
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.forward.steps import Euler, ForwardStep
-from bsde_torch.models.base import FBSDE
-from bsde_torch.models.equation import Equation
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.closed_form import warn_of_wrong_solution
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import MLP, Regressor
 from bsde_torch.schemes import Explicit, Scheme
 from bsde_torch.schemes.base import Level, Method, unreported
@@ -24,6 +25,7 @@ from bsde_torch.solver.solution import Solution
 Part = TypeVar("Part")
 
 
+@own_numerics()
 def solve(
     model: FBSDE,
     steps: int = 32,
@@ -47,6 +49,7 @@ def solve(
     Raises InputError for a wrong model or setting, and Diverged for a fit that blows up.
     """
     equation = prepare(model, device, dtype)
+    warn_of_wrong_solution(model, equation)
     method = choose_method(equation, scheme, forward, regressor, targets, paths, nodes, start)
     return fit(method, steps, seed)
 
@@ -123,8 +126,7 @@ def check_level(method: Method, steps: int, seed: int) -> None:
     require_memory(memory_needed(method, steps), what, "paths, steps or the dimension")
 
 
-@autograd_on()
-@one_core_per_operation()
+@own_numerics()
 def fit(
     method: Method, steps: int, seed: int, report: Callable[[float], None] = unreported
 ) -> Solution:

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from bsde_torch import forward, regressors, schemes
+from bsde_torch.core.devices import has_double
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.forward.starts import Box
-from bsde_torch.models.base import FBSDE
-from bsde_torch.models.equation import same_fingerprint
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.equation import same_fingerprint
+from bsde_torch.problem.probe import prepare
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.functions import DateFit
 
@@ -106,7 +107,7 @@ def load(
     path: Path, model: FBSDE, device: torch.device | str | None, parts: dict[str, Any]
 ) -> tuple[Method, int, Result]:
     content = _read(path)
-    on_mps = device is not None and torch.device(device).type == "mps"
+    on_mps = not has_double(torch.device(device or model.x0.device))
     equation = prepare(model, device, torch.float32 if on_mps else _DTYPES[content["dtype"]])
     if not same_fingerprint(content["fingerprint"], equation.fingerprint()):
         raise InputError(

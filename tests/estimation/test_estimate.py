@@ -12,7 +12,7 @@ from bsde_torch.analysis.truth import find_truth
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder, curved_directions
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import Polynomial
 from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 from bsde_torch.solver.solve import choose_method, fit

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from bsde_torch import InputError, models
 from bsde_torch.forward import Euler, Exact, Milstein, states
 from bsde_torch.forward.brownian import BrownianPath, depth_for
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.probe import prepare
 
 LIKE = torch.zeros(1, dtype=torch.float64)
 

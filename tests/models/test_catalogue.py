@@ -8,8 +8,8 @@ from omegaconf import OmegaConf
 
 from bsde_torch import InputError, Manufactured, models
 from bsde_torch.analysis.truth import find_truth
-from bsde_torch.models.gradients import typical_states
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.gradients import typical_states
+from bsde_torch.problem.probe import prepare
 
 Y0 = {
     "gbm": 16.165749819, "kepler": 0.841470985, "ou": 0.841470985, "torus": 0.738460263,

@@ -7,7 +7,7 @@ from helpers import toy
 
 from bsde_torch import FBSDE, InputError, estimate, models, solve
 from bsde_torch.forward import Milstein
-from bsde_torch.models.probe import prepare
+from bsde_torch.problem.probe import prepare
 
 
 @pytest.mark.parametrize(

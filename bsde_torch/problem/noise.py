@@ -24,6 +24,11 @@ def pull(sigma: Tensor, gradient: Tensor) -> Tensor:
     return push(sigma if is_diagonal(sigma) else sigma.mT, gradient)
 
 
+def covariance_diagonal(sigma: Tensor) -> Tensor:
+    """The diagonal of σσ*, of shape (paths, d)."""
+    return sigma.square() if is_diagonal(sigma) else sigma.square().sum(-1)
+
+
 def column(sigma: Tensor, j: int) -> Tensor:
     if not is_diagonal(sigma):
         return sigma[:, :, j]

@@ -1,18 +1,20 @@
 """A model as the solvers see it: on one device and dtype, and without its answer."""
 
-import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, dot
-from bsde_torch.models.base import FBSDE, FrozenDriver, defines
-from bsde_torch.models.manufactured import Manufactured
-from bsde_torch.models.noise import pull
+from bsde_torch.core.devices import has_double
+from bsde_torch.problem.base import FBSDE, FrozenDriver, defines
+from bsde_torch.problem.habits import guarded
+from bsde_torch.problem.manufactured import Manufactured
+from bsde_torch.problem.noise import pull
+from bsde_torch.problem.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -21,29 +23,21 @@ class Traits:
 
     noise_dim: int
     diagonal: bool
+    #: The methods that may edit their arguments, and so get copies.
+    copying: frozenset[str] = frozenset()
     additive: bool = False  # σ does not depend on x
     constant: bool = False  # b and σ depend on neither t nor x, so the Euler step is exact
     separable: bool = False  # σ is diagonal and σ_ii depends on x_i alone
-    terminal_jumps: bool = False
-    needs_double: bool = False  # float32 would round the noise away, or the model refuses it
+    #: The methods that jump in x.
+    jumping: tuple[str, ...] = ()
+    needs_double: bool = False  # float32 would round the noise away, or the model has doubles
+    #: The methods whose float32 tensors are converted at every call in float64.
+    converted: tuple[str, ...] = ()
+    timeline: Timeline = field(default_factory=Timeline)
 
-
-def placed(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
-    """A copy of a module on a device and dtype, so that the user's own object never changes."""
-
-    def move(value: Any) -> Any:
-        if isinstance(value, nn.Module):
-            return placed(value, device, dtype)
-        if not isinstance(value, Tensor):
-            return value
-        wanted = dtype if value.is_floating_point() else value.dtype
-        return value.detach().to(device, wanted, copy=value.is_inference())
-
-    twin = copy.copy(module)
-    twin.__dict__ = {name: move(value) for name, value in vars(module).items()}
-    for store in ("_buffers", "_parameters", "_modules"):
-        twin.__dict__[store] = {name: move(value) for name, value in vars(module)[store].items()}
-    return twin
+    @property
+    def terminal_jumps(self) -> bool:
+        return "terminal" in self.jumping
 
 
 def conform(value: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -64,12 +58,13 @@ class Equation:
         ending: tuple[float, RowFunction] | None = None,
     ) -> None:
         self._original, self._ending = model, ending
-        self._model: FBSDE = placed(model, device, dtype)
+        self.model: FBSDE = guarded(model, device, dtype, traits.copying)
         self.name = type(model).__name__
         self.traits = traits
-        self.x0 = self._model.x0
+        self.x0 = self.model.x0
         self.horizon = ending[0] if ending else float(model.horizon)
-        self._terminal: RowFunction = ending[1] if ending else self._model.terminal
+        self._terminal: RowFunction = ending[1] if ending else self.model.terminal
+        self.breaks = tuple(t for t in model._declared_breaks if t < self.horizon)
         self.dim, self.noise_dim = len(self.x0), traits.noise_dim
         self.has_exact_step = defines(model, "exact_step")
         self.extra_noise = model.extra_noise
@@ -82,6 +77,8 @@ class Equation:
         return max(32, 2 ** round(math.log2(max(rows, 1))))
 
     def to(self, dtype: torch.dtype) -> "Equation":
+        if dtype == self.x0.dtype:
+            return self
         return Equation(self._original, self.traits, self.x0.device, dtype, self._ending)
 
     def stopped(self, horizon: float, terminal: RowFunction) -> "Equation":
@@ -91,7 +88,7 @@ class Equation:
 
     def in_double(self) -> "Equation":
         """This equation in float64, where the device has it."""
-        return self if self.x0.device.type == "mps" else self.to(torch.float64)
+        return self.to(torch.float64) if has_double(self.x0.device) else self
 
     def time(self, t: float) -> Tensor:
         return self.x0.new_full((), t)
@@ -99,27 +96,30 @@ class Equation:
     def starts(self, paths: int) -> Tensor:
         return self.x0.repeat(paths, 1)
 
+    def conformed(self, value: Any, like: Tensor) -> Tensor:
+        return conform(value, like, like.shape)
+
     def drift(self, t: float, x: Tensor) -> Tensor:
-        return conform(self._model.drift(self.time(t), x), x, x.shape)
+        return conform(self.model.drift(self.time(t), x), x, x.shape)
 
     def diffusion(self, t: float, x: Tensor) -> Tensor:
-        return conform(self._model.diffusion(self.time(t), x), x, x.shape)
+        return conform(self.model.diffusion(self.time(t), x), x, x.shape)
 
     def terminal(self, x: Tensor) -> Tensor:
         return conform(self._terminal(x), x, x.shape[:1])
 
     def driver(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        return conform(self._model.driver(self.time(t), x, y, z), x, y.shape)
+        return conform(self.model.driver(self.time(t), x, y, z), x, y.shape)
 
     def exact_step(self, t: float, x: Tensor, h: float, dw: Tensor) -> Tensor:
-        return conform(self._model.exact_step(self.time(t), x, h, dw), x, x.shape)
+        return conform(self.model.exact_step(self.time(t), x, h, dw), x, x.shape)
 
     def z_from_gradient(self, t: float, x: Tensor, gradient: Tensor) -> Tensor:
         return pull(self.diffusion(t, x), gradient)
 
     def driver_at(self, t: float, x: Tensor) -> FrozenDriver:
         """f(t, x, ·, ·) for y of shape (paths,) or (successors, paths), and z of (paths, q)."""
-        model = self._model
+        model = self.model
         if isinstance(model, Manufactured) and type(model).driver is Manufactured.driver:
             source = model.source(self.time(t), x)
             return lambda y, z: source + _over_successors(model.nonlinearity, y, z)
@@ -127,8 +127,10 @@ class Equation:
 
     def fingerprint(self) -> list[float]:
         """A few values of b, σ, f and Φ, which tell this equation from another."""
-        exact = self.in_double()
-        grid = torch.arange(1, 7 * (self.dim + self.noise_dim) + 1, device=self.x0.device)
+        # Always in float64 on the CPU, so that it does not depend on where the work is done.
+        host = torch.device("cpu")
+        exact = Equation(self._original, self.traits, host, torch.float64, self._ending)
+        grid = torch.arange(1, 7 * (self.dim + self.noise_dim) + 1, device=host)
         waves = grid.to(exact.x0).square().sin().view(7, -1)
         wave_x, wave_z = waves[:, : self.dim], waves[:, self.dim :]
         t, x = 0.37 * self.horizon, exact.starts(7)

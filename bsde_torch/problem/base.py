@@ -15,6 +15,9 @@ from bsde_torch.core.limits import MAX_DIM
 # Each implies those before it. "lipschitz" is for b and σ; H1 to H3 are the paper's.
 HYPOTHESES = ("none", "lipschitz", "H1", "H2", "H3")
 
+#: Times closer than this share of the horizon are one: float32 cannot tell them apart.
+SAME_TIME = 2e-7
+
 FrozenDriver = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -46,11 +49,30 @@ def as_point(name: str, value: Any) -> Tensor:
     return point
 
 
+def as_times(name: str, value: Any, horizon: float) -> tuple[float, ...]:
+    """Times in [0, T], sorted, with those that are the same to rounding taken once."""
+    if hasattr(value, "__len__") and getattr(value, "ndim", 1) and len(value) == 0:
+        return ()
+    slack, times = SAME_TIME * horizon, list[float]()
+    for t in sorted(as_point(name, value).tolist()):
+        if not -slack <= t <= horizon + slack:
+            raise InputError(f"{name} must lie in [0, {horizon:g}], the horizon, got {t:g}.")
+        t = 0.0 if t <= slack else horizon if t >= horizon - slack else t
+        if not times or t - times[-1] > slack:
+            times.append(t)
+    return tuple(times)
+
+
 class FBSDE(nn.Module):
     """dX = b dt + σ dW from x0, and −dY = f dt − Z dW with Y_T = Φ(X_T).
 
     Write `drift`, `diffusion`, `driver` and `terminal`. In each, t is a 0-d tensor and x has
     shape (paths, d). The other methods are optional.
+
+    Args:
+        x0: The start: a number, or a list, array or tensor of d numbers.
+        horizon: T.
+        breaks: Times at which b, σ or f change abruptly. They become dates of every grid.
     """
 
     x0: Tensor
@@ -59,10 +81,19 @@ class FBSDE(nn.Module):
     #: How many Gaussians `exact_step` takes besides ΔW.
     extra_noise: int = 0
 
-    def __init__(self, x0: Any, horizon: float) -> None:
+    _methods: tuple[str, ...] = (
+        "drift", "diffusion", "driver", "terminal", "solution", "exact_step",
+    )  # fmt: skip
+    # Private, since a model may have a `breaks` of its own with another meaning.
+    _declared_breaks: tuple[float, ...] = ()
+
+    def __init__(self, x0: Any, horizon: float, breaks: Any = None) -> None:
         super().__init__()
         self.register_buffer("x0", as_point("x0", x0))
         self.horizon = real_number("horizon", horizon, above=0)
+        if breaks is not None:
+            times = as_times("breaks", breaks, self.horizon)
+            self._declared_breaks = tuple(t for t in times if 0 < t < self.horizon)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         """b, of shape (paths, d)."""

@@ -11,8 +11,8 @@ from bsde_torch.core.calculus import (
 )
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
-from bsde_torch.models.equation import Equation
-from bsde_torch.models.noise import push
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.noise import push
 
 _COARSE_STEPS = 8
 

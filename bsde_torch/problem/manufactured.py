@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from bsde_torch.core.calculus import autograd_on, dot, grad_of_sum, leaf, linearise
-from bsde_torch.models.base import FBSDE
-from bsde_torch.models.noise import column, pull
+from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.noise import column, pull
 
 
 @autograd_on()
@@ -27,6 +27,8 @@ class Manufactured(FBSDE):
     Write `drift`, `diffusion`, `solution` (u) and `nonlinearity` (g). Then Φ = u(T, ·) and
     f = g(y, z) − g(u, ∇u σ) − (∂_t + L)u.
     """
+
+    _methods = (*FBSDE._methods, "source", "nonlinearity")
 
     def nonlinearity(self, y: Tensor, z: Tensor) -> Tensor:
         """g, of shape (paths,)."""

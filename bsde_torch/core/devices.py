@@ -1,0 +1,64 @@
+"""What differs between devices, and the settings of a caller that would spoil the numbers."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bsde_torch.core.calculus import autograd_on
+from bsde_torch.core.threads import one_core_per_operation
+
+
+def has_double(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def widest(value: Tensor) -> Tensor:
+    """The value in float64, on the host if its device has none."""
+    return (value if has_double(value.device) else value.cpu()).double()
+
+
+def to_numpy(value: Tensor) -> np.ndarray:
+    return value.detach().cpu().double().numpy()
+
+
+def factorised(routine: Callable[..., Any], matrix: Tensor, **options: Any) -> list[Tensor]:
+    """The factors from a routine of torch.linalg. MPS lacks most of them, so the host steps in."""
+    source = matrix if has_double(matrix.device) else matrix.cpu()
+    return [factor.to(matrix.device) for factor in routine(source, **options)]
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """TF32 keeps three digits of a product. The switch is global, so it is touched only if on."""
+    matmul = torch.backends.cuda.matmul
+    name, off = ("allow_tf32", False)
+    if hasattr(torch.backends, "fp32_precision"):  # from 2.9 on, the old switch may not be read
+        name, off = "fp32_precision", "ieee"  # type: ignore[assignment]
+    before = getattr(matmul, name)
+    if before not in (True, "tf32"):
+        yield
+        return
+    setattr(matmul, name, off)
+    try:
+        yield
+    finally:
+        setattr(matmul, name, before)
+
+
+@contextmanager
+def own_numerics() -> Iterator[None]:
+    """Autograd on, full precision and one core an operation, whatever the caller has set.
+
+    Every way into the library goes through this, and it puts everything back. Also a decorator.
+    """
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        for context in (autograd_on(), _without_tf32(), one_core_per_operation()):
+            stack.enter_context(context)
+        yield

@@ -1,0 +1,220 @@
+"""One look at a model before any training: refuse what is wrong, and note its structure."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bsde_torch.core.devices import has_double, own_numerics
+from bsde_torch.core.errors import InputError, ModelWarning, real_number, unknown, whole_number
+from bsde_torch.core.limits import LOW_DIM, MAX_DIM, require_memory
+from bsde_torch.core.random import Stream
+from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
+from bsde_torch.problem.calls import call_checked
+from bsde_torch.problem.equation import Equation, Traits
+from bsde_torch.problem.exact_steps import check_across, check_exact_step
+from bsde_torch.problem.gradients import require_gradient
+from bsde_torch.problem.habits import Guarded, guarded
+from bsde_torch.problem.jumps import CELLS, has_jump
+from bsde_torch.problem.manufactured import Manufactured
+from bsde_torch.problem.noise import is_diagonal, push
+from bsde_torch.problem.rows import check_rows
+from bsde_torch.problem.timeline import COEFFICIENTS, look_along_time
+
+_PROBE_STEPS = 8
+_CPU = torch.device("cpu")
+
+
+class _Paths(NamedTuple):
+    """A few coarse Euler paths, by date."""
+
+    times: list[Tensor]
+    states: list[Tensor]
+    sigmas: list[Tensor]
+    drifts: list[Tensor]
+
+
+@own_numerics()
+def prepare(
+    model: FBSDE, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+) -> Equation:
+    """Probe the model, and place it. The dtype defaults to float64 in low dimension."""
+    traits = probe(model)
+    device = model.x0.device if device is None else torch.device(device)
+    if device.type == "cuda" and not torch.cuda.is_available():
+        raise InputError("No GPU is available to PyTorch here; use the CPU.")
+    dtype = checked_dtype(device, dtype, len(model.x0) <= LOW_DIM or traits.needs_double)
+    if traits.converted and dtype == torch.float64:
+        warnings.warn(
+            f"{type(model).__name__}.{traits.converted[0]} uses float32 tensors from outside the "
+            "model, or casts to float32. They hold 7 digits and are converted at every call, which "
+            "is slower; make them float64 attributes of the model to avoid both.",
+            ModelWarning,
+            stacklevel=5,
+        )
+    return Equation(model, traits, device, dtype)
+
+
+def checked_dtype(device: torch.device, dtype: torch.dtype | None, precise: bool) -> torch.dtype:
+    if dtype is None:
+        return torch.float64 if precise and has_double(device) else torch.float32
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype}.")
+    if dtype == torch.float64 and not has_double(device):
+        raise InputError("MPS has no float64; use float32 (trainer.precision=32-true), or the CPU.")
+    return dtype
+
+
+def probe(model: FBSDE) -> Traits:
+    if not isinstance(model, FBSDE):
+        raise InputError(f"The model must be an instance of an FBSDE subclass, got {model!r}.")
+    if not hasattr(model, "horizon") or not hasattr(model, "x0"):
+        raise InputError(f"{type(model).__name__} must call super().__init__(x0=..., horizon=...).")
+    real_number("horizon", model.horizon, above=0)
+    if model.hypotheses is not None and model.hypotheses not in HYPOTHESES:
+        raise unknown("value of `hypotheses`", model.hypotheses, HYPOTHESES)
+    exact = guarded(model, _CPU, torch.float64, model._methods)
+    paths = _checked_paths(exact)
+    t, x, sigma, ends = paths.times[-2], paths.states[-2], paths.sigmas[-1], paths.states[-1]
+    stream = Stream(x, "probe", "directions")
+    y = call_checked(exact, "terminal", x.shape[:1], ends)
+    z = stream.normal(len(x), sigma.shape[-1]) * y.std() / (sigma.shape[-1] * model.horizon) ** 0.5
+    call_checked(exact, "driver", y.shape, t, x, y, z)
+    call_checked(exact, "driver", y.shape, paths.times[0], paths.states[0], y, z)
+    if isinstance(model, Manufactured):
+        _check_time_graph(exact, t, x)
+
+    calls: dict[str, tuple[Any, ...]] = {"terminal": (ends,), "drift": (t, x), "diffusion": (t, x)}
+    # A constant Φ gives y and z no spread, and the driver must still be tried on some.
+    calls["driver"] = (t, x, y, z) if y.std() > 0 else (t, x, y + x[:, 0], stream.normal(*z.shape))
+    if defines(model, "exact_step"):
+        h = model.horizon / _PROBE_STEPS
+        dw = stream.normal(len(x), sigma.shape[-1] + model.extra_noise, std=h**0.5)
+        calls["exact_step"] = (t, x, h, dw)
+        call_checked(exact, "exact_step", x.shape, *calls["exact_step"])
+    timed = frozenset(name for name, args in calls.items() if _reads_time(exact, name, args))
+    for name, args in calls.items():
+        for when in paths.times[1::3] if name in timed else [args[0]]:
+            check_rows(exact, name, when, *args[1:])
+    # A method that reads t may edit its arguments at times that were not tried.
+    harmless = {
+        name for name in calls if name not in timed and not _edits(exact, name, calls[name])
+    }
+    traits = Traits(sigma.shape[-1], is_diagonal(sigma), frozenset(model._methods) - harmless)
+    equation = Equation(model, traits, _CPU, torch.float64)
+    timeline = look_along_time(equation, ends, timed)
+    if equation.has_exact_step:
+        check_exact_step(equation, float(t) + 1e-4 * model.horizon * bool(timeline.jumps), x)
+        check_across(equation, timeline.jumps, x)
+
+    # Moved in every direction, since the paths alone may never vary a coordinate.
+    moved = x + 0.1 * stream.normal(*x.shape) * (x.std(0) + 1e-3 * x.abs().mean(0) + 1e-12)
+    odd = stream.uniform(*x.shape) < 0.5
+    mixed = equation.diffusion(float(t), torch.where(odd, moved, x))
+    series = (paths.sigmas, paths.drifts)
+    steady = all(bool((value == values[0][:1]).all()) for values in series for value in values)
+    converted = [name for name in calls if getattr(exact, name).converts]
+    return replace(
+        traits,
+        additive=all(bool((s == s[:1]).all()) for s in paths.sigmas),
+        constant=steady and not {"drift", "diffusion"}.intersection(timeline.varying),
+        separable=traits.diagonal and bool((mixed == sigma)[~odd].all()),
+        jumping=_jumping(equation, paths, calls["driver"][2:], timed),
+        needs_double=_needs_double(equation, ends, y, z),
+        converted=tuple(converted),
+        timeline=timeline,
+    )
+
+
+def _checked_paths(model: FBSDE) -> _Paths:
+    """The one forward loop outside `Chain`: until it has run, nothing is known to be an equation."""
+    h, dim = model.horizon / _PROBE_STEPS, len(model.x0)
+    times = list(
+        torch.linspace(0, model.horizon, _PROBE_STEPS + 1, dtype=torch.float64, device=_CPU)
+    )
+    # A count of paths that differs from d, or a transposed result would pass.
+    few = model.x0.repeat(3 if dim != 3 else 5, 1)
+    sigma = call_checked(model, "diffusion", None, times[0], few)
+    whole_number("the number of Brownian motions", sigma.shape[-1], high=MAX_DIM)
+    size = sigma[0].numel()
+    require_memory(8 * size * 20 * _PROBE_STEPS, "A full diffusion matrix", "d or q")
+    paths = max(11, min(509, 2**17 // size))
+    states = [model.x0.repeat(paths + (paths in sigma.shape[1:]), 1)]
+    sigmas, drifts, stream = [], [], Stream(model.x0, "probe")
+    for t in times[:-1]:
+        x = states[-1]
+        drifts.append(call_checked(model, "drift", x.shape, t, x))
+        sigmas.append(call_checked(model, "diffusion", None, t, x))
+        dw = stream.normal(len(x), sigma.shape[-1], std=h**0.5)
+        states.append(x + h * drifts[-1] + push(sigmas[-1], dw))
+    return _Paths(times, states, sigmas, drifts)
+
+
+def _reads_time(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:
+    """Whether a method fails on a t with which nothing can be done."""
+    if args[0].ndim:
+        return False
+    try:
+        getattr(model, name)(_NoTime(), *args[1:])
+    except Exception:
+        return True
+    return False
+
+
+class _NoTime:
+    def __eq__(self, other: object = None) -> bool:
+        raise TypeError
+
+    __bool__ = __hash__ = __eq__
+
+
+def _edits(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:
+    method: Guarded = getattr(model, name)
+    if method.edits or method.converts:
+        return True
+    # An edit through NumPy shows in the values alone.
+    copies = [arg.clone() if isinstance(arg, Tensor) else arg for arg in args]
+    method.method(*copies)
+    return not all(torch.equal(a, b) for a, b in zip(args, copies, strict=True) if a is not b)
+
+
+def _jumping(
+    equation: Equation, paths: _Paths, y_and_z: tuple[Tensor, ...], timed: frozenset[str]
+) -> tuple[str, ...]:
+    """The methods that jump in x."""
+    count = max(4, min(len(paths.states[0]), 2**14 // equation.sigma_size))
+    y, z = (value[:count].repeat_interleave(CELLS + 1, 0) for value in y_and_z)
+    # Early states too, since they crowd around x0.
+    x = torch.cat([paths.states[1][: count // 2], paths.states[-1][count // 2 : count]])
+    ends = paths.states[-1][: max(count, 2**14 // equation.dim)]
+    found = ["terminal"] * has_jump(equation.terminal, ends)
+    for name in COEFFICIENTS:
+        method = partial(getattr(equation, name), **({"y": y, "z": z} if name == "driver" else {}))
+        times = paths.times[1::3] if name in timed else paths.times[:1]
+        found += [name] * any(has_jump(partial(method, float(t)), x) for t in times)
+    return tuple(found)
+
+
+def _needs_double(equation: Equation, x: Tensor, y: Tensor, z: Tensor) -> bool:
+    for value in (x, y[:, None]):
+        spread, size = value.std(0), value.abs().mean(0)
+        faint = (spread > 1e-12 * size) & (spread < 1e-3 * size)
+        if (faint | (size > 1e12) | ((size > 0) & (size < 1e-12))).any():
+            return True
+    single, x = equation.to(torch.float32), x.float()
+    try:
+        results = [single.drift(0, x), single.diffusion(0, x), single.terminal(x)]
+        results.append(single.driver(0, x, y.float(), z.float()))
+    except RuntimeError:
+        return True
+    has_doubles = any(getattr(single.model, name).converts for name in (*COEFFICIENTS, "terminal"))
+    return has_doubles or not all(result.isfinite().all() for result in results)
+
+
+def _check_time_graph(model: FBSDE, t: Tensor, x: Tensor) -> None:
+    name = type(model).__name__
+    require_gradient(f"{name}.solution", "x", lambda x: model.solution(t, x), x)
+    require_gradient(f"{name}.solution", "t", lambda t: model.solution(t, x), t)

@@ -1,0 +1,65 @@
+"""The check that a method is a function of each row by itself."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bsde_torch.core.errors import InputError
+from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.calls import NO_RANDOM_NUMBERS, states_among
+from bsde_torch.problem.equation import conform
+
+# Relative changes that count. A batch of another shape may be rounded otherwise, in float32 too.
+_SAME_SHAPE, _OTHER_SHAPE = 1e-6, 1e-4
+_STRETCH = 5.0  # a payoff may be flat on all typical states
+
+
+def check_rows(model: FBSDE, method: str, *args: Any) -> None:
+    """Refuse a method that answers differently when asked twice, or whose rows interact."""
+    label, count = f"{type(model).__name__}.{method}", len(states_among(args))
+    rows = torch.arange(count, device=model.x0.device)
+    kept = count // 2 + 1
+
+    def each(change: Any, given: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(change(a) if isinstance(a, Tensor) and a.ndim else a for a in given)
+
+    def result(given: tuple[Any, ...]) -> Tensor:
+        x = states_among(given)
+        return conform(getattr(model, method)(*given), x, (len(x),)).reshape(len(x), -1)
+
+    def check(given: tuple[Any, ...]) -> None:
+        whole = result(given).clone()
+        if _differ(result(given), whole, 1e-3 * _SAME_SHAPE):
+            raise InputError(
+                f"{label} answers differently when asked twice: it draws random numbers or keeps "
+                f"a state. {NO_RANDOM_NUMBERS}"
+            )
+        crowded = result(each(lambda a: a[rows.where(rows < kept, 0)], given))[:kept]
+        mixed = _differ(crowded, whole[:kept], _SAME_SHAPE)
+        for chosen in (rows.flip(0), rows[kept:], rows[1:3]):
+            part = result(each(lambda a, chosen=chosen: a[chosen], given))
+            mixed = mixed or _differ(part, whole[chosen], _OTHER_SHAPE, whole)
+        if mixed:
+            raise InputError(
+                f"{label} mixes the rows: its result for one path changes with the other paths. "
+                "Reduce over the last axis, as in x.amax(1), z.norm(dim=1) or x.mean(1), and take "
+                "a coordinate as x[:, 0]. A mean over paths (a mean field) cannot be solved."
+            )
+
+    for given in (args, each(lambda a: a + (_STRETCH - 1) * (a - a.mean(0)), args)):
+        try:
+            check(given)
+        except InputError:
+            raise
+        except Exception as error:
+            if given is args:  # far states may be outside the model's domain
+                raise InputError(
+                    f"{label} fails for some numbers of paths ({error}); it must take any number, "
+                    "so avoid .squeeze() without an axis and sizes that are fixed."
+                ) from error
+
+
+def _differ(found: Tensor, wanted: Tensor, share: float, sizes: Tensor | None = None) -> bool:
+    typical = (wanted if sizes is None else sizes).nan_to_num(0.0, 0.0, 0.0).abs().mean()
+    return bool(((found - wanted).abs() > share * (wanted.abs() + typical) + 1e-14).any())
