@@ -24,6 +24,7 @@ tune:
 folders: null  # report on these run folders, and run nothing
 
 steps: [4, 8, 16]
+spacing: even
 seed: 0
 repeats: 2
 targets: auto

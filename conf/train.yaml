@@ -10,6 +10,7 @@ defaults:
   - experiment: null
 
 steps: auto  # [8, 16, 32, 64, 128] up to three dimensions, [4, 8, 16, 32] above
+spacing: even  # or graded, which crowds the dates towards T
 seed: 0
 repeats: 1
 targets: auto

@@ -6,8 +6,8 @@ import torch
 from helpers import ROOT, options
 
 LAYERS = [
-    "core", "problem", "models", "forward", "regressors", "schemes", "solver", "estimation", "analysis",
-    "report", "cli",
+    "core", "problem", "models", "forward", "regressors", "schemes", "solver", "estimation",
+    "analysis", "report", "cli",
 ]  # fmt: skip
 
 

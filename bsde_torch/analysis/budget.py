@@ -73,4 +73,5 @@ def from_held_out(functions: DiscreteFunctions) -> FitErrors:
     y = math.hypot(*residuals) if noisy else sum(residuals)
     if noisy and not residuals:
         y = math.inf
-    return FitErrors(y, y / functions.h**0.5, y, y / functions.h**0.5)
+    z = y / (functions.grid.horizon / functions.steps) ** 0.5
+    return FitErrors(y, z, y, z)

@@ -63,7 +63,7 @@ def expectation(name: str, method: Method, declared: str | None) -> dict[str, An
     forward_order = method.forward.strong_order(method.equation)
     theory = {"x_strong": forward_order, "x_weak": 1.0}.get(name)
     if theory is None:
-        theory = method.scheme.proved_order(name.removesuffix("_printed"), forward_order)
+        theory = method.scheme.order(name.removesuffix("_printed"), method)
     needs = "H1" if name == "y_strong" and theory == 0.5 else CLAIMS[name].needs
     holds = None if declared is None else HYPOTHESES.index(declared) >= HYPOTHESES.index(needs)
     return {"theory": theory, "needs": needs, "hypotheses": holds}

@@ -20,7 +20,13 @@ def _grid_method(method: Method) -> Method | None:
     grid = Grid(own.nodes_in(equation.dim) * 3 // 2) if isinstance(own, Grid) else Grid()
     try:
         return choose_method(
-            equation, limit, method.forward, grid, start=method.start, team=method.team
+            equation,
+            limit,
+            method.forward,
+            grid,
+            start=method.start,
+            team=method.team,
+            spacing=method.spacing,
         )
     except InputError:
         return None

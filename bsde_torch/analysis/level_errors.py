@@ -72,7 +72,8 @@ class LevelErrors:
     def _levels(self, solved: Callable[[int], DiscreteFunctions]) -> Levels:
         if not self.differenced or not self.with_budget:
             return [solved(self.steps)]
-        coarser = self.steps if self.steps % 2 else self.steps // 2
+        halves = self.steps % 2 == 0 and self.steps // 2 > len(self.fits.method.equation.breaks)
+        coarser = self.steps // 2 if halves else self.steps
         return [solved(coarser), solved(2 * coarser)]
 
     def _behind(self, name: str, levels: Levels) -> Levels:
@@ -84,7 +85,7 @@ class LevelErrors:
             return true_reference(self.closed, self.closed.equation)
         if len(levels) == 1:
             return None
-        return Reference(levels[1].in_double(), self.fits.method.forward, 2, is_level=True)
+        return Reference(levels[1].in_double(), self.fits.method.forward, 2, levels[1].grid)
 
     def _at_x0(self, levels: Levels) -> Errors:
         def value(level: DiscreteFunctions, name: str) -> tuple[list[float], float]:

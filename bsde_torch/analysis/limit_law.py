@@ -15,9 +15,10 @@ from bsde_torch.core.calculus import autograd_on, linearise
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream, chunk_sizes
-from bsde_torch.forward.steps import euler_move, noise_slopes
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.dates import TimeGrid
+from bsde_torch.forward.steps import Euler, noise_slopes
 from bsde_torch.problem.closed_form import ClosedForm
-from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 from bsde_torch.solver.solve import fit
@@ -47,23 +48,29 @@ def _gaps(level: DiscreteFunctions, closed: ClosedForm, paths: int, seed: int) -
     for index, size in enumerate(chunk_sizes(paths, level.equation.chunk)):
         moments = walk(level, reference, size, ("limit law", seed, index))
         found.append(gap(level, closed, next(m for m in moments if m.k == k)))
-    return k * level.h, Gap(*map(torch.cat, zip(*(vars(g).values() for g in found), strict=True)))
+    return level.grid.dates[k], Gap(
+        *map(torch.cat, zip(*(vars(g).values() for g in found), strict=True))
+    )
 
 
-def _limit(equation: Equation, t: float, paths: int, stream: Stream) -> tuple[Tensor, Tensor]:
-    """X_t, and U_t without its constant factor, by Euler steps."""
-    x, h, q = equation.starts(paths), t / _LIMIT_STEPS, equation.noise_dim
+def _limit(level: DiscreteFunctions, t: float, paths: int, stream: Stream) -> tuple[Tensor, Tensor]:
+    """X_t, and U_t without its constant factor, by Euler steps. Longer steps feed U more noise."""
+    equation, q = level.equation, level.equation.noise_dim
+    chain, x = Chain(equation, Euler(), TimeGrid.even(t, _LIMIT_STEPS)), equation.starts(paths)
     u = torch.zeros_like(x)
 
-    def step(t: float, dw: Tensor, x: Tensor) -> Tensor:
-        return euler_move(equation, t, x, h)(dw)
+    def step(k: int, dw: Tensor, x: Tensor) -> Tensor:
+        return chain.move(k, x)(dw)
 
-    for k in range(_LIMIT_STEPS):
-        dw = stream.normal(paths, q, std=math.sqrt(h))
-        slopes = noise_slopes(equation, k * h, x)
-        dv = stream.normal(paths, *([q] if slopes.ndim == 2 else [1, q, q]), std=math.sqrt(h))
+    for k, h in enumerate(chain.grid.widths):
+        dw, now = chain.noise(k, stream, paths), chain.grid.clock(k)
+        slopes = noise_slopes(equation, now, x)
+        stretch = level.grid.widths[level.grid.locate(now).k] * level.steps / level.grid.horizon
+        dv = stream.normal(
+            paths, *([q] if slopes.ndim == 2 else [1, q, q]), std=(h * stretch) ** 0.5
+        )
         source = slopes * dv if slopes.ndim == 2 else (slopes * dv).sum((2, 3))
-        x, flow = linearise(partial(step, k * h, dw), x)
+        x, flow = linearise(partial(step, k, dw), x)
         u = flow(u) + source
     return x, u
 
@@ -122,16 +129,16 @@ def limit_law(
 
     ends = sorted({ladder[0], ladder[-1]})
     early = _shortened(method, closed, equation.horizon / 4)
-    early_found = [
-        _gaps(functions_of(fit(early, n, seed)).in_double(), closed, paths, seed) for n in ends
-    ]
+    early_levels = [functions_of(fit(early, n, seed)).in_double() for n in ends]
+    early_found = [_gaps(level, closed, paths, seed) for level in early_levels]
     laws = []
-    for horizon, steps, gaps in (
-        (equation.horizon, ladder, found),
-        (early.equation.horizon, ends, early_found),
+    for finest, steps, gaps in (
+        (levels[-1].in_double(), ladder, found),
+        (early_levels[-1], ends, early_found),
     ):
+        horizon = finest.grid.horizon
         t, stream = gaps[-1][0], Stream(equation.x0, "limit", seed, horizon)
-        pieces = [_limit(equation, t, size, stream) for size in chunk_sizes(paths, equation.chunk)]
+        pieces = [_limit(finest, t, size, stream) for size in chunk_sizes(paths, equation.chunk)]
         x, u = map(torch.cat, zip(*pieces, strict=True))
         limit = _columns(u, *along(closed, t, x, u))
         errors = [

@@ -12,6 +12,7 @@ from bsde_torch.analysis.norms import GROUPS, Measured, log_power_sums, norm
 from bsde_torch.analysis.paths import Moment, Reference, YAndZ, scheme_state, walk
 from bsde_torch.core.random import Stream, chunk_sizes
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.forward.dates import Place
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.forward.steps import Euler, Move, affine_move
 from bsde_torch.problem.equation import Equation
@@ -109,7 +110,7 @@ class _Chunk:
                 z = reference.functions(moment.t, moment.reference[: 1 if moment.t == 0 else None])[
                     1
                 ]
-                z_integral += weight * level.h * (z_scheme - z).square().sum(1)
+                z_integral += weight * level.grid.widths[moment.k] * (z_scheme - z).square().sum(1)
         self.record("z_integral", z_integral.sqrt())
         self.record("z_slope", self.slope_integral.sqrt(), 2)
         if level.method.start is not None and "u_start" in names:
@@ -135,7 +136,9 @@ class _Chunk:
             there = gap(level, functions, twin, linear=False)
             self.record("y_slope", (there.y - here.y) / self.bump, 2)
             if moment.k < level.steps:
-                self.slope_integral += level.h * ((there.z - here.z) / self.bump).square().sum(1)
+                self.slope_integral += level.grid.widths[moment.k] * (
+                    (there.z - here.z) / self.bump
+                ).square().sum(1)
         return here.z_scheme
 
     def between(self, moment: Moment) -> None:
@@ -156,8 +159,8 @@ class _Chunk:
         self.record("y_between", scale * (here.y - here.y_linear))
         self.record("z_between", scale * (here.z - here.z_linear))
         if "z_between_printed" in self.names:
-            frozen, x = _Frozen(k * level.h, moment.scheme), moment.reference + here.x
-            steps = level.steps_from(k, moment.t, x, level.rule(k), frozen)
+            frozen, x = _Frozen(level.grid.clock(k), moment.scheme), moment.reference + here.x
+            steps = level.steps_from(Place(k, moment.part), x, level.rule(k), frozen)
             z = torch.cat([step.z for step in steps])
             self.record("z_between_printed", scale * (z - here.z_scheme + here.z - here.z_linear))
 

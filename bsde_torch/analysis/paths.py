@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 from torch.nn.functional import pad
 
 from bsde_torch.core.errors import InputError
 from bsde_torch.forward.brownian import BrownianPath, depth_for
+from bsde_torch.forward.chain import Chain, Follower
+from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Milstein, has_exact_paths
 from bsde_torch.problem.equation import Equation
 from bsde_torch.solver.solution import DiscreteFunctions
@@ -29,8 +32,12 @@ class Reference:
     step: ForwardStep
     #: Steps of the reference path in one of the level's.
     substeps: int
-    #: Whether it is the next finer level, whose Z is constant between its dates.
-    is_level: bool = False
+    #: The dates of the next finer level, if that is the reference.
+    grid: TimeGrid | None = None
+
+    @property
+    def is_level(self) -> bool:
+        return self.grid is not None
 
     @property
     def is_discretised(self) -> bool:
@@ -58,8 +65,7 @@ def true_reference(closed: YAndZ, equation: Equation) -> Reference:
     return Reference(closed, step, 1 if isinstance(step, Exact) else REFINEMENT)
 
 
-@dataclass(frozen=True)
-class Moment:
+class Moment(NamedTuple):
     """A time `part` of the way through step k."""
 
     k: int
@@ -79,39 +85,42 @@ def walk(
     bump: Tensor | None = None,
 ) -> Iterator[Moment]:
     """Every date, and the reference's times inside the steps. `bump` is added to the first ΔW."""
-    equation, steps, h = level.equation, level.steps, level.h
+    equation, grid, steps = level.equation, level.grid, level.steps
     even = {j / reference.substeps for j in range(1, reference.substeps + 1)}
     even |= {0.5} if middles else set()
-    parts = [sorted((even | set(reference.z_nodes(k == steps - 1))) - {0.0}) for k in range(steps)]
-    width = reference.step.noise_dim(equation)
+    parts = [(even | set(reference.z_nodes(k == steps - 1))) - {0.0} for k in range(steps)]
+    for k, part in map(grid.locate, reference.grid.dates if reference.grid else ()):
+        if part and min(abs(part - other) for other in parts[k]) > 1e-6:
+            parts[k].add(part)
+    shares = [sorted(own) for own in parts]
+    fine = grid.cut(shares)
+    true = Follower(Chain(equation, reference.step, reference.grid or fine), equation.starts(paths))
+    scheme, width = Follower(level.chain, true.x), true.chain.noise_dim
     brownian = BrownianPath(equation.x0, paths, width, equation.horizon, "errors", *keys)
     increments = brownian.increments(
-        [(k + part) / steps for k in range(steps) for part in parts[k]],
+        [round(t / grid.horizon, 15) for t in fine.dates[1:]],
         depth_for(steps * (REFINEMENT if reference.is_discretised else 4)),
     )
-    x = x_scheme = equation.starts(paths)
-    for k in range(steps):
-        yield Moment(k, 0.0, k * h, x, x_scheme, None)
-        done, total = 0.0, x.new_zeros(paths, width)
-        for part in parts[k]:
-            noise = next(increments)
+    # The extra Gaussians of fine exact steps aggregate into the coarse one by composition.
+    composed = level.chain.noise_dim > equation.noise_dim
+    for k, t in enumerate(grid.dates):
+        x = true.at(t)
+        x_scheme = x if composed else scheme.x
+        yield Moment(k, 0.0, t, x, x_scheme, None)
+        for part in shares[k] if k < steps else ():
+            noise, now = next(increments), grid.time(k, part)
             if bump is not None:
                 noise, bump = noise + pad(bump, (0, width - bump.shape[1])), None
-            x = reference.step(equation, (k + done) * h, x, (part - done) * h)(noise)
-            done, total = part, total + noise
+            true.feed(noise, now)
+            scheme.feed(noise, now)
             if part < 1:
-                yield Moment(k, part, (k + part) * h, x, x_scheme, total)
-        x_scheme = scheme_state(level, Moment(k, 1.0, (k + 1) * h, x, x_scheme, total))
-    yield Moment(steps, 0.0, equation.horizon, x, x_scheme, None)
+                yield Moment(k, part, now, true.at(now), x_scheme, scheme.noise)
 
 
 def scheme_state(level: DiscreteFunctions, moment: Moment) -> Tensor:
     """The scheme's step from date k, cut short at the moment."""
-    equation, forward, h = level.equation, level.method.forward, level.h
     if moment.noise is None:
         return moment.scheme
-    if forward.noise_dim(equation) > equation.noise_dim:
-        # The extra Gaussians of fine exact steps aggregate into the coarse one by composition.
+    if level.chain.noise_dim > level.equation.noise_dim:
         return moment.reference
-    noise = moment.noise[:, : equation.noise_dim]
-    return forward(equation, moment.k * h, moment.scheme, moment.part * h)(noise)
+    return level.chain.move(moment.k, moment.scheme, moment.part)(moment.noise)

@@ -1,5 +1,6 @@
 """Figures that need the model itself, worked out once so that reports can be drawn from files."""
 
+import itertools
 import math
 from typing import Any
 
@@ -8,7 +9,9 @@ import torch
 from bsde_torch.analysis.paths import best_step
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import Stream
-from bsde_torch.forward.steps import Exact
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.resolution import resolving_grid
+from bsde_torch.forward.steps import Euler, Exact
 from bsde_torch.problem.closed_form import ClosedForm
 from bsde_torch.problem.equation import Equation
 from bsde_torch.solver.solution import DiscreteFunctions
@@ -18,14 +21,13 @@ from bsde_torch.solver.solution import DiscreteFunctions
 def profile(level: DiscreteFunctions, closed: ClosedForm | None) -> dict[str, Any]:
     """u^N and the first component of Z along the first coordinate, at up to three dates."""
     level, curves = level.in_double(), []
-    equation, stream = level.equation, Stream(level.equation.x0, "profile")
-    x, dates = equation.starts(256), {max(1, round(s * level.steps)) for s in (0.25, 0.5, 0.9)}
-    for k in range(1, max(dates) + 1):
-        noise = stream.normal(256, level.method.forward.noise_dim(equation), std=level.h**0.5)
-        x = level.method.forward(equation, (k - 1) * level.h, x, level.h)(noise)
+    stream = Stream(level.equation.x0, "profile")
+    dates = {max(1, round(s * level.steps)) for s in (0.25, 0.5, 0.9)}
+    for leg in itertools.islice(level.chain.sample(stream, 256), max(dates)):
+        k, x = leg.k + 1, leg.x_next
         if k in dates:
             # The other coordinates are a path's own: in high dimension their mean is atypical.
-            line, t = x[:1].repeat(41, 1), k * level.h
+            line, t = x[:1].repeat(41, 1), level.grid.dates[k]
             low, high = x[:, 0].sort().values[[2, -3]].tolist()
             line[:, 0] = torch.linspace(low, high, 41, dtype=x.dtype, device=x.device)
             curve = {"t": t, "x": line[:, 0].tolist()}
@@ -42,14 +44,11 @@ def value_without_driver(equation: Equation, batches: int = 16) -> dict[str, flo
     """E[Φ(X_T)], which is Y_0 when f = 0, with its standard error."""
     step, stream = best_step(equation), Stream(equation.x0, "no driver")
     steps = 1 if isinstance(step, Exact) else 128
-    h, values = equation.horizon / steps, []
-    for _ in range(batches):
-        x = equation.starts(equation.chunk // min(steps, 4))
-        for k in range(steps):
-            x = step(equation, k * h, x, h)(
-                stream.normal(len(x), step.noise_dim(equation), std=h**0.5)
-            )
-        values.append(equation.terminal(x))
+    grid = resolving_grid(equation, 1e-3 * equation.traits.timeline.scale)
+    step = Euler() if grid.rearranged else step
+    chain = Chain(equation, step, grid.grid.refined(-(-steps // grid.grid.steps)))
+    ends = (chain.last_leg(stream, equation.chunk // min(steps, 4)).x_next for _ in range(batches))
+    values = list(map(equation.terminal, ends))
     terminal = torch.cat(values)
     return {
         "y0": float(terminal.mean()),

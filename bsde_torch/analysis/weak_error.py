@@ -10,6 +10,8 @@ from bsde_torch.analysis.paths import best_step
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.forward.chain import Chain, Follower
+from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Exact
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.functions import Terminal
@@ -21,28 +23,31 @@ _SUBSTEPS = 2
 def weak_error(method: Method, steps: int, seed: int, most_work: int) -> Measured:
     """Draws until the standard error is 2% of the value, or paths × steps × q reach `most_work`."""
     equation, team = method.equation.in_double(), method.team
-    forward, finer, h = method.forward, best_step(equation), equation.horizon / steps
+    forward, finer, grid = method.forward, best_step(equation), method.grid(steps)
     exact, size = isinstance(finer, Exact), equation.chunk
     substeps = 1 if exact else _SUBSTEPS
     finer = finer if exact else forward
     width = finer.noise_dim(equation)
     if forward.noise_dim(equation) > equation.noise_dim:
         return Measured(0.0)  # the scheme's path is the exact one
-    in_one_step = exact and width == equation.noise_dim
+    # An exact step need not be a function of the summed noise where σ changes in time.
+    in_one_step = (
+        exact
+        and width == equation.noise_dim
+        and "diffusion" not in equation.traits.timeline.varying
+    )
+    fine = grid.refined(substeps)
+    true_chain = Chain(equation, finer, TimeGrid.even(grid.horizon, 1) if in_one_step else fine)
 
     def moments(batch: int) -> Tensor:
         stream = Stream(equation.x0, "weak", seed, steps, team.rank, batch)
-        x = x_scheme = equation.starts(size)
-        total = x.new_zeros(size, width)
-        for k in range(steps):
-            noises = stream.normal(substeps, size, width, std=math.sqrt(h / substeps))
-            for j, noise in enumerate([] if in_one_step else noises):
-                x = finer(equation, (k + j / substeps) * h, x, h / substeps)(noise)
-            dw = noises.sum(0)
-            x_scheme = forward(equation, k * h, x_scheme, h)(dw[:, : equation.noise_dim])
-            total += dw
-        if in_one_step:
-            x = finer(equation, 0.0, x, equation.horizon)(total)
+        chains = (true_chain, Chain(equation, forward, grid))
+        true, scheme = (Follower(chain, equation.starts(size)) for chain in chains)
+        for h, t in zip(fine.widths, fine.dates[1:], strict=True):
+            noise = stream.normal(size, width, std=math.sqrt(h))
+            true.feed(noise, t)
+            scheme.feed(noise, t)
+        x, x_scheme = true.x, scheme.x
         samples = dot(Terminal(equation).value_and_gradient(x)[1], x_scheme - x)
         return torch.stack([samples.sum(), samples.square().sum()])
 

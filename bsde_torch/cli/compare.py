@@ -28,7 +28,18 @@ from bsde_torch.report.leaderboard import COMPARED, leaderboard
 from bsde_torch.report.text import plain_console
 
 _LISTS = tuple(f"{group}s" for group in GROUPS)
-_SHARED = ("targets", "paths", "nodes", "steps", "p", "seed", "repeats", "eval_paths", "trainer")
+_SHARED = (
+    "targets",
+    "paths",
+    "nodes",
+    "steps",
+    "spacing",
+    "p",
+    "seed",
+    "repeats",
+    "eval_paths",
+    "trainer",
+)
 
 
 def compare(config: DictConfig) -> None:

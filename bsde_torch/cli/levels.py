@@ -9,6 +9,7 @@ from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Runtime
 from bsde_torch.core.errors import whole_number
 from bsde_torch.core.limits import MAX_REPEATS
+from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.problem.probe import prepare
 from bsde_torch.report.folder import RunFolder
 from bsde_torch.solver.solve import check_level, choose_method
@@ -37,8 +38,11 @@ class Levels:
         method = choose_method(
             equation, scheme, forward, regressor, settings["targets"], optional(settings["paths"]),
             optional(settings["nodes"]), build("start", settings["start"]), runtime.team,
+            settings["spacing"],
         )  # fmt: skip
-        check_level(method, self.ladder[-1], settings["seed"])
+        for steps in (self.ladder[-1], self.ladder[0]):
+            check_level(method, steps, settings["seed"])
+        warn_of_missed_features(equation, method.grid(self.ladder[0]))
         repeats = whole_number("repeats", settings["repeats"], high=MAX_REPEATS)
         self.seeds = range(settings["seed"], settings["seed"] + repeats)
         self.study = Study(

@@ -32,7 +32,9 @@ class _Walker:
         return self.first.residual + self.first.growth * self.tail
 
     def z_error(self) -> Tensor:
-        return (self.first.unhedged + self.tail)[:, None] * self.first_dw / self.level.h
+        return (
+            (self.first.unhedged + self.tail)[:, None] * self.first_dw / self.level.grid.widths[0]
+        )
 
     def all_controls(self) -> Tensor:
         # Date 0 has no fit, so its chaos terms get coefficients of their own.
@@ -46,6 +48,11 @@ class Bundle:
     def __init__(self, levels: Sequence[Linearised], paths: int) -> None:
         self._walkers = [_Walker(level, paths) for level in levels]
         self._pending: list[Tensor | None] = [None] * len(levels)
+
+    @property
+    def date(self) -> int:
+        """How far the finest level has come."""
+        return self._walkers[-1].k
 
     def fork(self) -> "Bundle":
         twin = copy.copy(self)

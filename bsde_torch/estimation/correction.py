@@ -51,7 +51,7 @@ class Correction:
         def advance(bundle: Bundle, steps: int) -> Bundle:
             for _ in range(steps):
                 tick()
-                bundle.advance(stream.normal(paths, finest.noise_dim, std=math.sqrt(finest.h)))
+                bundle.advance(finest.chain.noise(bundle.date, stream, paths))
             return bundle
 
         last = min(_LAST_STEPS, finest.steps - 1)

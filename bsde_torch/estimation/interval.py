@@ -52,15 +52,11 @@ class TerminalLaw:
 
 
 def terminal_law(method: Method, steps: int, paths: int = 512) -> TerminalLaw:
-    equation, forward, h = method.equation, method.forward, method.equation.horizon / steps
-    paths = min(paths, 4 * equation.chunk)
-    stream, x = Stream(equation.x0, "terminal law"), equation.starts(paths)
-    width = forward.noise_dim(equation)
-    for k in range(steps):
-        move = forward(equation, k * h, x, h)
-        x = move(stream.normal(paths, width, std=h**0.5))
-    first = equation.terminal(x)
-    second = equation.terminal(move(stream.normal(paths, width, std=h**0.5)))
+    equation, chain = method.equation, method.chain(steps)
+    paths, stream = min(paths, 4 * equation.chunk), Stream(equation.x0, "terminal law")
+    k, x, _, x_next = chain.last_leg(stream, paths)
+    first = equation.terminal(x_next)
+    second = equation.terminal(chain.move(k, x)(chain.noise(k, stream, paths)))
     spread = float(torch.cat([first, second]).std())
     varies = spread > 100 * torch.finfo(x.dtype).eps * rms(first)
     share = rms(first - second) ** 2 / (2 * spread**2) if varies else 0.0

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, leaf, value_and_gradient
+from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
 from bsde_torch.schemes.chaos import EVEN, chaos_terms
 from bsde_torch.solver.solution import DiscreteFunctions
@@ -47,9 +48,7 @@ def driver_slopes(driver: FrozenDriver, y: Tensor, z: Tensor) -> tuple[Tensor, T
 class Linearised:
     def __init__(self, functions: DiscreteFunctions) -> None:
         self.functions, self.equation = functions, functions.equation
-        self.steps, self.h = functions.steps, functions.h
-        self.forward = functions.method.forward
-        self.noise_dim = self.forward.noise_dim(self.equation)
+        self.steps, self.chain, self.grid = functions.steps, functions.chain, functions.grid
         #: With quadrature the residual is a function of the state, and has no noise of its own.
         self.by_quadrature = functions.method.targets == "quadrature"
 
@@ -58,8 +57,8 @@ class Linearised:
         return Point(x, *self.functions.at_x0(paths), x[:, :0])
 
     def step(self, k: int, point: Point, noise: Tensor) -> tuple[Point, Terms]:
-        equation, h, x, y, z = self.equation, self.h, point.x, point.y, point.z
-        x_next, dw = self.forward(equation, k * h, x, h)(noise), noise[:, : equation.noise_dim]
+        equation, h, x, y, z = self.equation, self.grid.widths[k], point.x, point.y, point.z
+        x_next, dw = self.chain.move(k, x)(noise), noise[:, : equation.noise_dim]
         if k + 1 < self.steps:
             following = Point(x_next, *self.functions.at_date(k + 1, x_next))
         else:
@@ -67,7 +66,7 @@ class Linearised:
         if self.by_quadrature:
             target, z = self._by_finer_rule(k, point)
         # f_z multiplies ΔW, so it is taken where it cannot depend on the future.
-        driver = equation.driver_at(k * h, x)
+        driver = equation.driver_at(self.grid.clock(k), x)
         here, f_y, f_z = driver_slopes(driver, y, z)
         ahead, f_y_ahead = value_and_gradient(lambda y: driver(y, z), following.y)
         tilt = dot(f_z, dw)
@@ -91,6 +90,6 @@ class Linearised:
         if k == 0:
             return point.y, point.z
         functions = self.functions
-        steps = functions.steps_from(k, k * self.h, point.x, functions.rule(k) + 1)
+        steps = functions.steps_from(Place(k, 0.0), point.x, functions.rule(k) + 1)
         pairs = [(functions.method.scheme.target(step), step.z) for step in steps]
         return torch.cat([y for y, _ in pairs]), torch.cat([z for _, z in pairs])

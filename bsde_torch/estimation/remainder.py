@@ -54,7 +54,7 @@ def curved_directions(level: Linearised) -> Tensor | None:
     point, changes = level.start(128), []
     for k in range(level.steps):
         if k % max(1, level.steps // 4) == 0:
-            driver = equation.driver_at(k * level.h, point.x)
+            driver = equation.driver_at(level.grid.clock(k), point.x)
             slope = driver_slopes(driver, point.y, point.z)[2]
             for size in (0.1, 1.0, 10.0):
                 y = point.y + size * rms(point.y) * stream.normal(len(point.y))
@@ -65,8 +65,7 @@ def curved_directions(level: Linearised) -> Tensor | None:
                     finite(change / length) * (length > 1e-3 * slope.norm(dim=1)[:, None])
                 )
         if k + 1 < level.steps:
-            noise = stream.normal(len(point.y), level.noise_dim, std=level.h**0.5)
-            x = level.forward(equation, k * level.h, point.x, level.h)(noise)
+            x = level.chain.move(k, point.x)(level.chain.noise(k, stream, len(point.y)))
             point = Point(x, *level.functions.at_date(k + 1, x))
     # A random sketch finds a low rank without factorising a q × q matrix.
     rows = torch.cat(changes)
@@ -164,13 +163,13 @@ class _Tree:
             tick()
             old, trunks = len(weight), _select(point, slice(_TRUNKS))
             rows, odds = self._choose(k, trunks, weight[:_TRUNKS], dates.count(k))
-            new, noise = slice(old, None), self._noise(old, self.branches * len(rows))
+            new, noise = slice(old, None), self._noise(k, old, self.branches * len(rows))
             sprouts = _select(point, rows.repeat_interleave(self.branches))
             before, (point, terms) = point, level.step(k, _join(point, sprouts), noise)
             residual = terms.residual[:old]
             if k == level.steps - 1:
                 for _ in range(self.endings - 1):
-                    residual = residual + level.step(k, before, self._noise(old, 0))[1].residual
+                    residual = residual + level.step(k, before, self._noise(k, old, 0))[1].residual
                 residual = residual / self.endings
             if len(rows):
                 first = Terms(*(value[new].clone() for value in vars(terms).values()))
@@ -187,7 +186,11 @@ class _Tree:
         """Draw trunks to fork, favouring those where the driver bends, such as near its kink."""
         if count == 0:
             return weight.new_zeros(0, dtype=torch.long), weight[:0]
-        driver, y, z = self.level.equation.driver_at(k * self.level.h, trunks.x), trunks.y, trunks.z
+        driver, y, z = (
+            self.level.equation.driver_at(self.level.grid.clock(k), trunks.x),
+            trunks.y,
+            trunks.z,
+        )
         here, bend = driver(y, z), torch.zeros_like(y)
         # Bent as seen at the scale of the branches' noise, which is what makes samples vary.
         for noise in self.typical_noise:
@@ -198,9 +201,9 @@ class _Tree:
         rows = self.stream.choice(chance, count)
         return rows, chance.mean() / chance[rows]
 
-    def _noise(self, old: int, new: int) -> Tensor:
+    def _noise(self, k: int, old: int, new: int) -> Tensor:
         level, pairs = self.level, (old - _TRUNKS + new) // 2
-        draws = self.stream.normal(_TRUNKS + pairs, level.noise_dim, std=level.h**0.5)
+        draws = level.chain.noise(k, self.stream, _TRUNKS + pairs)
         noise = torch.cat([draws[:_TRUNKS], draws[_TRUNKS:].repeat_interleave(2, 0)])
         mirrored = noise[old + 1 :: 2, : level.equation.noise_dim]
         mirrored -= 2 * self._along(mirrored)
@@ -214,8 +217,12 @@ class _Tree:
         level, first, y, z = self.level, forks.first, forks.point.y, forks.first.z[:: self.branches]
         halves = (len(y), 2, self.branches // 2)
         dy = (first.residual + first.growth * tail).view(halves).mean(2)
-        dz = ((first.unhedged + tail)[:, None] * forks.dw / level.h).view(*halves, -1).mean(2)
-        driver = level.equation.driver_at(forks.k * level.h, forks.point.x)
+        dz = (
+            ((first.unhedged + tail)[:, None] * forks.dw / level.grid.widths[forks.k])
+            .view(*halves, -1)
+            .mean(2)
+        )
+        driver = level.equation.driver_at(level.grid.clock(forks.k), forks.point.x)
         here, f_y, f_z = driver_slopes(driver, y, z)
 
         def above_tangent(dy: Tensor, dz: Tensor) -> Tensor:
@@ -225,5 +232,6 @@ class _Tree:
         noise = (above_tangent(noise_y, noise_z) + above_tangent(-noise_y, -noise_z)) / 2
         excess = above_tangent(dy.mean(1), dz.mean(1)) - noise
         dz = dz + (z - forks.point.z)[:, None]
-        columns = [level.equation.horizon * forks.weight * excess, dy.prod(1), dz.prod(1).sum(1)]
+        span = level.steps * level.grid.widths[forks.k]  # each date gets as many forks
+        columns = [span * forks.weight * excess, dy.prod(1), dz.prod(1).sum(1)]
         return forks.odds[:, None] * torch.stack(columns, 1), torch.column_stack([noise_y, noise_z])

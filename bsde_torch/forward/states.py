@@ -10,13 +10,13 @@ from torch import Tensor
 from bsde_torch.core.calculus import finite, value_and_gradient
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
+from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.starts import Start, draw_starts
-from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.noise import push
 
 _KEPT_NUMBERS = 2**26
-_SPREAD_STEPS = 4
+_SPREAD_STEPS, _WIDER_NOISE = 4, 1.5
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,7 @@ class TrainingPaths:
     dimension that would move the states off the thin shell where the true paths live.
     """
 
-    equation: Equation
-    forward: ForwardStep
-    steps: int
+    chain: Chain
     paths: int
     keys: tuple[object, ...]
     start: Start | None = None
@@ -39,24 +37,31 @@ class TrainingPaths:
     tilt: bool = False
 
     @property
+    def equation(self) -> Equation:
+        return self.chain.equation
+
+    @property
+    def steps(self) -> int:
+        return self.chain.grid.steps
+
+    @property
     def _widened(self) -> bool:
         return self.widen and self.equation.dim <= LOW_DIM
 
     def noise(self, k: int) -> Tensor:
-        std = math.sqrt(self.equation.horizon / self.steps) * (1.5 if self._widened else 1.0)
         stream = Stream(self.equation.x0, *self.keys, k)
-        return stream.normal(self.paths, self.forward.noise_dim(self.equation), std=std)
+        return self.chain.noise(k, stream, self.paths, _WIDER_NOISE if self._widened else 1.0)
 
     def advance(self, k: int, x: Tensor, noise: Tensor) -> Tensor:
-        h, size = self.equation.horizon / self.steps, self.equation.chunk
+        grid, size = self.chain.grid, self.equation.chunk
         if self.tilt and self.equation.dim > LOW_DIM:
             # Every other path, by up to twice f_z: that is where the squared weights lie.
             pulls = 2 * Stream(x, *self.keys, "tilt").uniform(len(x[::2]), 1)
-            drifts = torch.cat([self._f_z(k * h, part) for part in x[::2].split(size)])
+            drifts = torch.cat([self._f_z(grid.clock(k), part) for part in x[::2].split(size)])
             noise = noise.clone()
-            noise[::2, : drifts.shape[1]] += h * pulls * drifts
+            noise[::2, : drifts.shape[1]] += grid.widths[k] * pulls * drifts
         pieces = zip(x.split(size), noise.split(size), strict=True)
-        return torch.cat([self.forward(self.equation, k * h, x, h)(dw) for x, dw in pieces])
+        return torch.cat([self.chain.move(k, x)(dw) for x, dw in pieces])
 
     def _f_z(self, t: float, x: Tensor) -> Tensor:
         """∂f/∂z with Φ standing in for u, cut off where the weights would be hopeless anyway."""

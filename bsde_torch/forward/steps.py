@@ -118,3 +118,8 @@ class Exact(ForwardStep):
 
 def has_exact_paths(equation: Equation) -> bool:
     return equation.has_exact_step or equation.traits.constant
+
+
+def is_exact(forward: ForwardStep, equation: Equation) -> bool:
+    built_in = isinstance(forward, Euler | Milstein)
+    return isinstance(forward, Exact) or (built_in and equation.traits.constant)

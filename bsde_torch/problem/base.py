@@ -1,7 +1,7 @@
 """The equation as a user writes it."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,7 +51,7 @@ def as_point(name: str, value: Any) -> Tensor:
 
 def as_times(name: str, value: Any, horizon: float) -> tuple[float, ...]:
     """Times in [0, T], sorted, with those that are the same to rounding taken once."""
-    if hasattr(value, "__len__") and getattr(value, "ndim", 1) and len(value) == 0:
+    if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 and len(value) == 0:
         return ()
     slack, times = SAME_TIME * horizon, list[float]()
     for t in sorted(as_point(name, value).tolist()):
@@ -81,7 +81,7 @@ class FBSDE(nn.Module):
     #: How many Gaussians `exact_step` takes besides ΔW.
     extra_noise: int = 0
 
-    _methods: tuple[str, ...] = (
+    _user_methods: tuple[str, ...] = (
         "drift", "diffusion", "driver", "terminal", "solution", "exact_step",
     )  # fmt: skip
     # Private, since a model may have a `breaks` of its own with another meaning.

@@ -17,14 +17,16 @@ from bsde_torch.problem.noise import pull
 from bsde_torch.problem.timeline import Timeline
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Traits:
     """What the probe found out about a model."""
 
     noise_dim: int
     diagonal: bool
+    typical: Tensor  # states at T/2
     #: The methods that may edit their arguments, and so get copies.
     copying: frozenset[str] = frozenset()
+    stiffness: float = 0.0  # T times the largest rate of ∇b
     additive: bool = False  # σ does not depend on x
     constant: bool = False  # b and σ depend on neither t nor x, so the Euler step is exact
     separable: bool = False  # σ is diagonal and σ_ii depends on x_i alone

@@ -53,8 +53,10 @@ def check_across(equation: Equation, breaks: tuple[float, ...], x: Tensor) -> No
         axes = torch.eye(width, dtype=x.dtype, device=x.device) * h**0.5
         up, down, still = (_change(equation, when - half, states, h, s * axes) for s in (1, -1, 0))
         sides = (when - half / 2, when + half / 2)
-        variance = sum(covariance_diagonal(equation.diffusion(t, x[:1]))[0] for t in sides) / 2
-        drift = sum(equation.drift(t, x[:1])[0] for t in sides) / 2
+        variance = torch.cat(
+            [covariance_diagonal(equation.diffusion(t, x[:1])) for t in sides]
+        ).mean(0)
+        drift = torch.cat([equation.drift(t, x[:1]) for t in sides]).mean(0)
         found_variance = ((up - down) / 2).square().sum(0) / h
         found_drift = (still[0] + ((up + down) / 2 - still).sum(0)) / h
         where = f" across the break at t = {when:g}"

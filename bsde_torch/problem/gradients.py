@@ -12,9 +12,6 @@ from bsde_torch.core.calculus import (
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.noise import push
-
-_COARSE_STEPS = 8
 
 
 def require_gradient(
@@ -45,13 +42,8 @@ def require_gradient(
 
 
 def typical_states(equation: Equation, paths: int = 64) -> Tensor:
-    """States at T/2 of a few coarse Euler paths."""
-    stream, x = Stream(equation.x0, "probe", "states"), equation.starts(paths)
-    h = equation.horizon / _COARSE_STEPS
-    for k in range(_COARSE_STEPS // 2):
-        dw = stream.normal(paths, equation.noise_dim, std=h**0.5)
-        x = x + h * equation.drift(k * h, x) + push(equation.diffusion(k * h, x), dw)
-    return x
+    """States at T/2 of the probe's paths; fewer than asked for where σ is a large matrix."""
+    return equation.traits.typical[:paths].to(equation.x0)
 
 
 def require_terminal_gradient(equation: Equation) -> None:

@@ -123,7 +123,7 @@ def _same(value: Tensor) -> Tensor:
 def guarded(model: Any, device: torch.device, dtype: torch.dtype, copying: Collection[str]) -> Any:
     """A placed model whose methods are guarded. Those named in `copying` get copies."""
     twin = placed(model, device, dtype)
-    for name in model._methods:
+    for name in model._user_methods:
         if callable(method := getattr(twin, name, None)):
             label = f"{type(model).__name__}.{name}"
             twin.__dict__[name] = Guarded(method, label, twin.x0, name in copying)

@@ -28,7 +28,7 @@ class Manufactured(FBSDE):
     f = g(y, z) − g(u, ∇u σ) − (∂_t + L)u.
     """
 
-    _methods = (*FBSDE._methods, "source", "nonlinearity")
+    _user_methods = (*FBSDE._user_methods, "source", "nonlinearity")
 
     def nonlinearity(self, y: Tensor, z: Tensor) -> Tensor:
         """g, of shape (paths,)."""

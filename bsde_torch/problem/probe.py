@@ -1,5 +1,6 @@
 """One look at a model before any training: refuse what is wrong, and note its structure."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from bsde_torch.core.calculus import finite
 from bsde_torch.core.devices import has_double, own_numerics
 from bsde_torch.core.errors import InputError, ModelWarning, real_number, unknown, whole_number
 from bsde_torch.core.limits import LOW_DIM, MAX_DIM, require_memory
@@ -24,7 +26,7 @@ from bsde_torch.problem.noise import is_diagonal, push
 from bsde_torch.problem.rows import check_rows
 from bsde_torch.problem.timeline import COEFFICIENTS, look_along_time
 
-_PROBE_STEPS = 8
+_PROBE_STEPS, _MOST_SUBSTEPS = 8, 64
 _CPU = torch.device("cpu")
 
 
@@ -35,6 +37,7 @@ class _Paths(NamedTuple):
     states: list[Tensor]
     sigmas: list[Tensor]
     drifts: list[Tensor]
+    stiffness: float
 
 
 @own_numerics()
@@ -76,7 +79,7 @@ def probe(model: FBSDE) -> Traits:
     real_number("horizon", model.horizon, above=0)
     if model.hypotheses is not None and model.hypotheses not in HYPOTHESES:
         raise unknown("value of `hypotheses`", model.hypotheses, HYPOTHESES)
-    exact = guarded(model, _CPU, torch.float64, model._methods)
+    exact = guarded(model, _CPU, torch.float64, model._user_methods)
     paths = _checked_paths(exact)
     t, x, sigma, ends = paths.times[-2], paths.states[-2], paths.sigmas[-1], paths.states[-1]
     stream = Stream(x, "probe", "directions")
@@ -103,7 +106,13 @@ def probe(model: FBSDE) -> Traits:
     harmless = {
         name for name in calls if name not in timed and not _edits(exact, name, calls[name])
     }
-    traits = Traits(sigma.shape[-1], is_diagonal(sigma), frozenset(model._methods) - harmless)
+    traits = Traits(
+        sigma.shape[-1],
+        is_diagonal(sigma),
+        paths.states[_PROBE_STEPS // 2],
+        frozenset(model._user_methods) - harmless,
+        paths.stiffness,
+    )
     equation = Equation(model, traits, _CPU, torch.float64)
     timeline = look_along_time(equation, ends, timed)
     if equation.has_exact_step:
@@ -130,7 +139,7 @@ def probe(model: FBSDE) -> Traits:
 
 
 def _checked_paths(model: FBSDE) -> _Paths:
-    """The one forward loop outside `Chain`: until it has run, nothing is known to be an equation."""
+    """Not by `Chain`, which takes an equation that is known to be in order."""
     h, dim = model.horizon / _PROBE_STEPS, len(model.x0)
     times = list(
         torch.linspace(0, model.horizon, _PROBE_STEPS + 1, dtype=torch.float64, device=_CPU)
@@ -143,14 +152,34 @@ def _checked_paths(model: FBSDE) -> _Paths:
     require_memory(8 * size * 20 * _PROBE_STEPS, "A full diffusion matrix", "d or q")
     paths = max(11, min(509, 2**17 // size))
     states = [model.x0.repeat(paths + (paths in sigma.shape[1:]), 1)]
-    sigmas, drifts, stream = [], [], Stream(model.x0, "probe")
+    sigmas, drifts, stream = list[Tensor](), list[Tensor](), Stream(model.x0, "probe")
+    stiffness = _stiffness(model, states[0][:7])
+    # Shorter steps under a stiff drift, which would otherwise throw the paths far out.
+    substeps = min(max(1, math.ceil(stiffness / _PROBE_STEPS)), _MOST_SUBSTEPS)
     for t in times[:-1]:
         x = states[-1]
-        drifts.append(call_checked(model, "drift", x.shape, t, x))
-        sigmas.append(call_checked(model, "diffusion", None, t, x))
-        dw = stream.normal(len(x), sigma.shape[-1], std=h**0.5)
-        states.append(x + h * drifts[-1] + push(sigmas[-1], dw))
-    return _Paths(times, states, sigmas, drifts)
+        for _ in range(substeps):
+            drift = call_checked(model, "drift", x.shape, t, x)
+            sigma = call_checked(model, "diffusion", None, t, x)
+            if len(drifts) < len(states):
+                drifts, sigmas = [*drifts, drift], [*sigmas, sigma]
+            dw = stream.normal(len(x), sigma.shape[-1], std=(h / substeps) ** 0.5)
+            x = x + h / substeps * drift + push(sigma, dw)
+        states.append(x)
+    return _Paths(times, states, sigmas, drifts, stiffness)
+
+
+def _stiffness(model: FBSDE, x: Tensor) -> float:
+    """T times the spectral radius of ∇b near x, by a power iteration on finite differences."""
+    t, stream = x.new_tensor(0.37 * model.horizon), Stream(x, "probe", "stiffness")
+    unit, iterations, growth = 1e-5 * x.abs().where(x != 0, 1.0), 8, x.new_zeros(len(x), 1)
+    x = x + 100 * unit * stream.uniform(*x.shape)  # off any kink at x0
+    here, direction = call_checked(model, "drift", x.shape, t, x), stream.normal(*x.shape)
+    for iteration in range(2 * iterations):
+        direction = finite(direction / direction.norm(dim=1, keepdim=True))
+        direction = finite((model.drift(t, x + unit * direction) - here) / unit)
+        growth += direction.norm(dim=1, keepdim=True).log() * (iteration >= iterations)
+    return model.horizon * float(finite((growth / iterations).exp()).median())
 
 
 def _reads_time(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:

@@ -1,6 +1,8 @@
 """What a regressor is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -72,6 +74,15 @@ class Regressor(nn.Module):
                 "torch operations, or use targets=quadrature or plain."
             )
         return outputs.detach(), grad_of_sum(outputs[:, 0], x)
+
+
+@runtime_checkable
+class FitsCoefficients(Protocol):
+    """A regressor that takes `Data.controls`, and can fit functions that multiply given columns."""
+
+    def with_coefficients(
+        self, state: State, x: Tensor, problems: Sequence[tuple[Tensor, Tensor]], team: Team
+    ) -> State: ...
 
 
 def fit_on_team(regressor: Regressor, data: Data, previous: State | None) -> State:

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,9 @@ from bsde_torch.problem.equation import same_fingerprint
 
 FORMAT = 1
 Results = dict[str, Any]
+_STUDIES = ("train", "compare", "compare method")
+# Keys that older folders lack: the commands that take each, and the value that they ran with.
+_LATER_KEYS = {"spacing": (_STUDIES, "even"), "trainer.num_nodes": ((*_STUDIES, "estimate"), 1)}
 
 
 def strict(value: Any) -> Any:
@@ -54,6 +58,10 @@ def read_results(path: Path) -> Results:
         raise InputError(
             f"{path} is damaged: entries are missing. Remove it or use another folder."
         )
+    for key, (commands, default) in _LATER_KEYS.items():
+        if results["command"] in commands:
+            *groups, name = key.split(".")
+            reduce(dict.__getitem__, groups, results["settings"]).setdefault(name, default)
     return results
 
 

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor, nn
 
+from bsde_torch.core.errors import Mismatch
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.dates import TimeGrid, spaced
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.forward.steps import ForwardStep
@@ -35,6 +39,17 @@ class Method:
     team: Team = SOLO
     #: Whether the fit is to be corrected by its residuals, which weigh other states too.
     tilt: bool = False
+    spacing: str = "even"
+    #: Dates that every level refines, in the place of `spacing`.
+    base: TimeGrid | None = None
+
+    def grid(self, steps: int) -> TimeGrid:
+        if self.base is not None:
+            return self.base.refined(steps // self.base.steps)
+        return spaced(self.equation.horizon, steps, self.spacing, self.equation.breaks)
+
+    def chain(self, steps: int) -> Chain:
+        return Chain(self.equation, self.forward, self.grid(steps))
 
     def evaluator(self) -> Regressor:
         """The regressor that makes and evaluates this method's fits."""
@@ -52,9 +67,21 @@ class Level:
     seed: int
     report: Callable[[float], None] = unreported
 
+    @cached_property
+    def chain(self) -> Chain:
+        return self.method.chain(self.steps)
+
+    @property
+    def grid(self) -> TimeGrid:
+        return self.chain.grid
+
     @property
     def h(self) -> float:
-        return self.method.equation.horizon / self.steps
+        """The width of every step. A scheme that takes uneven dates reads `grid.widths`."""
+        if not self.grid.is_even:
+            name = type(self.method.scheme).__name__
+            raise Mismatch(f"{name} reads level.h, so it needs even dates; use level.grid in it.")
+        return self.grid.widths[0]
 
     def stream(self, *keys: object) -> Stream:
         """Random numbers of this rank's own."""
@@ -68,16 +95,7 @@ class Level:
         method = self.method
         keys = ("states", self.seed, self.steps, method.team.rank)
         paths = method.team.share(method.paths)
-        return TrainingPaths(
-            method.equation,
-            method.forward,
-            self.steps,
-            paths,
-            keys,
-            method.start,
-            widen,
-            method.tilt,
-        )
+        return TrainingPaths(self.chain, paths, keys, method.start, widen, method.tilt)
 
 
 @dataclass(frozen=True)
@@ -103,6 +121,14 @@ class Scheme(nn.Module):
     def target(self, step: Step) -> Tensor:
         """Y at the states of a step, of shape (paths,). It also defines Y between the dates."""
         raise NotImplementedError
+
+    def hedge(self, step: Step) -> Tensor:
+        """Z at the states of a step, of shape (paths, q)."""
+        return step.z
+
+    def order(self, error: str, method: Method) -> float | None:
+        """The order proved for an error, with the rest of the method."""
+        return self.proved_order(error, method.forward.strong_order(method.equation))
 
     def proved_order(self, error: str, forward_order: float) -> float | None:
         return self.orders.get(error)

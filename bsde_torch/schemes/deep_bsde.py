@@ -10,6 +10,7 @@ from bsde_torch.core.adam import minimise
 from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
 from bsde_torch.core.random import Stream
+from bsde_torch.forward.chain import Leg
 from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
 from bsde_torch.regressors.dense import dense, initial_layers
@@ -93,17 +94,10 @@ class _Run:
         self.y0_range, self.offset, self.unit = y0_range, 0.0, 1.0
         self.z_unit = 1 / self.equation.dim
         if y0_range is None:
-            x = self.equation.starts(1024)
-            for k in range(level.steps):
-                x = self.advance(k, x)[0]
+            x = level.chain.last_leg(self.stream, 1024).x_next
             terminal = self.method.team.gather(self.equation.terminal(x))
             self.offset, self.unit = float(terminal.mean()), float(spread(terminal))
             self.z_unit = self.unit / (self.equation.horizon * self.equation.noise_dim) ** 0.5
-
-    def advance(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        forward, h = self.method.forward, self.level.h
-        noise = self.stream.normal(len(x), forward.noise_dim(self.equation), std=h**0.5)
-        return forward(self.equation, k * h, x, h)(noise), noise[:, : self.equation.noise_dim]
 
     def initial(self) -> State:
         stream, dim, noise_dim = (
@@ -122,25 +116,33 @@ class _Run:
         z_unit = 1.0 if self.y0_range else self.z_unit
         return self.offset + self.unit * weights["y0"], z_unit * weights["z0"]
 
-    def step(self, k: int, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        (x_next, dw), h = self.advance(k, x), self.level.h
-        return x_next, y - h * self.equation.driver(k * h, x, y, z) + dot(z, dw)
+    def step(self, leg: Leg, y: Tensor, z: Tensor) -> Tensor:
+        """Y at the end of a leg."""
+        grid, dw = self.level.grid, leg.noise[:, : self.equation.noise_dim]
+        return (
+            y
+            - grid.widths[leg.k] * self.equation.driver(grid.clock(leg.k), leg.x, y, z)
+            + dot(z, dw)
+        )
 
     def rollout(self, weights: State, paths: int) -> tuple[Tensor, Tensor]:
-        x, (y, z) = self.equation.starts(paths), self.at_start(weights)
-        x, y = self.step(0, x, y.expand(paths), z.expand(paths, -1))
-        for k in range(1, self.level.steps):
-            x, y = self.step(k, x, y, self.z_unit * _network(weights, str(k), x))
-        return y, self.equation.terminal(x)
+        y, z = self.at_start(weights)
+        y, z = y.expand(paths), z.expand(paths, -1)
+        for leg in self.level.chain.sample(self.stream, paths):
+            z = self.z_unit * _network(weights, str(leg.k), leg.x) if leg.k else z
+            y = self.step(leg, y, z)
+        return y, self.equation.terminal(leg.x_next)
 
     def result(self, weights: State) -> Result:
         """Freeze the normalisations on fresh paths, and regress each Y_k on X_k."""
         team, regressor = self.method.team, self.method.evaluator()
         assert isinstance(regressor, _WithZNetwork)
         paths, (y0, z0) = team.share(self.method.paths), self.at_start(weights)
-        x, y = self.step(0, self.equation.starts(paths), y0.expand(paths), z0.expand(paths, -1))
+        legs = self.level.chain.sample(self.stream, paths)
+        y = self.step(next(legs), y0.expand(paths), z0.expand(paths, -1))
         fits, state, held = {}, None, paths // 8
-        for k in range(1, self.level.steps):
+        for leg in legs:
+            k, x = leg.k, leg.x
             self.guard(k, y, x)
             layers = _frozen(weights, str(k), team.gather(x), self.z_unit)
             data = Data(
@@ -152,7 +154,7 @@ class _Run:
             fits[k] = DateFit(
                 state | layers, *x.aminmax(dim=0), rms(miss[held:]) ** 2, rms(miss[:held])
             )
-            x, y = self.step(k, x, y, dense(layers, "z", x, torch.relu))
+            y = self.step(leg, y, dense(layers, "z", x, torch.relu))
         self.guard(self.level.steps, y)
         self.level.report(1.0)
         return Result(float(y0), z0[0], fits)

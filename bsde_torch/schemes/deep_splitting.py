@@ -18,15 +18,16 @@ class DeepSplitting(RegressionScheme):
     orders: Mapping[str, float] = {"y_strong": 0.5}
 
     def target(self, step: Step) -> Tensor:
-        equation, t = step.equation, min(step.t + step.h, step.equation.horizon)
-        x, y = step.x_next.flatten(0, 1), step.y_next
-        z = equation.z_from_gradient(t, x, step.gradient_next.flatten(0, 1))
-        return step.mean(y + step.h * equation.driver(t, x, y.flatten(), z).reshape(y.shape))
+        return step.mean(step.y_next + step.h * step.driver_next)
 
     def fits_z(self, method: Method) -> bool:
         return False
 
     def check(self, method: Method) -> None:
-        if method.equation.traits.terminal_jumps:
-            raise Mismatch("deep_splitting differentiates Φ, and this Φ jumps; use another scheme.")
-        require_terminal_gradient(method.equation)
+        require_smooth_terminal("deep_splitting", method)
+
+
+def require_smooth_terminal(scheme: str, method: Method) -> None:
+    if method.equation.traits.terminal_jumps:
+        raise Mismatch(f"{scheme} differentiates Φ, and this Φ jumps; use another scheme.")
+    require_terminal_gradient(method.equation)

@@ -113,9 +113,9 @@ class DescentScheme(TrainedScheme):
                 state = self._initial(level, ends, target)
             size = min(team.share(self.batch), len(x) // 8)
             pieces = (v.split(size) for v in (x, noise[:, : equation.noise_dim], target))
-            batches = [_Batch(equation, k * level.h, *p) for p in zip(*pieces, strict=True)]
+            batches = [_Batch(equation, level.grid.clock(k), *p) for p in zip(*pieces, strict=True)]
             state = self._trained(level, k, state | {"centre": team.mean(x.mean(0))}, batches[1:])
-            parts = [self._miss(state, batch, level.h) for batch in batches]
+            parts = [self._miss(state, batch, level.grid.widths[k]) for batch in batches]
             y, miss = (torch.cat([part[i] for part in parts]).detach() for i in (0, 1))
             # The best constant is known, and Adam's error in it would add up over the dates.
             shift = team.mean(miss.mean())
@@ -158,7 +158,9 @@ class DescentScheme(TrainedScheme):
 
     def _trained(self, level: Level, k: int, state: State, batches: list[_Batch]) -> State:
         def loss(weights: State, iteration: int) -> Tensor:
-            miss = self._miss(state | weights, batches[iteration % len(batches)], level.h)[1]
+            miss = self._miss(
+                state | weights, batches[iteration % len(batches)], level.grid.widths[k]
+            )[1]
             return (miss / state["y_scale"]).square().mean()
 
         first = k == level.steps - 1

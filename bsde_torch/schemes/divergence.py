@@ -19,7 +19,7 @@ class DivergenceGuard:
 
     def __init__(self, level: Level) -> None:
         self._level, self._team = level, level.method.team
-        equation, h = level.method.equation, level.h
+        equation, h = level.method.equation, max(level.grid.widths)
         x = typical_states(equation, 256)
         y, z = equation.terminal(x), x.new_zeros(len(x), equation.noise_dim)
         driver = equation.driver_at(equation.horizon / 2, x)
@@ -40,13 +40,13 @@ class DivergenceGuard:
         self(date, values.new_zeros(1), values)
 
     def fail(self, date: int, symptom: str) -> NoReturn:
-        h = self._level.h
+        h, t = max(self._level.grid.widths), self._level.grid.dates[date]
         if self._stiffness > 1:
             cause = f"h = {h:.3g} is too large for the driver (h·|∂f/∂y| ≈ {self._stiffness:.3g})"
         else:
             cause = f"h = {h:.3g} is too large for the driver, or the paths left the model's domain"
         raise Diverged(
-            f"The fit with N={self._level.steps} diverged at date {date} (t={date * h:.3g}): "
+            f"The fit with N={self._level.steps} diverged at date {date} (t={t:.3g}): "
             f"{symptom}. Likely cause: {cause}; raise steps.",
             date,
         )

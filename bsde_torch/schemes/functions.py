@@ -10,7 +10,9 @@ from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Regressor, State
 
 
-class DateFunction(Protocol):
+class Field(Protocol):
+    """Y at one date, as a function of x."""
+
     def value(self, x: Tensor) -> Tensor: ...
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]: ...

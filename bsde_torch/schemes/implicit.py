@@ -13,14 +13,17 @@ LIPSCHITZ_ORDERS: Mapping[str, float] = {"y_strong": 0.5, "e_p": 0.5}
 
 
 def implicit_target(step: Step) -> Tensor:
-    """The root of y = E_k[Y_{k+1}] + h f(y, Z_k), and NaN where none is found.
+    return implicit_root(step, step.expect(step.y_next), step.h, step.z)
+
+
+def implicit_root(step: Step, mean: Tensor, h: float, z: Tensor) -> Tensor:
+    """The root of y = mean + h f(y, z), and NaN where none is found.
 
     The secant method also converges for a stiff driver, where fixed-point iteration does not.
     """
-    mean = step.expect(step.y_next)
 
     def gap(y: Tensor) -> Tensor:
-        return y - mean - step.h * step.driver(y, step.z)
+        return y - mean - h * step.driver(y, z)
 
     y, miss, slope = mean, gap(mean), torch.ones_like(mean)
     rounding = torch.finfo(y.dtype).eps * (y.abs() + miss.abs() + y.abs().mean())

@@ -10,15 +10,15 @@ from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.forward.dates import Place
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_terminal_gradient
-from bsde_torch.regressors.base import Data, State, fit_on_team
-from bsde_torch.regressors.high_dim_net import HighDimNet
+from bsde_torch.regressors.base import Data, FitsCoefficients, State, fit_on_team
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Level, Method, Result, Scheme
 from bsde_torch.schemes.chaos import EVEN, chaos_terms
 from bsde_torch.schemes.divergence import DivergenceGuard
-from bsde_torch.schemes.functions import DateFit, DateFunction, Fitted, Terminal
+from bsde_torch.schemes.functions import DateFit, Field, Fitted, Terminal
 from bsde_torch.schemes.step import Step
 
 _RULE_PROBES = 128
@@ -68,9 +68,11 @@ class _Recursion:
         self.regressor = self.method.evaluator()
         self.fits_z = self.method.scheme.fits_z(self.method)
         paired = self.method.targets == "antithetic"
-        self.fits_chaos = paired and isinstance(self.regressor, HighDimNet) and not self.fits_z
+        self.fits_chaos = (
+            paired and isinstance(self.regressor, FitsCoefficients) and not self.fits_z
+        )
         self.guard = DivergenceGuard(level)
-        self.following: DateFunction = Terminal(self.equation)
+        self.following: Field = Terminal(self.equation)
         self.fits: dict[int, DateFit] = {}
         self.smoothers: dict[tuple[int, int], State] = {}
 
@@ -85,20 +87,22 @@ class _Recursion:
         return Result(y0, z0, self.fits)
 
     def step(self, k: int, x: Tensor, nodes: int, draws: int = 1, key: object = None) -> Step:
-        method, h = self.method, self.level.h
+        method, chain = self.method, self.level.chain
         if nodes:
-            successors = targets.quadrature(self.equation, method.forward, k * h, x, nodes)
+            successors = targets.quadrature(
+                self.equation, method.forward, chain.grid.clock(k), x, nodes
+            )
         else:
             stream, width = self.level.stream(k, key), method.forward.noise_dim(self.equation)
             successors = targets.sampled(method.targets, stream, draws, len(x), width)
         smooth = self.smoother(k, x) if len(successors.weights) == 1 else None
-        return Step(self.equation, method.forward, k * h, h, x, self.following, successors, smooth)
+        return Step(chain, Place(k, 0.0), x, self.following, successors, smooth)
 
     def at_x0(self) -> tuple[float, Tensor]:
         """Every path starts at x0, so Y_0 and Z_0 are means and need no fit."""
         draws = self.team.share(self.method.paths)
         step = self.step(0, self.equation.starts(1), self.rules(cheap=True)[-1], draws, "x0")
-        y, z = self.method.scheme.target(step), step.z
+        y, z = self.method.scheme.target(step), self.method.scheme.hedge(step)
         self.guard(0, y, z)
         return float(self.team.mean(y)), self.team.mean(z[0])
 
@@ -139,7 +143,11 @@ class _Recursion:
                     f"{type(self.method.scheme).__name__}.target must return a tensor of shape "
                     "(paths,); average over the successors with step.mean."
                 )
-            columns = torch.cat([y[:, None], step.z], 1) if self.fits_z else y[:, None]
+            columns = (
+                torch.cat([y[:, None], self.method.scheme.hedge(step)], 1)
+                if self.fits_z
+                else y[:, None]
+            )
             if not self.fits_chaos:
                 return [columns.detach()]
             return [columns.detach(), step.dw[0], (step.y_next[0] - step.y_next[1]) / 2]
@@ -148,15 +156,15 @@ class _Recursion:
         return y, _Pairs(*pairs) if pairs else None
 
     def chaos(
-        self, k: int, function: DateFunction, x: Tensor, noise: Tensor
+        self, k: int, function: Field, x: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A function's values, |Z|√h, and the chaos terms along that Z."""
 
         def piece(first: int) -> tuple[Tensor, Tensor, Tensor]:
             rows = slice(first, first + self.equation.chunk)
             y, gradient = function.value_and_gradient(x[rows])
-            z = self.equation.z_from_gradient(k * self.level.h, x[rows], gradient)
-            return y, *chaos_terms(z, noise[rows], self.level.h)
+            z = self.equation.z_from_gradient(self.level.grid.clock(k), x[rows], gradient)
+            return y, *chaos_terms(z, noise[rows], self.level.grid.widths[k])
 
         parts = side_by_side(piece, range(0, len(x), self.equation.chunk), x)
         y, lengths, terms = map(torch.cat, zip(*parts, strict=True))
@@ -164,7 +172,7 @@ class _Recursion:
 
     def fit_with_chaos(self, k: int, data: Data, pairs: "_Pairs", previous: State | None) -> State:
         """Fit Y with the noise of the pairs explained away, then the chaos terms' coefficients."""
-        assert isinstance(self.regressor, HighDimNet)
+        assert isinstance(self.regressor, FitsCoefficients)
         noise, odd = pairs.noise[-len(data.x) :], pairs.odd[-len(data.x) :]
         controls = self.chaos(k, self.following, data.x, noise)[2][:, :EVEN]
         state = self.regressor.fit(replace(data, controls=controls), previous)

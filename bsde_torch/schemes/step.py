@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import value_and_gradient
-from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
-from bsde_torch.problem.equation import Equation
-from bsde_torch.schemes.functions import DateFunction, Terminal
+from bsde_torch.schemes.functions import Field, Terminal
 from bsde_torch.schemes.targets import Successors
 
 
@@ -24,19 +24,19 @@ class Step:
 
     def __init__(
         self,
-        equation: Equation,
-        forward: ForwardStep,
-        t: float,
-        h: float,
+        chain: Chain,
+        place: Place,
         x: Tensor,
-        following: DateFunction,
+        following: Field,
         successors: Successors,
         smooth: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self.equation, self.t, self.h, self.x = equation, t, h, x
+        equation, grid, (k, share) = chain.equation, chain.grid, place
+        self.equation, self.x, self.h = equation, x, (1 - share) * grid.widths[k]
+        self.t, self.t_next = grid.clock(k, share), grid.clock(k, 1.0)
         self.successors, self._following, self._smooth = successors, following, smooth
-        self._move = forward(equation, t, x, h)
-        self._noise = successors.noise * math.sqrt(h)
+        self._move = chain.forward(equation, self.t, x, self.h)
+        self._noise = successors.noise * math.sqrt(self.h)
         jumps = isinstance(following, Terminal) and equation.traits.terminal_jumps
         self._pathwise = successors.kind == "antithetic" and not jumps
 
@@ -82,6 +82,20 @@ class Step:
     def driver(self) -> FrozenDriver:
         """f(t, x, y, z) as a function of y and z. y may have a row for each successor."""
         return self.equation.driver_at(self.t, self.x)
+
+    @cached_property
+    def z_next(self) -> Tensor:
+        """σ*∇Y_{k+1} at the successors."""
+        x, gradient = self.x_next.flatten(0, 1), self.gradient_next.flatten(0, 1)
+        return self.equation.z_from_gradient(self.t_next, x, gradient).unflatten(
+            0, (-1, len(self.x))
+        )
+
+    @cached_property
+    def driver_next(self) -> Tensor:
+        """f at the next date and the successors, with `z_next` for Z."""
+        x, z, y = self.x_next.flatten(0, 1), self.z_next.flatten(0, 1), self.y_next
+        return self.equation.driver(self.t_next, x, y.flatten(), z).reshape(y.shape)
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean over the successors: an unbiased sample of E_k[values]."""

@@ -13,13 +13,14 @@ from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
+from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Method, Result, Scheme
 from bsde_torch.schemes.chaos import rescaled
-from bsde_torch.schemes.functions import DateFunction, Fitted, Terminal
+from bsde_torch.schemes.functions import Field, Fitted, Terminal
 from bsde_torch.schemes.step import Step
 from bsde_torch.solver import storage
 
@@ -32,7 +33,8 @@ class DiscreteFunctions:
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self.method, self.equation, self.steps = method, method.equation, steps
         self.result, self.fits = result, result.fits
-        self.h = method.equation.horizon / steps
+        self.chain = method.chain(steps)
+        self.grid = self.chain.grid
         self.regressor = method.evaluator()
         self.fits_z = method.scheme.fits_z(method)
 
@@ -41,7 +43,7 @@ class DiscreteFunctions:
         result = storage.moved(self.result, equation.x0)
         return DiscreteFunctions(replace(self.method, equation=equation), self.steps, result)
 
-    def function(self, k: int) -> DateFunction:
+    def function(self, k: int) -> Field:
         if k == self.steps:
             return Terminal(self.equation)
         return Fitted(self.regressor, self.fits[k].state)
@@ -54,13 +56,17 @@ class DiscreteFunctions:
         """Y, Z and any chaos coefficients, at a date with a fit or at the horizon."""
         if k == self.steps:
             y, gradient = self.function(k).value_and_gradient(x)
-            return y, self.equation.z_from_gradient(self.equation.horizon, x, gradient), x[:, :0]
+            return y, self.equation.z_from_gradient(self.grid.clock(k), x, gradient), x[:, :0]
         if self.fits_z:
             outputs = self.regressor.predict(self.fits[k].state, x)
             return outputs[:, 0], outputs[:, 1:], x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
-        z, chaos = self.equation.z_from_gradient(k * self.h, x, gradient), outputs[:, 1:]
-        return outputs[:, 0], rescaled(z, chaos, self.h) if chaos.shape[1] else z, chaos
+        z, chaos = self.equation.z_from_gradient(self.grid.clock(k), x, gradient), outputs[:, 1:]
+        return (
+            outputs[:, 0],
+            rescaled(z, chaos, self.grid.widths[k]) if chaos.shape[1] else z,
+            chaos,
+        )
 
     def rule(self, k: int) -> int:
         """Nodes an axis that suit the step after date k; 0 where there are too many axes."""
@@ -72,34 +78,31 @@ class DiscreteFunctions:
         return targets.node_counts(axes, cheap=k + 1 == self.steps)[-1]
 
     def steps_from(
-        self, k: int, t: float, x: Tensor, nodes: int, forward: ForwardStep | None = None
+        self, place: Place, x: Tensor, nodes: int, forward: ForwardStep | None = None
     ) -> Iterator[Step]:
-        """Steps from time t to date k + 1, over x in pieces that fit the cache."""
+        """Steps from a time to the next date, over x in pieces that fit the cache."""
         equation, forward = self.equation, forward or self.method.forward
+        chain, following = replace(self.chain, forward=forward), self.function(place.k + 1)
         count = nodes ** targets.quadrature_axes(equation, forward) or 2 * _PAIRS_BETWEEN_DATES
         for part in x.split(max(1, 2 * equation.chunk // count)):
             if nodes:
-                successors = targets.quadrature(equation, forward, t, part, nodes)
+                successors = targets.quadrature(
+                    equation, forward, self.grid.clock(*place), part, nodes
+                )
             else:
                 # The same points at every call, so that the result is a function of (t, x).
                 stream, width = Stream(x, "between"), forward.noise_dim(equation)
                 successors = targets.sampled("antithetic", stream, _PAIRS_BETWEEN_DATES, 1, width)
-            length = (k + 1) * self.h - t
-            yield Step(equation, forward, t, length, part, self.function(k + 1), successors)
-
-    def date_of(self, t: float) -> tuple[int, bool]:
-        """The last date at or before t, and whether t is that date."""
-        position = t / self.h
-        on_date = abs(position - round(position)) <= 2e-7 * max(1.0, position)
-        return (round(position) if on_date else int(position)), on_date
+            yield Step(chain, place, part, following, successors)
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        k, on_date = self.date_of(t)
+        k, share = place = self.grid.locate(t)
+        on_date, scheme = not share, self.method.scheme
         if on_date and (k == self.steps or k in self.fits):
             pairs = [self.at_date(k, part)[:2] for part in x.split(self.equation.chunk)]
         else:
-            steps = self.steps_from(k, t, x, self.rule(k))
-            pairs = [(self.method.scheme.target(step), step.z) for step in steps]
+            steps = self.steps_from(place, x, self.rule(k))
+            pairs = [(scheme.target(step), scheme.hedge(step)) for step in steps]
         y, z = (torch.cat(column) for column in zip(*pairs, strict=True))
         if on_date and k == 0:
             at_x0, (y0, z0) = (x == self.equation.x0).all(1), self.at_x0(len(x))
@@ -115,6 +118,11 @@ class Solution:
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self.steps, self.y0, self.z0 = steps, result.y0, result.z0
         self._functions = DiscreteFunctions(method, steps, result)
+
+    @property
+    def dates(self) -> Tensor:
+        """The N + 1 dates, in float64 on the CPU."""
+        return torch.tensor(self._functions.grid.dates, dtype=torch.float64, device="cpu")
 
     def __repr__(self) -> str:
         return f"Solution({self._functions.equation.name}, steps={self.steps}, y0={self.y0:.9g})"
@@ -166,7 +174,8 @@ class Solution:
 
     def _warn_if_outside(self, t: float, x: Tensor) -> None:
         functions = self._functions
-        k, on_date = functions.date_of(t)
+        k, share = functions.grid.locate(t)
+        on_date = not share
         dates = [k] if on_date and k in functions.fits else [k, k + 1]
         corners = [c for j in dates if (f := functions.fits.get(j)) for c in (f.low, f.high)]
         if not corners or (k >= functions.steps - 1 and not (on_date and k in functions.fits)):

@@ -1,6 +1,7 @@
 """Check a choice of method, and fit one level."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +11,8 @@ from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, Mismatch, unknown, whole_number
 from bsde_torch.core.limits import MAX_NODES, MAX_PATHS, MAX_SEED, MAX_STEPS, require_memory
 from bsde_torch.core.team import SOLO, Team
+from bsde_torch.forward.dates import check_spacing, given_dates
+from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.forward.steps import Euler, ForwardStep
 from bsde_torch.problem.base import FBSDE
@@ -23,13 +26,16 @@ from bsde_torch.schemes.targets import MOST_AUTO_AXES, TARGETS, quadrature_axes
 from bsde_torch.solver.solution import Solution
 
 Part = TypeVar("Part")
+_DEFAULT_STEPS = 32
 
 
 @own_numerics()
 def solve(
     model: FBSDE,
-    steps: int = 32,
+    steps: int | None = None,
     *,
+    dates: Any = None,
+    spacing: str = "even",
     seed: int = 0,
     scheme: Scheme | None = None,
     forward: ForwardStep | None = None,
@@ -50,7 +56,17 @@ def solve(
     """
     equation = prepare(model, device, dtype)
     warn_of_wrong_solution(model, equation)
-    method = choose_method(equation, scheme, forward, regressor, targets, paths, nodes, start)
+    method = choose_method(
+        equation, scheme, forward, regressor, targets, paths, nodes, start, spacing=spacing
+    )
+    if dates is not None:
+        if steps is not None or spacing != "even":
+            raise InputError("dates= takes the place of steps and spacing; give one or the other.")
+        grid = given_dates(dates, equation.horizon, equation.breaks)
+        method, steps = replace(method, base=grid), grid.steps
+    steps = _DEFAULT_STEPS if steps is None else steps
+    check_level(method, steps, seed)
+    warn_of_missed_features(equation, method.grid(steps))
     return fit(method, steps, seed)
 
 
@@ -65,12 +81,14 @@ def choose_method(
     nodes: int | None = None,
     start: Start | None = None,
     team: Team = SOLO,
+    spacing: str = "even",
 ) -> Method:
     """Fill in the defaults, and refuse parts that do not go together."""
     scheme = _part("scheme", scheme, Scheme, Explicit)
     forward = _part("forward", forward, ForwardStep, Euler)
     regressor = _part("regressor", regressor, Regressor, MLP)
     forward.check(equation)
+    check_spacing(spacing)
     if targets not in TARGETS:
         raise unknown("targets", targets, TARGETS)
     axes = quadrature_axes(equation, forward)
@@ -84,7 +102,9 @@ def choose_method(
         whole_number("nodes", nodes, 2, MAX_NODES)
     if start is not None:
         draw_starts(start, equation.x0, 2)
-    method = Method(equation, scheme, forward, regressor, targets, paths, nodes, start, team)
+    method = Method(
+        equation, scheme, forward, regressor, targets, paths, nodes, start, team, spacing=spacing
+    )
     method.evaluator()
     scheme.check(method)
     if regressor.interpolates and targets != "quadrature":
@@ -124,6 +144,7 @@ def check_level(method: Method, steps: int, seed: int) -> None:
     whole_number("seed", seed, 0, MAX_SEED)
     what = f"A fit with N={steps}, d={method.equation.dim} and {method.paths:,} paths"
     require_memory(memory_needed(method, steps), what, "paths, steps or the dimension")
+    method.grid(steps)
 
 
 @own_numerics()

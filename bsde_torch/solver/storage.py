@@ -13,6 +13,7 @@ from bsde_torch import forward, regressors, schemes
 from bsde_torch.core.devices import has_double
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
+from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import same_fingerprint
@@ -20,7 +21,7 @@ from bsde_torch.problem.probe import prepare
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.functions import DateFit
 
-FORMAT = 1
+FORMAT = 2
 _PACKAGES = {"scheme": schemes, "forward": forward, "regressor": regressors}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -76,6 +77,8 @@ def save(path: Path, method: Method, steps: int, result: Result) -> None:
         "z0": result.z0,
         "fits": {k: dict(vars(fit)) for k, fit in result.fits.items()},
     }
+    grid = method.grid(steps)
+    content |= {"dates": grid.dates, "widths": grid.widths, "clocks": grid.clocks}
     buffer = io.BytesIO()
     torch.save(content | {"checksum": _digest(content)}, buffer)
     write_atomically(path, buffer.getvalue())
@@ -123,7 +126,15 @@ def load(
     result = _result(content, equation.x0)
     fits = result.fits
     start = Box(fits[0].low, fits[0].high) if 0 in fits else None
+    grid = TimeGrid.even(equation.horizon, content["steps"])  # the only kind in format 1
+    if content["format"] > 1:
+        grid = TimeGrid(content["dates"], content["widths"], content["clocks"])
     method = Method(
-        equation, **parts, targets=content["targets"], paths=content["paths"], start=start
+        equation,
+        **parts,
+        targets=content["targets"],
+        paths=content["paths"],
+        start=start,
+        base=grid,
     )
     return method, content["steps"], result

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from bsde_torch import InputError, models
 from bsde_torch.forward import Euler, Exact, Milstein, states
 from bsde_torch.forward.brownian import BrownianPath, depth_for
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.problem.probe import prepare
 
 LIKE = torch.zeros(1, dtype=torch.float64)
@@ -59,7 +61,9 @@ def test_exact_ou_step_has_the_right_covariances():
 
 
 def test_replayed_states_equal_stored_ones(monkeypatch):
-    paths = states.TrainingPaths(prepare(models.GBM()), Euler(), 11, 32, ("test",))
+    paths = states.TrainingPaths(
+        Chain(prepare(models.GBM()), Euler(), TimeGrid.even(1.0, 11)), 32, ("test",)
+    )
     stored = list(paths.backward())
     monkeypatch.setattr(states, "_KEPT_NUMBERS", 0)
     torch.testing.assert_close(list(paths.backward()), stored, rtol=0, atol=0)

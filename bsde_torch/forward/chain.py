@@ -1,0 +1,79 @@
+"""X on a grid: the one place where it is stepped."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from bsde_torch.core.random import Stream
+from bsde_torch.forward.dates import TimeGrid
+from bsde_torch.forward.steps import ForwardStep, Move
+from bsde_torch.problem.equation import Equation
+
+
+class Leg(NamedTuple):
+    """Step k of some paths."""
+
+    k: int
+    x: Tensor
+    noise: Tensor
+    x_next: Tensor
+
+
+@dataclass(frozen=True)
+class Chain:
+    equation: Equation
+    forward: ForwardStep
+    grid: TimeGrid
+
+    @property
+    def noise_dim(self) -> int:
+        return self.forward.noise_dim(self.equation)
+
+    def move(self, k: int, x: Tensor, share: float = 1.0) -> Move:
+        """The map from noise to the state a `share` of the way through step k."""
+        return self.forward(self.equation, self.grid.clock(k), x, share * self.grid.widths[k])
+
+    def noise(self, k: int, stream: Stream, paths: int, scale: float = 1.0) -> Tensor:
+        return stream.normal(paths, self.noise_dim, std=math.sqrt(self.grid.widths[k]) * scale)
+
+    def legs(self, x: Tensor, noise: Callable[[int], Tensor]) -> Iterator[Leg]:
+        """The paths from the states x at date 0, under the noise given for each step."""
+        for k in range(self.grid.steps):
+            drawn = noise(k)
+            leg = Leg(k, x, drawn, self.move(k, x)(drawn))
+            yield leg
+            x = leg.x_next
+
+    def sample(self, stream: Stream, paths: int) -> Iterator[Leg]:
+        """Fresh paths from x0."""
+        return self.legs(self.equation.starts(paths), lambda k: self.noise(k, stream, paths))
+
+    def last_leg(self, stream: Stream, paths: int) -> Leg:
+        return next(leg for leg in self.sample(stream, paths) if leg.k == self.grid.steps - 1)
+
+
+class Follower:
+    """A chain that is fed its noise in pieces, which may be finer than its steps."""
+
+    def __init__(self, chain: Chain, x: Tensor) -> None:
+        #: The last date reached, the state there, and the noise since.
+        self.chain, self.k, self.x = chain, 0, x
+        self.noise: Tensor | None = None
+
+    def feed(self, noise: Tensor, t: float) -> None:
+        """Take the noise up to time t, which must not lie beyond the next date."""
+        noise = noise[:, : self.chain.noise_dim]
+        self.noise = noise if self.noise is None else self.noise + noise
+        if t >= self.chain.grid.dates[self.k + 1] - 1e-6 * self.chain.grid.widths[self.k]:
+            self.k, self.x, self.noise = self.k + 1, self.at(None), None
+
+    def at(self, t: float | None) -> Tensor:
+        """The state at the time last fed: the step from the last date, cut short."""
+        if self.noise is None:
+            return self.x
+        grid = self.chain.grid
+        share = 1.0 if t is None else (t - grid.dates[self.k]) / grid.widths[self.k]
+        return self.chain.move(self.k, self.x, share)(self.noise)

@@ -1,0 +1,206 @@
+"""Dates that resolve what b, σ and f do in time, and a warning for dates that do not."""
+
+import bisect
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_torch.core.errors import ModelWarning
+from bsde_torch.forward.dates import TimeGrid, merged
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.timeline import Timeline
+
+_DEGREE = 4  # of the polynomials that a piece's eight steps can be trusted to follow
+_MOST_JUMPS, _MOST_HALVINGS, _MOST_STRETCHES = 64, 24, 96
+_LONGEST_SHARE = 4  # with this many pieces or more, none is longer than T over this
+_WARNING_SIZE = 1e-4
+_CUTS = 48  # candidates for where to cut a stretch
+
+
+class Resolved(NamedTuple):
+    """The coarsest grid, what it may cost Y_0 for all its refining, and where in time."""
+
+    grid: TimeGrid
+    doubt: float = 0.0
+    where: str = ""
+    #: Whether steps read the coefficients at times that stand in for their own.
+    rearranged: bool = False
+
+
+def _misfit(timeline: Timeline, start: float, end: float) -> float:
+    """∫|values − their best polynomial| dt / T, over the inside of a piece."""
+    margin = 2e-6 * timeline.times[-1]
+    rows = slice(*np.searchsorted(timeline.times, [start + margin, end - margin]))
+    times, values = timeline.times[rows], timeline.values[rows]
+    if len(times) <= _DEGREE + 1:
+        return 0.0
+    basis = np.polynomial.chebyshev.chebvander(2 * (times - start) / (end - start) - 1, _DEGREE)
+    roots = np.sqrt(np.gradient(times))[:, None]
+    misses = values - basis @ np.linalg.lstsq(roots * basis, roots * values, rcond=None)[0]
+    return float(np.linalg.norm(misses, axis=1) @ roots[:, 0] ** 2 / timeline.times[-1])
+
+
+def _near(start: float, end: float) -> str:
+    return f"between t = {start:.4g} and {end:.4g}"
+
+
+def resolving_grid(equation: Equation, allowed: float) -> Resolved:
+    """A grid whose refinements see all but `allowed` of what the coefficients do to Y_0."""
+    timeline, horizon = equation.traits.timeline, equation.horizon
+    if not timeline.varying:
+        return Resolved(_balanced([0.0, *equation.breaks, horizon], equation.breaks))
+    goal = allowed / timeline.scale
+    breaks = list(equation.breaks)
+    if len(timeline.jumps) <= _MOST_JUMPS:
+        breaks = merged(timeline.jumps, breaks, horizon)
+        pieces = {p: _misfit(timeline, *p) for p in itertools.pairwise([0.0, *breaks, horizon])}
+        for _ in range(_MOST_HALVINGS):
+            start, end = max(pieces, key=lambda piece: pieces[piece])
+            if sum(pieces.values()) <= goal:
+                grid = _balanced([0.0, *sorted(end for _, end in pieces)], breaks)
+                return Resolved(grid, sum(pieces.values()) * timeline.scale, _near(start, end))
+            del pieces[start, end]
+            for half in itertools.pairwise([start, (start + end) / 2, end]):
+                pieces[half] = _misfit(timeline, *half)
+    return _Rearrangement(timeline).resolved(breaks, goal)
+
+
+def _balanced(dates: list[float], breaks: Sequence[float]) -> TimeGrid:
+    """Short pieces are refined with the long ones, which are therefore cut up."""
+    if len(dates) == 2:
+        return TimeGrid.even(dates[1], 1)
+    longest = dates[-1] / min(_LONGEST_SHARE, len(dates) - 1)
+    parts = (
+        np.linspace(start, end, max(1, round((end - start) / longest)) + 1)[1:]
+        for start, end in itertools.pairwise(dates)
+    )
+    return TimeGrid.through([0.0, *np.concatenate(list(parts)).tolist()], breaks)
+
+
+class _Rearrangement:
+    """For cycles and long tables: each stretch reads the coefficients at a few fixed times,
+    held for such shares of it that b, σσ* and f keep their integrals.
+
+    That is another equation, constant in time piece by piece. Its integrals D(t) differ from the
+    true ones inside the stretches only, so its Y_0 differs by about the integral of D.
+    """
+
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline, self.integrals = timeline, timeline.integrals()
+        self.shares = timeline.times / timeline.times[-1]
+        self.moments = _cumulated(self.integrals, self.shares)
+
+    def _cut(self, first: int, last: int) -> int:
+        """A place near the middle at which D has mean zero on both sides: for a cycle, a phase."""
+        shares, middle = self.shares, np.linspace(0.4, 0.6, _CUTS)
+        wanted = shares[first] + middle * (shares[last] - shares[first])
+        jitter = np.arange(_CUTS) * 7 % 16  # so that even candidates cannot share one phase
+        cuts = (np.searchsorted(shares, wanted) + jitter).clip(first + 1, last - 1)
+
+        def mean_gap(a: np.ndarray | int, b: np.ndarray | int) -> np.ndarray:
+            chord = (self.integrals[a] + self.integrals[b]) / 2 * (shares[b] - shares[a])[:, None]
+            return np.linalg.norm(self.moments[b] - self.moments[a] - chord, axis=1)
+
+        return int(cuts[(mean_gap(first, cuts) + mean_gap(cuts, last)).argmin()])
+
+    def _stand_ins(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """Times for a stretch, the dates at which they take over, and the doubt that is left."""
+        from scipy.optimize import nnls
+
+        rows = slice(first, last + 1)
+        times, values, shares = (
+            self.timeline.times[rows],
+            self.timeline.values[rows],
+            self.shares[rows],
+        )
+        length, gained = shares[-1] - shares[0], self.integrals[rows] - self.integrals[first]
+        offsets = values - gained[-1] / length
+        distances = np.linalg.norm(offsets, axis=1)
+        gaps = np.diff(shares)
+        safe = np.minimum(np.append(gaps, 1), np.append(1, gaps)) > 1e-6  # not on a jump
+        order = np.argsort(np.where(safe, distances, np.inf))[: max(1, safe.sum())]
+        # The values nearest the mean that can make it up, so that the pieces differ little.
+        for count in (1, 8, 64, 512, len(order)):
+            nodes = order[:count][:: 1 + count // 1024]
+            size = distances[nodes].max() + 1e-30
+            system = np.vstack([offsets[nodes].T / size, np.full(len(nodes), 10.0)])
+            weights = nnls(system, 10 * np.eye(len(system))[-1], maxiter=10_000)[0]
+            weights /= weights.sum()
+            if np.linalg.norm(weights @ offsets[nodes]) <= 1e-4 * distances.mean() + 1e-9:
+                break
+        nodes, weights = nodes[weights > 1e-6], weights[weights > 1e-6]
+        # There and back again, with the longest in the middle, so that the order cancels out.
+        ranked = np.argsort(weights)
+        visits = np.concatenate([ranked, ranked[-2::-1]])
+        held = weights[visits] / np.where(visits == ranked[-1], 1, 2) * length / weights.sum()
+        knots = shares[0] + np.append(0, held.cumsum())
+        reached = np.vstack([0 * values[0], (held[:, None] * values[nodes[visits]]).cumsum(0)])
+        gap = gained - np.stack([np.interp(shares, knots, column) for column in reached.T], 1)
+        drift = _cumulated(gap, shares)
+        # What swings back within the stretch is of one order more in its length.
+        swing = np.linalg.norm(drift, axis=1).max() * min(1.0, 4 * length)
+        doubt = np.linalg.norm(gap[-1]) + np.linalg.norm(drift[-1]) + swing
+        return times[nodes[visits]], knots[:-1] * self.timeline.times[-1], float(doubt)
+
+    def resolved(self, breaks: Sequence[float], goal: float) -> Resolved:
+        times = self.timeline.times
+        # The first step is kept short, so that Z_0 is taken with σ(0).
+        edges = sorted({0, 1, *np.searchsorted(times, breaks).tolist(), len(times) - 1})
+        stretches = {pair: self._stand_ins(*pair) for pair in itertools.pairwise(edges)}
+
+        def urgency(pair: tuple[int, int]) -> tuple[bool, float]:
+            long = self.shares[pair[1]] - self.shares[pair[0]] > 1.3 / _LONGEST_SHARE
+            return long, stretches[pair][2] * (pair[1] - pair[0] > 1)
+
+        while True:
+            first, last = max(stretches, key=urgency)
+            (long, worst), doubt = urgency((first, last)), sum(s[2] for s in stretches.values())
+            crowded = sum(len(s[0]) for s in stretches.values()) >= _MOST_STRETCHES + len(breaks)
+            if not long and (doubt <= goal or crowded or not worst):
+                break
+            del stretches[first, last]
+            for half in itertools.pairwise([first, self._cut(first, last), last]):
+                stretches[half] = self._stand_ins(*half)
+        clocks, dates = (
+            np.concatenate([stretches[p][i] for p in sorted(stretches)]) for i in (0, 1)
+        )
+        for t in breaks:  # each was taken to the next time of the scan
+            dates[np.abs(dates - times[np.searchsorted(times, t)]).argmin()] = t
+        grid = TimeGrid.through([*dates.tolist(), float(times[-1])])
+        grid = TimeGrid(grid.dates, grid.widths, tuple((t, t) for t in clocks.tolist()))
+        return Resolved(grid, doubt * self.timeline.scale, _near(times[first], times[last]), True)
+
+
+def _cumulated(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    cells = (values[1:] + values[:-1]) / 2 * np.diff(shares)[:, None]
+    return np.vstack([0 * values[0], cells.cumsum(0)])
+
+
+def warn_of_missed_features(equation: Equation, grid: TimeGrid) -> None:
+    timeline, slack = equation.traits.timeline, 2e-6 * equation.horizon
+    if not timeline.varying:
+        return
+    what = f"{equation.name}.{' or .'.join(timeline.varying)}"
+    missed = [
+        t for t in timeline.jumps if grid.dates[bisect.bisect(grid.dates, t - slack)] > t + slack
+    ]
+    if missed:
+        shown = ", ".join(f"{t:.7g}" for t in missed[:6]) + ", ..." * (len(missed) > 6)
+        message = (
+            f"{what} jumps in time between the dates of N={grid.steps}, so Y_0 may be far off. "
+            f"Declare it with super().__init__(..., breaks=[{shown}]), or use estimate."
+        )
+    else:
+        steps = list(itertools.pairwise(grid.dates)) if grid.steps < len(timeline.times) else []
+        misfits = [_misfit(timeline, *step) for step in steps]
+        if sum(misfits) <= _WARNING_SIZE:
+            return
+        message = (
+            f"{what} changes too fast for the dates of N={grid.steps}, most of all "
+            f"{_near(*steps[int(np.argmax(misfits))])}, so Y_0 may be far off. Put more dates "
+            "there, with dates= or with breaks=[...] in super().__init__, or use estimate."
+        )
+    warnings.warn(message, ModelWarning, stacklevel=4)

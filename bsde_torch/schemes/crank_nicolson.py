@@ -1,0 +1,33 @@
+"""The trapezoidal scheme of Zhao, Chen and Peng 2006."""
+
+from torch import Tensor
+
+from bsde_torch.forward.steps import is_exact
+from bsde_torch.schemes.base import Method
+from bsde_torch.schemes.deep_splitting import require_smooth_terminal
+from bsde_torch.schemes.implicit import implicit_root
+from bsde_torch.schemes.regression import RegressionScheme
+from bsde_torch.schemes.step import Step
+
+
+class CrankNicolson(RegressionScheme):
+    """Y_k = E_k[Y_{k+1} + h f_{k+1}/2] + h f_k/2, with Z_{k+1} = σ*∇Y_{k+1} in f_{k+1}.
+
+    The same rule for ∫Z dt gives Z_k = 2 E_k[(Y_{k+1} + h f_{k+1}/2) ΔW]/h − E_k Z_{k+1}.
+    Y_0 and Z_0 have order 2 if the forward step is exact, and otherwise its weak order, 1.
+    """
+
+    def target(self, step: Step) -> Tensor:
+        known = step.expect(step.y_next + step.h / 2 * step.driver_next)
+        return implicit_root(step, known, step.h / 2, self.hedge(step))
+
+    def hedge(self, step: Step) -> Tensor:
+        return 2 * step.z + step.expect(step.driver_next[..., None] * step.dw - step.z_next)
+
+    def order(self, error: str, method: Method) -> float | None:
+        if error not in ("y0", "z0"):
+            return None
+        return 2.0 if is_exact(method.forward, method.equation) else 1.0
+
+    def check(self, method: Method) -> None:
+        require_smooth_terminal("crank_nicolson", method)
