@@ -7,11 +7,10 @@ import numpy as np
 
 from bsde_torch.analysis.claims import CLAIMS
 from bsde_torch.core.devices import to_numpy
-from bsde_torch.core.errors import InputError
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder, curved_directions
-from bsde_torch.problem.gradients import require_driver_gradient
+from bsde_torch.problem.gradients import passes, require_driver_gradient
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.solver.solution import DiscreteFunctions
@@ -36,26 +35,20 @@ class FitErrors:
 
 
 def can_correct(method: Method) -> bool:
-    if type(method.scheme) is not Explicit:
-        return False
-    try:
-        require_driver_gradient(method.equation)
-    except InputError:
-        return False
-    return True
+    return type(method.scheme) is Explicit and passes(require_driver_gradient, method.equation)
 
 
 def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> FitErrors:
     """From the residuals of the paper's scheme, which also correct Y^N_0."""
     level = Linearised(functions)
     correction = Correction([level], seed)
-    correction.draw(paths // 8 if level.by_quadrature else paths)
+    correction.draw(paths // 8 if level.noise_free else paths)
     value, stderr = correction.y0([1.0])
     z0, z0_stderr = correction.z0([1.0])
     everywhere = Remainder(level, None, seed)
     everywhere.draw(256)
     remainder = Remainder(level, curved_directions(level), seed, "curved")
-    remainder.branches *= 1 if level.by_quadrature else 8
+    remainder.branches *= 1 if level.noise_free else 8
     remainder.draw(256)
     (rest, rest_error), (y, z) = remainder.value(), everywhere.fit_errors()
     z0_error = np.linalg.norm(np.hypot(z0 - to_numpy(functions.result.z0), z0_stderr))

@@ -15,6 +15,7 @@ from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, real_number, whole_number
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS, MAX_STEPS
 from bsde_torch.forward.steps import has_exact_paths
+from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.solver.solution import Solution, functions_of
@@ -26,7 +27,7 @@ SUCCESSIVE = "successive levels"
 def checked_ladder(steps: Any, dim: int) -> list[int]:
     """The ladder, sorted. "auto" keeps to coarse levels where only those can be resolved."""
     if steps == "auto":
-        return [8, 16, 32, 64, 128] if dim <= LOW_DIM else [4, 8, 16, 32]
+        return policy.ladder(dim)
     given = steps if isinstance(steps, Sequence) and not isinstance(steps, str) else [steps]
     ladder = sorted(whole_number("steps", n, high=MAX_STEPS) for n in given)
     if not ladder or len(set(ladder)) < len(ladder):
@@ -52,8 +53,7 @@ class Study:
         self.names = error_names(errors, method)
         self._more_when_coarse = eval_paths is None and equation.dim <= LOW_DIM
         if eval_paths is None:
-            cheap = has_exact_paths(equation)
-            eval_paths = 4096 if equation.dim > LOW_DIM else 32768 if cheap else 8192
+            eval_paths = policy.eval_paths(equation, has_exact_paths(equation))
         self.eval_paths = whole_number("eval_paths", eval_paths, 16, MAX_PATHS)
         self.closed, self.truth = find_truth(model, equation)
         self._fits = Fits(method, with_budget, 16 * self.eval_paths)

@@ -8,13 +8,13 @@ from bsde_torch.analysis.truth import find_truth
 from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
 from bsde_torch.cli.runtime import Launcher
-from bsde_torch.estimation.estimate import Estimate, Search, best_forward
+from bsde_torch.estimation.result import Estimate
+from bsde_torch.estimation.search import Search
 from bsde_torch.problem.probe import prepare
 from bsde_torch.report.estimate import log_look, look, progress_line, report_estimate
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder
 from bsde_torch.report.text import plain_console
-from bsde_torch.solver.solve import choose_method
 
 
 def estimate(config: DictConfig) -> None:
@@ -22,16 +22,17 @@ def estimate(config: DictConfig) -> None:
     runtime = Launcher(settings["trainer"], "estimate").launch()
     model = build("model", settings["model"])
     equation = prepare(model, runtime.device, runtime.dtype)
-    forward = build("forward", settings["forward"]) or best_forward(equation)
-    method = choose_method(
-        equation, forward=forward, regressor=build("regressor", settings["regressor"])
-    )
-    search = Search(method, *(settings[key] for key in ("rtol", "atol", "max_seconds", "seed")))
+    parts = [build(key, settings[key]) for key in ("forward", "regressor")]
+    limits = [settings[key] for key in ("rtol", "atol", "max_seconds", "seed")]
+    search = Search(equation, *parts, *limits)
     header = {
         "command": "estimate",
         "settings": settings,
         "names": chosen_names(),
-        "resolved": {"targets": method.targets, "forward": type(forward).__name__},
+        "resolved": {
+            "targets": search.method.targets,
+            "forward": type(search.method.forward).__name__,
+        },
         "environment": environment(equation.x0),
         "fingerprint": equation.fingerprint(),
         "truth": find_truth(model, equation)[1],

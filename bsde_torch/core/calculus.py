@@ -56,6 +56,11 @@ def linearise(function: RowFunction, x: Tensor) -> tuple[Tensor, RowFunction]:
     return value.detach(), along
 
 
+def attached(value: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
+    """The value, with a graph that gives it this gradient in x."""
+    return value + dot(gradient, x - x.detach()) if x.requires_grad else value
+
+
 def finite(slope: Tensor) -> Tensor:
     """A derivative with zero where it does not exist, as for a square root at 0."""
     return slope if slope.sum().isfinite() else slope.nan_to_num(0.0, 0.0, 0.0)

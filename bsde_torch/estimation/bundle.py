@@ -2,23 +2,34 @@
 
 import copy
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from bsde_torch.estimation.linearised import Linearised
+from bsde_torch.core.random import Stream
+from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.schemes.chaos import EVEN, ODD
+
+
+class Samples(NamedTuple):
+    """By path, at the horizon."""
+
+    columns: Tensor  # each level's error of Y_0, and then the controls
+    z: Tensor  # each level's error of Z_0, (levels, paths, q)
+    weight: Tensor  # the finest level's |Γ|
+    terminal: Tensor  # Φ
 
 
 class _Walker:
     """One level's paths, with Σ Γ_k r_k kept from date 1 so that it also gives Z_0."""
 
-    def __init__(self, level: Linearised, paths: int) -> None:
-        self.level, self.point, self.k = level, level.start(paths), 0
-        self.weight, self.tail = torch.ones_like(self.point.y), torch.zeros_like(self.point.y)
+    def __init__(self, level: Unfitted, paths: int) -> None:
+        self.level, self.position, self.k = level, level.start(paths), 0
+        self.weight, self.tail = torch.ones_like(self.position.y), torch.zeros_like(self.position.y)
 
     def advance(self, noise: Tensor) -> None:
-        self.point, terms = self.level.step(self.k, self.point, noise)
+        self.position, terms = self.level.step(self.k, self.position, noise)
         if self.k == 0:
             self.first, self.first_dw = terms, noise[:, : terms.z.shape[1]]
             self.controls = torch.zeros_like(terms.controls)
@@ -45,8 +56,12 @@ class _Walker:
 class Bundle:
     """No tensor here is changed in place, so a shallow copy is a fork."""
 
-    def __init__(self, levels: Sequence[Linearised], paths: int) -> None:
+    def __init__(self, levels: Sequence[Unfitted], paths: int, stream: Stream) -> None:
         self._walkers = [_Walker(level, paths) for level in levels]
+        self._shifts = levels[-1].method.shifts
+        if self._shifts:
+            self._chosen = self._shifts.choose(stream.uniform(paths))
+            self._log_ratios = self._shifts.chances.new_zeros(())
         self._pending: list[Tensor | None] = [None] * len(levels)
 
     @property
@@ -62,7 +77,10 @@ class Bundle:
     def advance(self, noise: Tensor) -> None:
         """One step of the finest level. Each complete increment goes on to the next coarser."""
         finest = self._walkers[-1]
-        k = finest.k + 1
+        k, grid = finest.k + 1, finest.level.grid
+        if self._shifts:
+            noise = self._shifts.shifted(noise, self._chosen, grid, finest.k)
+            self._log_ratios = self._log_ratios + self._shifts.log_ratios(noise, grid, finest.k)
         for i, walker in reversed(list(enumerate(self._walkers))):
             held = self._pending[i]
             self._pending[i] = noise = noise if held is None else held + noise
@@ -74,12 +92,16 @@ class Bundle:
     def finest_y_error(self) -> Tensor:
         return self._walkers[-1].y_error()
 
-    def samples(self) -> tuple[Tensor, Tensor, Tensor]:
-        """At the horizon: the errors of Y_0 with the controls, those of Z_0, and the finest |Γ|."""
+    def samples(self) -> Samples:
         walkers, finest = self._walkers, self._walkers[-1]
         errors = torch.stack([walker.y_error() for walker in walkers], 1)
-        return (
-            torch.cat([errors, *(walker.all_controls() for walker in walkers)], 1),
-            torch.stack([walker.z_error() for walker in walkers]),
-            (finest.weight * finest.first.growth).abs(),
-        )
+        columns = torch.cat([errors, *(walker.all_controls() for walker in walkers)], 1)
+        z = torch.stack([walker.z_error() for walker in walkers])
+        weight = (finest.weight * finest.first.growth).abs()
+        if not self._shifts:
+            return Samples(columns, z, weight, finest.position.y)
+        odds = self._shifts.weights(self._log_ratios)[:, None]
+        terminal = finest.level.equation.terminal(finest.position.x)
+        # The weights have mean 1, so they are a control too. A constant needs that.
+        columns = torch.cat([odds * columns, odds - 1], 1)
+        return Samples(columns, odds * z, weight, odds[:, 0] * terminal)

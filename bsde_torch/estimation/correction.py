@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,17 +12,25 @@ from bsde_torch.core.devices import has_double, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
 from bsde_torch.estimation.bundle import Bundle
-from bsde_torch.estimation.linearised import Linearised
+from bsde_torch.estimation.linearised import Unfitted
 
 _LAST_STEPS, _ENDINGS = 2, 4
+
+
+class Carriers(NamedTuple):
+    """How many paths really carry the weights Γ, the variance, and the mean of |Φ|."""
+
+    weight: float
+    variance: float
+    terminal: float
 
 
 class Correction:
     """Running sums over paths. The levels' numbers of steps must divide the last one's."""
 
-    def __init__(self, levels: Sequence[Linearised], *keys: object) -> None:
+    def __init__(self, levels: Sequence[Unfitted], *keys: object) -> None:
         self.levels, self.paths = levels, 0
-        self._team = levels[0].functions.method.team
+        self._team = levels[0].method.team
         self._keys, self._batches = ("correction", *keys, self._team.rank), 0
         self._sums: dict[str, np.ndarray] = {}
         self.endings = 1
@@ -55,14 +64,13 @@ class Correction:
             return bundle
 
         last = min(_LAST_STEPS, finest.steps - 1)
-        trunk = advance(Bundle(self.levels, paths), finest.steps - last)
+        trunk = advance(Bundle(self.levels, paths, stream), finest.steps - last)
         early = trunk.finest_y_error()
         # A path and its endings make one sample, so the samples stay independent.
         ends = [advance(trunk.fork(), last).samples() for _ in range(self.endings)]
-        columns, z, weight = (sum(values[1:], values[0]) for values in zip(*ends, strict=True))
+        columns, z, weight, terminal = (sum(v[1:], v[0]) / len(v) for v in zip(*ends, strict=True))
         if has_double(columns.device):
-            columns, weight = columns.double(), weight.double()
-        columns, z, weight = columns / len(ends), z / len(ends), weight / len(ends)
+            columns, weight, terminal = columns.double(), weight.double(), terminal.double()
         error = columns[:, len(self.levels) - 1]
         spread = (error - error.mean()) ** 2
         return {
@@ -70,7 +78,9 @@ class Correction:
             "second": columns.T @ columns,
             "z_first": z.sum(1),
             "z_second": (z[:, None] * z).sum(2),
-            "tails": torch.stack([v.sum() for v in (weight, weight**2, spread, spread**2)]),
+            "tails": torch.stack(
+                [torch.stack([v.sum(), v @ v]) for v in (weight, spread, terminal.abs())]
+            ),
             "noise": torch.stack([(v - v.mean()).square().sum() for v in (early, error - early)]),
         }
 
@@ -92,7 +102,7 @@ class Correction:
         among = covariance[count:, count:] / np.outer(scale, scale) + 1e-6 * np.eye(len(scale))
         slopes = np.linalg.solve(among, cross)
         variance = max(w @ covariance[:count, :count] @ w - cross @ slopes, 0.0)
-        fitted = np.array([level.functions.result.y0 for level in self.levels])
+        fitted = np.array([level.y0 for level in self.levels])
         value = w @ (fitted + mean[:count]) - slopes @ (mean[count:] / scale)
         return float(value), math.sqrt(variance / max(self.paths - 2 * len(scale) - 1, 1))
 
@@ -101,13 +111,11 @@ class Correction:
         w = np.asarray(weights)
         mean = w @ self._sums["z_first"] / self.paths
         variance = np.einsum("l,m,lmq->q", w, w, self._sums["z_second"]) / self.paths - mean**2
-        fitted = np.stack([to_numpy(level.functions.result.z0) for level in self.levels])
+        fitted = np.stack([to_numpy(level.z0) for level in self.levels])
         return w @ fitted + mean, np.sqrt(variance.clip(min=0) / self.paths)
 
-    def effective_paths(self) -> tuple[float, float]:
-        """How many paths really carry the weights Γ, and how many carry the variance."""
-        weight, weight_squared, spread, spread_squared = self._sums["tails"]
-        return (
-            weight**2 / weight_squared if weight_squared > 0 else self.paths,
-            spread**2 / spread_squared if spread_squared > 0 else self.paths,
+    def carriers(self) -> Carriers:
+        sums = self._sums["tails"]
+        return Carriers(
+            *(total**2 / square if square > 0 else self.paths for total, square in sums)
         )

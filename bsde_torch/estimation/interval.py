@@ -1,38 +1,31 @@
 """From four corrected levels to an interval for Y_0."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from bsde_torch.core.calculus import rms
-from bsde_torch.core.random import Stream
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.remainder import Remainder
-from bsde_torch.schemes.base import Method
 
 Z95 = 1.96
 _FORK_QUANTILE = 2.2  # the remainder's samples have heavy tails
-# Weights on the levels N, 2N, 4N and 8N. With Y^N = Y + c/N + c'/N² + …, these cancel both terms.
-EXTRAPOLATED = (0.0, 1 / 3, -2.0, 8 / 3)
-# What that adds to the weights (0, 0, −1, 2), which cancel one.
-SECOND_TERM = (0.0, 1 / 3, -1.0, 2 / 3)
-# How far it has moved since the three coarser levels, over 4: the limit is a seventh away.
-THIRD_TERM = (-1 / 12, 7 / 12, -7 / 6, 2 / 3)
 _LAST_GAP = (0.0, 0.0, -1.0, 1.0)
+_ROUNDINGS = 4  # of a value, at each of the dates; they add up like noise
+
+Weights = Sequence[float]
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """A share of the half-width: `floor` is what more paths could not remove."""
 
     total: float
     floor: float = 0.0
 
 
-@dataclass(frozen=True)
-class Interval:
+class Interval(NamedTuple):
     y0: float
     sampling: Part
     extrapolation: Part
@@ -43,60 +36,85 @@ class Interval:
         return self.sampling.total + self.extrapolation.total + self.fit.total
 
 
-@dataclass(frozen=True)
-class TerminalLaw:
-    mean: float
-    spread: float
-    #: The share of the variance of Φ(X_N) that arises in the last step.
-    last_step_share: float
+class Contrast(NamedTuple):
+    """A weighted sum of the levels, the part of its size clear of noise, and an upper size."""
+
+    value: float
+    clear: float
+    size: float
 
 
-def terminal_law(method: Method, steps: int, paths: int = 512) -> TerminalLaw:
-    equation, chain = method.equation, method.chain(steps)
-    paths, stream = min(paths, 4 * equation.chunk), Stream(equation.x0, "terminal law")
-    k, x, _, x_next = chain.last_leg(stream, paths)
-    first = equation.terminal(x_next)
-    second = equation.terminal(chain.move(k, x)(chain.noise(k, stream, paths)))
-    spread = float(torch.cat([first, second]).std())
-    varies = spread > 100 * torch.finfo(x.dtype).eps * rms(first)
-    share = rms(first - second) ** 2 / (2 * spread**2) if varies else 0.0
-    return TerminalLaw(float(first.mean()), spread, share)
+class Smooth:
+    """Y^N = Y + c/N + c'/N² + …, as the paper proves. Weights are on N, 2N, 4N and 8N."""
+
+    #: These cancel both terms.
+    limit: Weights = (0.0, 1 / 3, -2.0, 8 / 3)
+    #: What that adds to the weights (0, 0, −1, 2), which cancel one.
+    second: Weights = (0.0, 1 / 3, -1.0, 2 / 3)
+    #: How far it has moved since the three coarser levels, over 4: the limit is a seventh away.
+    third: Weights = (-1 / 12, 7 / 12, -7 / 6, 2 / 3)
+
+    def doubt(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        """What the extrapolation may miss: for certain, and perhaps besides."""
+        second, third, gap = map(contrast, (self.second, self.third, _LAST_GAP))
+        # Either term can vanish by chance, so both are watched.
+        floor = max(_slow_order_factor(second.value, gap.value) * second.clear, third.clear)
+        unclear = max(0.0, max(second.size, third.size) - floor)
+        # And a first term of relative size ε is charged ε² whatever they show.
+        return floor + (2 * gap.clear**2 / scale if scale else 0.0), unclear
 
 
-def interval(correction: Correction, remainders: list[Remainder], law: TerminalLaw) -> Interval:
-    """`remainders` are those of the three levels that are extrapolated."""
-    means, errors = np.array([(0.0, 0.0)] + [remainder.value() for remainder in remainders]).T
-    rest, rest_error = float(means @ EXTRAPOLATED), float(np.linalg.norm(errors * EXTRAPOLATED))
-    y0, error = correction.y0(EXTRAPOLATED)
-    y0, sampling = y0 + rest, _quantile(correction.effective_paths()[1]) * error
+# The limit, and the two terms at the finest level, from the three finest.
+_TERMS = np.linalg.inv([[1, h**0.5, h] for h in (4, 2, 1)])
+
+
+class Rough(Smooth):
+    """Y^N = Y + c/√N + c'/N + …, for b, σ or f that jump in x.
+
+    If the levels show one order, the other term is small. If they show neither, steps are still
+    long beside the gaps between jumps, and the limit can hide a term as large as the smaller.
+    """
+
+    limit = (0.0, *_TERMS[0])
+    second = (0.0, *_TERMS[2])
+    third = tuple(np.subtract(limit, (*_TERMS[0], 0.0)))
+    _first = (0.0, *_TERMS[1])
+
+    def doubt(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        first, second, third = map(contrast, (self._first, self.second, self.third))
+        floor = min(first.clear, second.clear) + third.clear
+        return floor, max(0.0, max(min(first.size, second.size), third.size) - floor)
+
+
+def interval(
+    correction: Correction, remainders: Sequence[Remainder], expansion: Smooth, scale: float
+) -> Interval:
+    """`remainders` are those of the three finest levels, or none if the driver is affine."""
+    measured = [remainder.value() for remainder in remainders]
+    means, errors = np.array([(0.0, 0.0)] * (4 - len(measured)) + measured).T
+    limit = np.array(expansion.limit)
+    rest, rest_error = float(means @ limit), float(np.linalg.norm(errors * limit))
+    y0, error = correction.y0(expansion.limit)
+    y0, sampling = y0 + rest, _quantile(correction.carriers().variance) * error
 
     # Half of a remainder that stands clear of its noise stays in the bar, for higher orders.
     fit_floor = max(abs(rest) - 2 * rest_error, float(abs(means[-1]) - 2 * errors[-1]), 0.0) / 2
-    fit_floor += 4 * torch.finfo(correction.levels[0].equation.x0.dtype).eps * abs(y0)
+    finest = correction.levels[-1]
+    fit_floor += _ROUNDINGS * finest.steps**0.5 * torch.finfo(finest.z0.dtype).eps * abs(y0)
 
-    def contrast(weights: tuple[float, ...]) -> tuple[float, float, float]:
-        """A weighted sum of the levels, the part of it clear of noise, and an upper size."""
+    def contrast(weights: Weights) -> Contrast:
         linear, error = correction.y0(weights)
         value = linear + float(means @ weights)
         noise = math.hypot(error, float(np.linalg.norm(errors * weights)))
         size = min(abs(linear) + error, abs(value) + noise)
-        return value, max(0.0, abs(value) - 2 * noise), size
+        return Contrast(value, max(0.0, abs(value) - 2 * noise), size)
 
-    (second, clear, size), (gap, clear_gap, _) = contrast(SECOND_TERM), contrast(_LAST_GAP)
-    # Either term can vanish by chance, so both are watched.
-    _, clear_third, size_third = contrast(THIRD_TERM)
-    floor = max(_slow_order_factor(second, gap) * clear, clear_third)
-    unclear = max(0.0, max(size, size_third) - floor)
-    # And a first term of relative size ε is charged ε² whatever they show.
-    scale = law.spread + abs(y0 - law.mean)
-    floor += 2 * clear_gap**2 / scale if scale else 0.0
-
+    floor, unclear = expansion.doubt(contrast, scale)
     # Biases add up. Noises add in squares, and each part is charged for what its own adds.
     with_fit = math.hypot(sampling, _FORK_QUANTILE * rest_error)
     extrapolation = Part(floor + math.hypot(with_fit, unclear) - with_fit, floor)
-    return Interval(
-        y0, Part(sampling), extrapolation, Part(fit_floor + with_fit - sampling, fit_floor)
-    )
+    fit = Part(fit_floor + with_fit - sampling, fit_floor)
+    return Interval(y0, Part(sampling), extrapolation, fit)
 
 
 def _quantile(paths_in_variance: float) -> float:

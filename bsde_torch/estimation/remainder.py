@@ -18,7 +18,7 @@ from bsde_torch.core.calculus import dot, finite, rms
 from bsde_torch.core.devices import factorised, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
-from bsde_torch.estimation.linearised import Linearised, Point, Terms, driver_slopes
+from bsde_torch.estimation.linearised import Linearised, Position, Terms, slopes
 
 _FIRST_BRANCHES, _MOST_BRANCHES = 16, 256
 _TRUNKS = 128
@@ -30,19 +30,19 @@ class _Forks:
     """The states that branch at date k, and the first step of their branches."""
 
     k: int
-    point: Point
+    point: Position
     odds: Tensor  # the chance of an average state being drawn, over this one's
     weight: Tensor  # Γ_k
     first: Terms
     dw: Tensor
 
 
-def _select(point: Point, rows: Tensor | slice) -> Point:
-    return Point(*(value[rows] for value in vars(point).values()))
+def _select(point: Position, rows: Tensor | slice) -> Position:
+    return Position(*(value[rows] for value in point))
 
 
-def _join(*points: Point) -> Point:
-    return Point(*map(torch.cat, zip(*(vars(point).values() for point in points), strict=True)))
+def _join(*points: Position) -> Position:
+    return Position(*map(torch.cat, zip(*points, strict=True)))
 
 
 def curved_directions(level: Linearised) -> Tensor | None:
@@ -55,18 +55,18 @@ def curved_directions(level: Linearised) -> Tensor | None:
     for k in range(level.steps):
         if k % max(1, level.steps // 4) == 0:
             driver = equation.driver_at(level.grid.clock(k), point.x)
-            slope = driver_slopes(driver, point.y, point.z)[2]
+            slope = slopes(driver, point.y, point.z)[2]
             for size in (0.1, 1.0, 10.0):
                 y = point.y + size * rms(point.y) * stream.normal(len(point.y))
                 z = point.z + size * rms(point.z.norm(dim=1)) * stream.normal(*point.z.shape)
-                change = driver_slopes(driver, y, z)[2] - slope
+                change = slopes(driver, y, z)[2] - slope
                 length = change.norm(dim=1, keepdim=True)
                 changes.append(
                     finite(change / length) * (length > 1e-3 * slope.norm(dim=1)[:, None])
                 )
         if k + 1 < level.steps:
             x = level.chain.move(k, point.x)(level.chain.noise(k, stream, len(point.y)))
-            point = Point(x, *level.functions.at_date(k + 1, x))
+            point = level.position(k + 1, x)
     # A random sketch finds a low rank without factorising a q × q matrix.
     rows = torch.cat(changes)
     sketch = stream.normal(_FEW_DIRECTIONS + 1, len(rows)) @ rows
@@ -83,7 +83,7 @@ class Remainder:
     """
 
     def __init__(self, level: Linearised, directions: Tensor | None, *keys: object) -> None:
-        self.level, self._directions, self._team = level, directions, level.functions.method.team
+        self.level, self._directions, self._team = level, directions, level.method.team
         #: Of each fork, in pairs that mirror their first step and share their later noise.
         self.branches = _FIRST_BRANCHES
         #: How often each branch takes its last step, whose noise is averaged.
@@ -172,7 +172,7 @@ class _Tree:
                     residual = residual + level.step(k, before, self._noise(k, old, 0))[1].residual
                 residual = residual / self.endings
             if len(rows):
-                first = Terms(*(value[new].clone() for value in vars(terms).values()))
+                first = Terms(*(value[new].clone() for value in terms))
                 dw = self._along(noise[new, : level.equation.noise_dim]).clone()
                 found.append(_Forks(k, _select(trunks, rows), odds, weight[rows], first, dw))
             tails = torch.cat([tails + weight * residual, torch.zeros_like(sprouts.y)])
@@ -182,7 +182,9 @@ class _Tree:
         samples, noises = map(torch.cat, zip(*measured, strict=True))
         return samples, noises
 
-    def _choose(self, k: int, trunks: Point, weight: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def _choose(
+        self, k: int, trunks: Position, weight: Tensor, count: int
+    ) -> tuple[Tensor, Tensor]:
         """Draw trunks to fork, favouring those where the driver bends, such as near its kink."""
         if count == 0:
             return weight.new_zeros(0, dtype=torch.long), weight[:0]
@@ -223,7 +225,7 @@ class _Tree:
             .mean(2)
         )
         driver = level.equation.driver_at(level.grid.clock(forks.k), forks.point.x)
-        here, f_y, f_z = driver_slopes(driver, y, z)
+        here, f_y, f_z = slopes(driver, y, z)
 
         def above_tangent(dy: Tensor, dz: Tensor) -> Tensor:
             return driver(y + dy, z + dz).detach() - here - f_y * dy - dot(f_z, dz)

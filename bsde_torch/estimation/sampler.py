@@ -2,85 +2,133 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from bsde_torch.core.devices import to_numpy
 from bsde_torch.estimation.correction import Correction
-from bsde_torch.estimation.interval import (
-    EXTRAPOLATED,
-    SECOND_TERM,
-    Z95,
-    Interval,
-    TerminalLaw,
-    interval,
-)
-from bsde_torch.estimation.linearised import Linearised
+from bsde_torch.estimation.interval import Z95, Interval, Part, interval
+from bsde_torch.estimation.linearised import Linearised, Unfitted
+from bsde_torch.estimation.pilot import TerminalLaw
+from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.remainder import Remainder, curved_directions
-from bsde_torch.solver.solution import Solution, functions_of
+from bsde_torch.solver.solution import Solution
 
-_FEWEST_WEIGHTED = 200
+_FEWEST_CARRIERS = 200
 _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
+_FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
+_Z0_NOISE, _MOST_PATHS_FOR_Z0 = 3e-3, 2**16  # relative; Z_0 is sampled down to this where cheap
 
 
-@dataclass(frozen=True)
-class Flaw:
+class Flaw(NamedTuple):
     reason: str
     more_paths_may_help: bool = False
     blames_fit: bool = False
+    blames_weights: bool = False
 
 
 class Sampler:
     def __init__(
-        self, solutions: Sequence[Solution], law: TerminalLaw, seed: int, tick: Callable[[], None]
+        self,
+        plan: Plan,
+        levels: Sequence[Unfitted],
+        law: TerminalLaw,
+        seed: int,
+        tick: Callable[[], None],
     ) -> None:
-        levels = [Linearised(functions_of(solution)) for solution in solutions]
-        self.ladder, self._law, self._tick = tuple(s.steps for s in solutions), law, tick
-        self._finest, self._fit_paths = levels[-1], levels[-1].functions.method.paths
+        self._plan, self._law, self._tick, self._levels = plan, law, tick, levels
+        self.ladder, self._expansion = plan.ladder, plan.expansion
+        self._fit_paths = plan.method.paths * plan.fitted
         # New paths for every round: the old ones chose these levels, and would bias them.
-        keys = (seed, self.ladder, self._fit_paths)
+        keys = (seed, self.ladder, plan.method.paths)
         self._correction = Correction(levels, *keys)
-        directions = curved_directions(self._finest)
-        self._remainders = [Remainder(level, directions, *keys) for level in levels[1:]]
-        exact = self._finest.by_quadrature
-        self._correction.draw(1024 if exact else 4096, tick)
-        if not exact:
+        curved = [one for one in levels[1:] if isinstance(one, Linearised) and not plan.affine]
+        directions = curved_directions(curved[-1]) if curved else None
+        self._remainders = [Remainder(level, directions, *keys) for level in curved]
+        exact, costly = levels[-1].noise_free, plan.method.targets == "quadrature" and plan.fitted
+        self._correction.draw(1024 if costly else 4096, tick)
+        if plan.fitted and not costly:
             self._correction.split_if_it_pays()
         for remainder in self._remainders:
             remainder.endings = self._correction.endings
-            remainder.draw(16 if exact else 128, tick)
+            remainder.draw(16 if costly else 64 if exact else 128, tick)
 
     @property
     def paths(self) -> int:
         return self._correction.paths
 
-    def interval(self) -> Interval:
-        return interval(self._correction, self._remainders, self._law)
+    def _scale(self) -> float:
+        """The size of what the levels have to get right."""
+        y0 = self._correction.y0(self._expansion.limit)[0]
+        return abs(y0) if self._plan.rare else self._law.spread + abs(y0 - self._law.mean)
 
-    def z0(self) -> tuple[np.ndarray, np.ndarray]:
-        """Z_0, with a standard error that covers sampling and the extrapolation."""
-        value, error = self._correction.z0(EXTRAPOLATED)
-        second, second_error = self._correction.z0(SECOND_TERM)
-        return value, np.sqrt(error**2 + (second**2 - second_error**2).clip(min=0))
+    def interval(self) -> Interval:
+        found = interval(self._correction, self._remainders, self._expansion, self._scale())
+        unseen = 0.0
+        if self._plan.rare and self._remainders:
+            # Branches do not reach the rare regions, so the whole first-order term is charged.
+            unseen = abs(self._correction.y0((0, 0, 0, 1))[0] - self._levels[-1].y0)
+        return found._replace(
+            extrapolation=Part(*(size + self._plan.time.doubt for size in found.extrapolation)),
+            fit=Part(*(size + unseen for size in found.fit)),
+        )
+
+    def z0(self, finest: Solution | None) -> tuple[np.ndarray, np.ndarray]:
+        """Z_0, with a standard error that covers sampling and the extrapolation.
+
+        The correction is noisy in each of q components, so the fits' own value is moved only by
+        as much of it as stands clear of that noise.
+        """
+        value, error = self._correction.z0(self._expansion.limit)
+        second, second_error = self._correction.z0(self._expansion.second)
+        bias = (second**2 - second_error**2).clip(min=0)
+        if self._plan.fitted and finest is not None:
+            own = np.array(self._expansion.limit) @ [to_numpy(one.z0) for one in self._levels]
+            # Noise in the fits is tripled by extrapolating, which must earn its place.
+            gaps = np.diff([to_numpy(one.z0) for one in self._levels[1:]], axis=0)
+            if np.linalg.norm(gaps[0] - 2 * gaps[1]) > 1.5 * np.linalg.norm(gaps[1]):
+                own = to_numpy(finest.z0)
+            noise = error @ error + 3 * math.sqrt(2 * np.sum(error**4))
+            shift = (value - own) @ (value - own)
+            kept = max(0.0, 1 - noise / shift) if shift else 0.0
+            bias = bias + ((1 - kept) * (value - own)) ** 2 * (kept > 0 or len(value) < 4)
+            value = own + kept * (value - own)
+        return value, np.sqrt(error**2 + bias)
+
+    def sharpen_z0(self) -> bool:
+        """Draw more paths for the sake of Z_0, if it needs them and they would do."""
+        value, error = map(np.linalg.norm, self._correction.z0(self._expansion.limit))
+        due = self.paths * (error / (_Z0_NOISE * value)) ** 2 if value else 0.0
+        cheap = self._plan.method.targets == "formula" and self._plan.fitted
+        if not (cheap and self.paths < due < 16 * _MOST_PATHS_FOR_Z0):
+            return False
+        more = min(1.2 * due, _MOST_PATHS_FOR_Z0 * min(1, 32 / self.ladder[-1])) - self.paths
+        if more > 0:
+            self._correction.draw(1024 * math.ceil(more / 1024), self._tick)
+        return more > 0
 
     def flaw(self) -> Flaw | None:
         """Why no interval from these levels can be trusted, if that is so."""
-        rests = [remainder.value()[0] for remainder in self._remainders]
+        rests = [0.0] + [remainder.value()[0] for remainder in self._remainders]
         if not self._correction.is_finite() or not np.isfinite(rests).all():
             return Flaw(f"the residuals of the fits with N={self.ladder} are not finite")
-        weighted = self._correction.effective_paths()[0]
-        if weighted < _FEWEST_WEIGHTED:
+        carriers = self._correction.carriers()
+        if carriers.weight < _FEWEST_CARRIERS:
             return Flaw(
-                f"the driver depends so strongly on z that only {weighted:.0f} of {self.paths:,} "
-                "paths carry the weight",
-                more_paths_may_help=weighted > self.paths / 1000,
+                f"the driver depends so strongly on z that only {carriers.weight:.0f} of "
+                f"{self.paths:,} paths carry the weight",
+                more_paths_may_help=carriers.weight > self.paths / 1000,
+                blames_weights=True,
             )
-        found = self.interval()
-        if (
-            abs(rests[-1])
-            > 0.2 * (self._law.spread + abs(found.y0 - self._law.mean)) + found.fit.total
-        ):
+        if carriers.terminal < _FEWEST_CARRIERS:
+            return Flaw(
+                f"the mean of Φ rests on a rare event: {carriers.terminal:.0f} of {self.paths:,} "
+                "paths carry it",
+                more_paths_may_help=True,
+            )
+        if abs(rests[-1]) > _FAR_OFF * self._scale() + self.interval().fit.total:
             return Flaw("the fit is too far off to be corrected by its residuals", blames_fit=True)
         return None
 
@@ -92,16 +140,16 @@ class Sampler:
 
     def _paths_due(self, found: Interval, tolerance: float) -> float:
         room = tolerance - found.extrapolation.floor - found.fit.floor
-        return self.paths * (found.sampling.total / room) ** 2
+        return self.paths * (found.sampling.total / room) ** 2 if room > 0 else 0.0
 
     def cheaper_to_refine(self, found: Interval, tolerance: float) -> bool:
         """Whether twice the steps would cut the variance by enough to pay for their fit."""
         price = 2 * _FIT_COST * self._fit_paths
-        if self.paths > 2 * price and found.extrapolation.total > found.sampling.total:
+        if self.paths > 2 * price > 0 and found.extrapolation.total > found.sampling.total:
             return True  # these paths go on resolving a term that finer levels would shrink
         # The noise may lie in each level, or in the gaps between them.
         shrinking = 1.0
-        for weights in ((0.0, 0.0, 0.0, 1.0), EXTRAPOLATED):
+        for weights in ((0.0, 0.0, 0.0, 1.0), self._expansion.limit):
             before, last = (self._correction.y0(w)[1] for w in ((*weights[1:], 0.0), weights))
             shrinking = min(shrinking, (last / before) ** 2 if before else 1.0)
         saved = self._paths_due(found, tolerance) * (1 - 2.5 * shrinking)
@@ -123,11 +171,11 @@ class Sampler:
         gains = [
             (weight * rest.value()[1]) ** 2 / (rest.forks * rest.branches * steps / 2)
             for weight, rest, steps in zip(
-                EXTRAPOLATED[1:], self._remainders, self.ladder[1:], strict=True
+                self._expansion.limit[1:], self._remainders, self.ladder[1:], strict=False
             )
         ]
         path_gain = (found.sampling.total / Z95) ** 2 / (self.paths * sum(self.ladder))
-        best = max(*gains, path_gain)
+        best = max([*gains, path_gain])
         if (
             path_gain >= best / 2
             or found.extrapolation.total - found.extrapolation.floor > tolerance / 4

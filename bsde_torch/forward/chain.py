@@ -10,7 +10,7 @@ from torch import Tensor
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import ForwardStep, Move
-from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.equation import Equation, Guess
 
 
 class Leg(NamedTuple):
@@ -27,6 +27,14 @@ class Chain:
     equation: Equation
     forward: ForwardStep
     grid: TimeGrid
+    #: From a time to u there, for an equation whose X depends on it. Φ stands in by default.
+    guide: Callable[[float], Guess] | None = None
+
+    def equation_at(self, k: int) -> Equation:
+        if not self.equation.feeds_back:
+            return self.equation
+        guess = self.guide(self.grid.dates[k + 1]) if self.guide else self.equation.terminal_guess
+        return self.equation.under(guess)
 
     @property
     def noise_dim(self) -> int:
@@ -34,7 +42,7 @@ class Chain:
 
     def move(self, k: int, x: Tensor, share: float = 1.0) -> Move:
         """The map from noise to the state a `share` of the way through step k."""
-        return self.forward(self.equation, self.grid.clock(k), x, share * self.grid.widths[k])
+        return self.forward(self.equation_at(k), self.grid.clock(k), x, share * self.grid.widths[k])
 
     def noise(self, k: int, stream: Stream, paths: int, scale: float = 1.0) -> Tensor:
         return stream.normal(paths, self.noise_dim, std=math.sqrt(self.grid.widths[k]) * scale)

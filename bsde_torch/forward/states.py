@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import finite, value_and_gradient
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.shifts import Shifts
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.noise import push
+from bsde_torch.problem.steered import driver_pull
 
 _KEPT_NUMBERS = 2**26
 _SPREAD_STEPS, _WIDER_NOISE = 4, 1.5
@@ -35,6 +36,7 @@ class TrainingPaths:
     widen: bool = True
     #: Also cover the states that a change of measure by ∂f/∂z makes important.
     tilt: bool = False
+    shifts: Shifts | None = None
 
     @property
     def equation(self) -> Equation:
@@ -54,21 +56,22 @@ class TrainingPaths:
 
     def advance(self, k: int, x: Tensor, noise: Tensor) -> Tensor:
         grid, size = self.chain.grid, self.equation.chunk
-        if self.tilt and self.equation.dim > LOW_DIM:
+        if self.tilt and not self.equation.feeds_back and self.equation.dim > LOW_DIM:
             # Every other path, by up to twice f_z: that is where the squared weights lie.
             pulls = 2 * Stream(x, *self.keys, "tilt").uniform(len(x[::2]), 1)
             drifts = torch.cat([self._f_z(grid.clock(k), part) for part in x[::2].split(size)])
             noise = noise.clone()
             noise[::2, : drifts.shape[1]] += grid.widths[k] * pulls * drifts
+        if self.shifts is not None:
+            chosen = self.shifts.choose(Stream(x, *self.keys, "shifts").uniform(len(x)))
+            noise = self.shifts.shifted(noise, chosen, grid, k)
         pieces = zip(x.split(size), noise.split(size), strict=True)
         return torch.cat([self.chain.move(k, x)(dw) for x, dw in pieces])
 
     def _f_z(self, t: float, x: Tensor) -> Tensor:
         """∂f/∂z with Φ standing in for u, cut off where the weights would be hopeless anyway."""
         equation = self.equation
-        y, gradient = value_and_gradient(equation.terminal, x)
-        z = equation.z_from_gradient(t, x, finite(gradient))
-        slope = finite(value_and_gradient(lambda z: equation.driver(t, x, y, z), z)[1])
+        slope = driver_pull(equation, t, x, equation.terminal_guess)
         length = slope.norm(dim=1, keepdim=True) * math.sqrt(equation.horizon)
         return slope / (length / 3).clamp(min=1)
 
@@ -88,16 +91,17 @@ class TrainingPaths:
                 x = x + push(equation.diffusion(0.0, x), dw)
         return x
 
-    def backward(self) -> Iterator[tuple[int, Tensor]]:
-        """(k, X_k) for k = N − 1 … 0. Large paths are replayed from √N checkpoints."""
+    def backward(self, from_horizon: bool = False) -> Iterator[tuple[int, Tensor]]:
+        """(k, X_k) down to k = 0, from N − 1 or N. Large paths are replayed from √N checkpoints."""
         small = self.steps * self.paths * self.equation.dim <= _KEPT_NUMBERS
-        stride = self.steps if small else math.isqrt(self.steps)
-        firsts = range(0, self.steps, stride)
+        count = self.steps + from_horizon
+        stride = count if small else math.isqrt(self.steps)
+        firsts = range(0, count, stride)
         checkpoints = [self.first()]
         for k in firsts[:-1]:
             checkpoints.append(self._run(checkpoints[-1], k, k + stride)[-1])
         for k in reversed(firsts):
-            states = self._run(checkpoints.pop(), k, min(k + stride, self.steps) - 1)
+            states = self._run(checkpoints.pop(), k, min(k + stride, count) - 1)
             while states:
                 yield k + len(states) - 1, states.pop()
 

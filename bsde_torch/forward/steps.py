@@ -41,8 +41,13 @@ def affine_move(centre: Tensor, sigma: Tensor) -> Move:
     return lambda dw: centre + push(sigma, dw)
 
 
+def euler_law(equation: Equation, t: float, x: Tensor, h: float) -> tuple[Tensor, Tensor]:
+    """The mean of an Euler step, and σ."""
+    return torch.add(x, equation.drift(t, x), alpha=h), equation.diffusion(t, x)
+
+
 def euler_move(equation: Equation, t: float, x: Tensor, h: float) -> Move:
-    return affine_move(torch.add(x, equation.drift(t, x), alpha=h), equation.diffusion(t, x))
+    return affine_move(*euler_law(equation, t, x, h))
 
 
 class Euler(ForwardStep):

@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import RowFunction, dot
+from bsde_torch.core.calculus import RowFunction, dot, finite, value_and_gradient
 from bsde_torch.core.devices import has_double
 from bsde_torch.problem.base import FBSDE, FrozenDriver, defines
 from bsde_torch.problem.habits import guarded
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import pull
 from bsde_torch.problem.timeline import Timeline
+
+#: From states to a function's values and gradients there.
+Guess = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,9 @@ def conform(value: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 class Equation:
     """b, σ, f and Φ of a probed model. Times may be floats."""
+
+    #: Whether X depends on a guess of u, which `under` takes.
+    feeds_back = False
 
     def __init__(
         self,
@@ -88,6 +94,10 @@ class Equation:
         x0, ending = self.x0, (horizon, terminal)
         return Equation(self._original, self.traits, x0.device, x0.dtype, ending)
 
+    def under(self, guess: Guess) -> "Equation":
+        """The equation of one step, given the next date's u."""
+        return self
+
     def in_double(self) -> "Equation":
         """This equation in float64, where the device has it."""
         return self.to(torch.float64) if has_double(self.x0.device) else self
@@ -109,6 +119,11 @@ class Equation:
 
     def terminal(self, x: Tensor) -> Tensor:
         return conform(self._terminal(x), x, x.shape[:1])
+
+    def terminal_guess(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Φ and its gradient."""
+        value, gradient = value_and_gradient(self.terminal, x)
+        return value, finite(gradient)
 
     def driver(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return conform(self.model.driver(self.time(t), x, y, z), x, y.shape)

@@ -61,3 +61,22 @@ def require_driver_gradient(equation: Equation) -> None:
     driver, label = exact.driver_at(exact.horizon / 2, x), f"{equation.name}.driver"
     require_gradient(label, "y", lambda y: driver(y, z), y)
     require_gradient(label, "z", lambda z: driver(y, z), z)
+
+
+def require_state_gradients(equation: Equation) -> None:
+    exact = equation.in_double()
+    x, t, stream = typical_states(exact), 0.37 * exact.horizon, Stream(exact.x0, "probe", "driver")
+    y = exact.terminal(x)
+    z = stream.normal(len(x), exact.noise_dim) * (float(y.std()) or 1.0)
+    require_terminal_gradient(equation)
+    require_gradient(f"{exact.name}.drift", "x", lambda x: exact.drift(t, x), x)
+    require_gradient(f"{exact.name}.diffusion", "x", lambda x: exact.diffusion(t, x), x)
+    require_gradient(f"{exact.name}.driver", "x", lambda x: exact.driver(t, x, y, z), x)
+
+
+def passes(requirement: Callable[[Equation], None], equation: Equation) -> bool:
+    try:
+        requirement(equation)
+    except InputError:
+        return False
+    return True

@@ -1,24 +1,42 @@
 """Drivers built so that a chosen u solves the equation."""
 
+import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import autograd_on, dot, grad_of_sum, leaf, linearise
+from bsde_torch.core.calculus import autograd_on, dot, grad_of_sum, leaf
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.noise import column, pull
 
 
+def _pulled_back(value: Tensor, x: Tensor, weights: Tensor, keep_graph: bool) -> Tensor:
+    """Σ weights·∂value/∂x. The weights are not differentiated here, yet stay in the graph."""
+    if not value.requires_grad:
+        return torch.zeros_like(x)
+    options = {"create_graph": keep_graph, "retain_graph": True, "materialize_grads": True}
+    return torch.autograd.grad(value, x, weights, **options)[0]
+
+
 @autograd_on()
 def spatial_terms(model: FBSDE, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """u, ∇u σ and Lu for the model's `solution`, by autograd."""
-    sigma, point = model.diffusion(t, x), leaf(x)
+    """u, ∇u σ and Lu for the model's `solution`, by autograd. They keep a graph if x has one."""
+    keep = x.requires_grad
+    sigma, point = model.diffusion(t, x), x.clone() if keep else leaf(x)
     u = model.solution(t, point)
     gradient = grad_of_sum(u, point, keep_graph=True)
     generator = dot(model.drift(t, x), gradient)
     for j in range(sigma.shape[-1]):
-        direction = column(sigma, j).detach()
-        curvature = grad_of_sum(gradient * direction, point, keep_graph=True).detach()
-        generator = generator + 0.5 * dot(curvature, direction)
-    return u.detach(), pull(sigma, gradient).detach(), generator.detach()
+        direction = column(sigma, j)
+        generator = generator + 0.5 * dot(_pulled_back(gradient, point, direction, keep), direction)
+    z = pull(sigma, gradient)
+    return (u, z, generator) if keep else (u.detach(), z.detach(), generator.detach())
+
+
+@autograd_on()
+def _time_slope(model: FBSDE, t: Tensor, x: Tensor) -> Tensor:
+    """∂u/∂t by row: the pull-back to t is linear in its weights, so it is pulled back again."""
+    time, weights = leaf(t), leaf(x.new_zeros(len(x)))
+    total = _pulled_back(model.solution(time, x), time, weights, True)
+    return _pulled_back(total, weights, torch.ones_like(total), x.requires_grad)
 
 
 class Manufactured(FBSDE):
@@ -37,8 +55,7 @@ class Manufactured(FBSDE):
     def source(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of f without y and z. Autograd takes q passes: override it where q is large."""
         u, z, generator = spatial_terms(self, t, x)
-        _, along = linearise(lambda time: self.solution(time, x), t)
-        return -self.nonlinearity(u, z) - along(t.new_ones(())) - generator
+        return -self.nonlinearity(u, z) - _time_slope(self, t, x) - generator
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return self.nonlinearity(y, z) + self.source(t, x)

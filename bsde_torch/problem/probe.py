@@ -12,8 +12,9 @@ from torch import Tensor
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.devices import has_double, own_numerics
 from bsde_torch.core.errors import InputError, ModelWarning, real_number, unknown, whole_number
-from bsde_torch.core.limits import LOW_DIM, MAX_DIM, require_memory
+from bsde_torch.core.limits import MAX_DIM, require_memory
 from bsde_torch.core.random import Stream
+from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
 from bsde_torch.problem.calls import call_checked
 from bsde_torch.problem.equation import Equation, Traits
@@ -49,7 +50,8 @@ def prepare(
     device = model.x0.device if device is None else torch.device(device)
     if device.type == "cuda" and not torch.cuda.is_available():
         raise InputError("No GPU is available to PyTorch here; use the CPU.")
-    dtype = checked_dtype(device, dtype, len(model.x0) <= LOW_DIM or traits.needs_double)
+    dtype = policy.dtype(len(model.x0), traits, device) if dtype is None else dtype
+    _check_dtype(device, dtype)
     if traits.converted and dtype == torch.float64:
         warnings.warn(
             f"{type(model).__name__}.{traits.converted[0]} uses float32 tensors from outside the "
@@ -61,14 +63,11 @@ def prepare(
     return Equation(model, traits, device, dtype)
 
 
-def checked_dtype(device: torch.device, dtype: torch.dtype | None, precise: bool) -> torch.dtype:
-    if dtype is None:
-        return torch.float64 if precise and has_double(device) else torch.float32
+def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype}.")
     if dtype == torch.float64 and not has_double(device):
         raise InputError("MPS has no float64; use float32 (trainer.precision=32-true), or the CPU.")
-    return dtype
 
 
 def probe(model: FBSDE) -> Traits:

@@ -11,6 +11,7 @@ from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
 from bsde_torch.core.devices import widest
 from bsde_torch.core.team import Team
+from bsde_torch.problem import policy
 from bsde_torch.regressors.base import Data, Regressor, State, spread
 
 _RANK = 16  # learned linear projections of the state
@@ -166,7 +167,7 @@ class HighDimNet(Regressor):
 
     def _initial(self, data: Data, controls: int) -> State:
         stream, team, (rows, dim) = data.stream, data.team, data.x.shape
-        width = self.width or min(96, max(32, 8 * round(4 * (rows * team.size / 7168) ** 0.25)))
+        width = self.width or policy.network_width(dim, rows * team.size)
         rank, scale = min(dim, _RANK), spread(data.x)
         inputs = _SUMMARIES + rank
         # Start with sharp functions of the guide, which the other inputs barely disturb.

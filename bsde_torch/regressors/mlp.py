@@ -3,6 +3,7 @@
 from bsde_torch.core.calculus import RowFunction
 from bsde_torch.core.errors import whole_number
 from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.problem import policy
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.high_dim_net import HighDimNet
 from bsde_torch.regressors.low_dim_net import LowDimNet
@@ -20,5 +21,5 @@ class MLP(Regressor):
 
     def for_problem(self, dim: int, guide: RowFunction | None) -> Regressor:
         if dim <= LOW_DIM:
-            return LowDimNet(self.width or (24 if dim == 1 else 64))
+            return LowDimNet(self.width or policy.network_width(dim, 0))
         return HighDimNet(self.width, guide)

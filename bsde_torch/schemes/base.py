@@ -6,18 +6,23 @@ from functools import cached_property
 
 from torch import Tensor, nn
 
-from bsde_torch.core.errors import Mismatch
+from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid, spaced
+from bsde_torch.forward.shifts import Shifts
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.regressors.base import Regressor
+from bsde_torch.regressors.ridge import Ridge
+from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.step import Step
+
+_STUDY_EFFORT = Effort(goal=1e-3)
 
 
 def unreported(fraction: float) -> None:
@@ -42,6 +47,13 @@ class Method:
     spacing: str = "even"
     #: Dates that every level refines, in the place of `spacing`.
     base: TimeGrid | None = None
+    #: For targets=formula: how well to fit, and a fit of Φ that the levels share.
+    effort: Effort = _STUDY_EFFORT
+    terminal_fit: DateFit | None = None
+    #: An earlier solution, for the states of an equation whose X depends on u.
+    guide: Callable[[float], Guess] | None = None
+    #: Rare regions that the states are to cover too.
+    shifts: Shifts | None = None
 
     def grid(self, steps: int) -> TimeGrid:
         if self.base is not None:
@@ -49,10 +61,12 @@ class Method:
         return spaced(self.equation.horizon, steps, self.spacing, self.equation.breaks)
 
     def chain(self, steps: int) -> Chain:
-        return Chain(self.equation, self.forward, self.grid(steps))
+        return Chain(self.equation, self.forward, self.grid(steps), self.guide)
 
     def evaluator(self) -> Regressor:
         """The regressor that makes and evaluates this method's fits."""
+        if self.targets == "formula":
+            return Ridge()
         equation = self.equation
         guide = None if equation.traits.terminal_jumps else equation.terminal
         return self.scheme.representation(self.regressor.for_problem(equation.dim, guide))
@@ -95,7 +109,9 @@ class Level:
         method = self.method
         keys = ("states", self.seed, self.steps, method.team.rank)
         paths = method.team.share(method.paths)
-        return TrainingPaths(self.chain, paths, keys, method.start, widen, method.tilt)
+        return TrainingPaths(
+            self.chain, paths, keys, method.start, widen, method.tilt, method.shifts
+        )
 
 
 @dataclass(frozen=True)
@@ -114,6 +130,8 @@ class Scheme(nn.Module):
     orders: Mapping[str, float] = {}
     #: What targets=auto means for this scheme; None leaves it to the number of Brownian motions.
     auto_targets: str | None = None
+    #: Whether autograd gives the slope of `target` in the states, as targets=formula needs.
+    differentiable: bool = False
 
     def solve(self, level: Level) -> Result:
         raise NotImplementedError
@@ -150,3 +168,13 @@ class Scheme(nn.Module):
     def limit(self) -> "Scheme | None":
         """The regression scheme that this one becomes when its fits are exact, if any."""
         return None
+
+
+def checked_target(scheme: Scheme, step: Step) -> Tensor:
+    y = scheme.target(step)
+    if not isinstance(y, Tensor) or y.shape != step.x.shape[:1]:
+        raise InputError(
+            f"{type(scheme).__name__}.target must return a tensor of shape (paths,); average over "
+            "the successors with step.mean."
+        )
+    return y

@@ -9,6 +9,7 @@ from torch import Tensor
 from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import dot, grad_of_sum, leaf
 from bsde_torch.core.errors import Mismatch, real_number, whole_number
+from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_driver_gradient
 from bsde_torch.problem.noise import pull
@@ -91,7 +92,7 @@ class DescentScheme(TrainedScheme):
         raise NotImplementedError
 
     def default_paths(self, equation: Equation) -> int:
-        return min(2**17, max(2**14, 2**22 // equation.dim))
+        return policy.descent_paths(equation)
 
     def representation(self, regressor: Regressor) -> Regressor:
         return Networks()

@@ -16,6 +16,8 @@ class Explicit(RegressionScheme):
         "y_between": 1.0, "z_between": 1.0, "malliavin": 0.5, "u_start": 1.0,
     }  # fmt: skip
 
+    differentiable = True
+
     def target(self, step: Step) -> Tensor:
         return step.mean(step.y_next + step.h * step.driver(step.y_next, step.z))
 

@@ -1,37 +1,60 @@
 """The function of x that a scheme holds at one date."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from torch import Tensor
 
-from bsde_torch.core.calculus import finite, value_and_gradient
 from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Regressor, State
+from bsde_torch.regressors.ridge import gaussian_mean
 
 
-class Field(Protocol):
+class Field:
     """Y at one date, as a function of x."""
 
-    def value(self, x: Tensor) -> Tensor: ...
+    @property
+    def jumps(self) -> bool:
+        """Whether its gradient misses some of its change."""
+        return False
 
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+    @property
+    def stand_in(self) -> "Field":
+        """A field close to this one that has a `gaussian_mean`."""
+        return self
+
+    def value(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def gaussian_mean(self, mean: Tensor, sigma: Tensor, h: float) -> tuple[Tensor, Tensor]:
+        """The means of Y and ∇Y at mean + σ ΔW, where a formula gives them."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Terminal:
+class Terminal(Field):
     equation: Equation
+    fitted: Field | None = None
+
+    @property
+    def jumps(self) -> bool:
+        return self.equation.traits.terminal_jumps
+
+    @property
+    def stand_in(self) -> Field:
+        return self.fitted or self
 
     def value(self, x: Tensor) -> Tensor:
         return self.equation.terminal(x)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = value_and_gradient(self.equation.terminal, x)
-        return value, finite(gradient)
+        return self.equation.terminal_guess(x)
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Fitted(Field):
     regressor: Regressor
     state: State
 
@@ -41,6 +64,9 @@ class Fitted:
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         outputs, gradient = self.regressor.predict_with_gradient(self.state, x)
         return outputs[:, 0], gradient
+
+    def gaussian_mean(self, mean: Tensor, sigma: Tensor, h: float) -> tuple[Tensor, Tensor]:
+        return gaussian_mean(self.state, mean, sigma, h)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from bsde_torch.core.calculus import grad_of_sum, leaf
 from bsde_torch.schemes.regression import RegressionScheme
 from bsde_torch.schemes.step import Step
 
@@ -13,7 +14,7 @@ LIPSCHITZ_ORDERS: Mapping[str, float] = {"y_strong": 0.5, "e_p": 0.5}
 
 
 def implicit_target(step: Step) -> Tensor:
-    return implicit_root(step, step.expect(step.y_next), step.h, step.z)
+    return implicit_root(step, step.y_mean, step.h, step.z)
 
 
 def implicit_root(step: Step, mean: Tensor, h: float, z: Tensor) -> Tensor:
@@ -25,16 +26,20 @@ def implicit_root(step: Step, mean: Tensor, h: float, z: Tensor) -> Tensor:
     def gap(y: Tensor) -> Tensor:
         return y - mean - h * step.driver(y, z)
 
-    y, miss, slope = mean, gap(mean), torch.ones_like(mean)
-    rounding = torch.finfo(y.dtype).eps * (y.abs() + miss.abs() + y.abs().mean())
-    for _ in range(50):
-        moving = miss.abs() > 16 * rounding
-        if not moving.any():
-            break
-        change = (-miss / slope).where(moving, 0.0)
-        y, before = y + change, miss
-        miss = gap(y)
-        slope = ((miss - before) / change).where(moving & (miss != before), 1.0)
+    with torch.no_grad():
+        y, miss, slope = mean.detach(), gap(mean), torch.ones_like(mean)
+        rounding = torch.finfo(y.dtype).eps * (y.abs() + miss.abs() + y.abs().mean())
+        for _ in range(50):
+            moving = miss.abs() > 16 * rounding
+            if not moving.any():
+                break
+            change = (-miss / slope).where(moving, 0.0)
+            y, before = y + change, miss
+            miss = gap(y)
+            slope = ((miss - before) / change).where(moving & (miss != before), 1.0)
+    if step.x.requires_grad:  # the root's slope in the states, by the implicit function theorem
+        moved, root = gap(y), leaf(y)
+        y = y - (moved - moved.detach()) / grad_of_sum(gap(root), root)
     return y.where(miss.abs() <= 1e4 * rounding, torch.nan)
 
 
@@ -42,6 +47,7 @@ class Implicit(RegressionScheme):
     """Y_k = E_k[Y_{k+1}] + h f(t_k, X_k, Y_k, Z_k)."""
 
     orders = LIPSCHITZ_ORDERS
+    differentiable = True
 
     def target(self, step: Step) -> Tensor:
         return implicit_target(step)

@@ -7,18 +7,19 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import rms
-from bsde_torch.core.errors import InputError
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.forward.dates import Place
+from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import require_terminal_gradient
+from bsde_torch.problem.gradients import require_state_gradients, require_terminal_gradient
 from bsde_torch.regressors.base import Data, FitsCoefficients, State, fit_on_team
 from bsde_torch.schemes import targets
-from bsde_torch.schemes.base import Level, Method, Result, Scheme
+from bsde_torch.schemes.base import Level, Method, Result, Scheme, checked_target
 from bsde_torch.schemes.chaos import EVEN, chaos_terms
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit, Field, Fitted, Terminal
+from bsde_torch.schemes.gradient_recursion import GradientRecursion
 from bsde_torch.schemes.step import Step
 
 _RULE_PROBES = 128
@@ -28,16 +29,20 @@ class RegressionScheme(Scheme):
     """Write `target`. The successors, the regression and the loop over dates are done here."""
 
     def solve(self, level: Level) -> Result:
-        return _Recursion(level).run()
+        return (GradientRecursion if level.method.targets == "formula" else _Recursion)(level).run()
 
     def default_paths(self, equation: Equation) -> int:
-        return 4096 if max(equation.dim, equation.noise_dim) <= LOW_DIM else 8192
+        return policy.regression_paths(equation)
 
     def check(self, method: Method) -> None:
-        if method.targets == "antithetic" or method.equation.dim > LOW_DIM:
+        if method.targets == "formula":
+            require_state_gradients(method.equation)
+        elif method.targets == "antithetic" or method.equation.dim > LOW_DIM:
             require_terminal_gradient(method.equation)
 
     def fits_z(self, method: Method) -> bool:
+        if method.targets == "formula":
+            return False
         return method.equation.dim <= LOW_DIM or method.targets != "antithetic"
 
     def limit(self) -> Scheme | None:
@@ -136,13 +141,9 @@ class _Recursion:
         parts = x.split(size)
 
         def piece(index: int) -> list[Tensor]:
+            self.level.report(1 - (k + 1) / self.level.steps)  # which may call the fit off
             step = self.step(k, parts[index], nodes, key=index)
-            y = self.method.scheme.target(step)
-            if not isinstance(y, Tensor) or y.shape != step.x.shape[:1]:
-                raise InputError(
-                    f"{type(self.method.scheme).__name__}.target must return a tensor of shape "
-                    "(paths,); average over the successors with step.mean."
-                )
+            y = checked_target(self.method.scheme, step)
             columns = (
                 torch.cat([y[:, None], self.method.scheme.hedge(step)], 1)
                 if self.fits_z

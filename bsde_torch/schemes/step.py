@@ -1,5 +1,6 @@
 """One backward step: the successors of some states, and expectations over them."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -7,16 +8,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import value_and_gradient
+from bsde_torch.core.calculus import attached, finite, value_and_gradient
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
+from bsde_torch.forward.steps import Move, affine_move, euler_law
 from bsde_torch.problem.base import FrozenDriver
-from bsde_torch.schemes.functions import Field, Terminal
+from bsde_torch.problem.noise import pull
+from bsde_torch.schemes.functions import Field
 from bsde_torch.schemes.targets import Successors
 
 
 class Step:
-    """From time `t` and states `x` (paths, d), over a length `h`.
+    """From time `t` and states `x` (paths, d), over a length `h` to `t_next`.
 
     Values at the successors have shape (successors, paths), like `y_next`. Everything is
     computed when first asked for.
@@ -31,14 +34,27 @@ class Step:
         successors: Successors,
         smooth: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        equation, grid, (k, share) = chain.equation, chain.grid, place
-        self.equation, self.x, self.h = equation, x, (1 - share) * grid.widths[k]
+        grid, (k, share) = chain.grid, place
+        self.equation = chain.equation.under(following.value_and_gradient)
+        self.x, self.h = x, (1 - share) * grid.widths[k]
         self.t, self.t_next = grid.clock(k, share), grid.clock(k, 1.0)
         self.successors, self._following, self._smooth = successors, following, smooth
-        self._move = chain.forward(equation, self.t, x, self.h)
-        self._noise = successors.noise * math.sqrt(self.h)
-        jumps = isinstance(following, Terminal) and equation.traits.terminal_jumps
-        self._pathwise = successors.kind == "antithetic" and not jumps
+        self._forward, self._by_formula = chain.forward, successors.kind == "formula"
+        self._pathwise = successors.kind == "antithetic" and not following.jumps
+
+    @cached_property
+    def _noise(self) -> Tensor:
+        return self.successors.noise * math.sqrt(self.h)
+
+    @cached_property
+    def _law(self) -> tuple[Tensor, Tensor]:
+        return euler_law(self.equation, self.t, self.x, self.h)
+
+    @cached_property
+    def _move(self) -> Move:
+        if self._by_formula:
+            return affine_move(*self._law)
+        return self._forward(self.equation, self.t, self.x, self.h)
 
     @property
     def dw(self) -> Tensor:
@@ -47,10 +63,14 @@ class Step:
 
     @cached_property
     def x_next(self) -> Tensor:
+        """X at the successors, of shape (successors, paths, d)."""
         return self._move(self._noise)
 
     @cached_property
     def y_next(self) -> Tensor:
+        """Y_{k+1} at the successors."""
+        if self._by_formula:
+            return attached(*self._next_with_gradient, self.x_next)
         if self._pathwise:
             return self._next_with_gradient[0]
         return self._following.value(self.x_next.flatten(0, 1)).reshape(-1, len(self.x))
@@ -62,14 +82,36 @@ class Step:
 
     @cached_property
     def _next_with_gradient(self) -> tuple[Tensor, Tensor]:
-        value, gradient = self._following.value_and_gradient(self.x_next.flatten(0, 1))
+        return self._at_successors(self._following)
+
+    def _at_successors(self, field: Field) -> tuple[Tensor, Tensor]:
+        value, gradient = field.value_and_gradient(self.x_next.flatten(0, 1).detach())
         return value.reshape(-1, len(self.x)), gradient.reshape(self.x_next.shape)
+
+    @cached_property
+    def _by_gaussian_means(self) -> tuple[Tensor, Tensor]:
+        """E_k of Y_{k+1} and of its gradient. Only what the field's stand-in misses is sampled."""
+        stand_in = self._following.stand_in
+        value, gradient = stand_in.gaussian_mean(*self._law, self.h)
+        if stand_in is self._following:
+            return value, gradient
+        pairs = zip(self._next_with_gradient, self._at_successors(stand_in), strict=True)
+        missed, slope = (true - fitted for true, fitted in pairs)
+        missed = attached(missed, slope, self.x_next)
+        return value + self._average(missed), gradient + self._average(slope)
+
+    @cached_property
+    def y_mean(self) -> Tensor:
+        """E_k[Y_{k+1}], of shape (paths,)."""
+        return self._by_gaussian_means[0] if self._by_formula else self.expect(self.y_next)
 
     @cached_property
     def z(self) -> Tensor:
         """E_k[Y_{k+1} ΔW]/h, of shape (paths, q)."""
+        # Gaussian integration by parts gives the same mean, with no 1/h in the variance.
+        if self._by_formula:
+            return pull(self._law[1], self._by_gaussian_means[1])
         if self._pathwise:
-            # Gaussian integration by parts: the same mean, with no 1/h in the variance.
             noise = self._noise.expand(-1, len(self.x), -1)
             slope = value_and_gradient(lambda dw: self._move(dw) * self.gradient_next, noise)[1]
             return self.mean(slope[..., : self.equation.noise_dim])
@@ -87,9 +129,8 @@ class Step:
     def z_next(self) -> Tensor:
         """σ*∇Y_{k+1} at the successors."""
         x, gradient = self.x_next.flatten(0, 1), self.gradient_next.flatten(0, 1)
-        return self.equation.z_from_gradient(self.t_next, x, gradient).unflatten(
-            0, (-1, len(self.x))
-        )
+        z = self.equation.z_from_gradient(self.t_next, x, gradient)
+        return z.unflatten(0, (-1, len(self.x)))
 
     @cached_property
     def driver_next(self) -> Tensor:
@@ -97,11 +138,35 @@ class Step:
         x, z, y = self.x_next.flatten(0, 1), self.z_next.flatten(0, 1), self.y_next
         return self.equation.driver(self.t_next, x, y.flatten(), z).reshape(y.shape)
 
+    def _average(self, values: Tensor) -> Tensor:
+        weights = self.successors.weights
+        return values[0] if len(weights) == 1 else torch.tensordot(weights, values, 1)
+
     def mean(self, values: Tensor) -> Tensor:
         """The mean over the successors: an unbiased sample of E_k[values]."""
-        return torch.tensordot(self.successors.weights, values, 1)
+        average = self._average(values)
+        if not self._by_formula or values.ndim != 2:
+            return average
+        # Y_{k+1} is a control, since its own mean is known.
+        sampled = self._average(self.y_next)
+        spread, along = (self.y_next - sampled).detach(), (values - average).detach()
+        slope = finite((spread * along).sum() / spread.square().sum())
+        return average + slope * (self.y_mean - sampled)
 
     def expect(self, values: Tensor) -> Tensor:
         """E_k[values], to go inside the driver: with one successor, its noise is regressed out."""
         mean = self.mean(values)
         return mean if self._smooth is None else self._smooth(mean)
+
+
+def advance(step: Step, noise: Tensor) -> Tensor:
+    """The states that a step's own reach under this noise, without working out b and σ again."""
+    return step._move(noise)
+
+
+def with_values(step: Step, y_next: Tensor, z: Tensor) -> Step:
+    """The step as one path took it: with this Y_{k+1} for certain, and this Z_k."""
+    twin, certain = copy.copy(step), Successors(z[None, :0], z.new_ones(1), "plain")
+    vars(twin).update(driver=step.driver, y_next=y_next[None], y_mean=y_next, z=z)
+    twin.successors, twin._by_formula = certain, False
+    return twin

@@ -12,8 +12,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.forward.steps import Euler, ForwardStep
 from bsde_torch.problem.equation import Equation
 
-TARGETS = ("auto", "plain", "antithetic", "quadrature")
-MOST_AUTO_AXES = 3
+TARGETS = ("auto", "plain", "antithetic", "quadrature", "formula")
 
 _GAUSS_HERMITE = (4, 5, 6, 8, 12, 16, 24, 32)
 _EVEN = (257, 2049)  # at a kink or a jump, Gauss–Hermite converges no faster than equal spacing
@@ -65,8 +64,8 @@ def quadrature(
 
 
 def sampled(kind: str, stream: Stream, draws: int, paths: int, noise_dim: int) -> Successors:
-    """`draws` successors of each state if `kind` is plain, and as many pairs if antithetic."""
+    """`draws` successors of each state if `kind` is plain, and otherwise as many pairs."""
     noise = stream.normal(draws, paths, noise_dim)
-    if kind == "antithetic":
+    if kind != "plain":
         noise = torch.cat([noise, -noise])
     return Successors(noise, noise.new_full((len(noise),), 1 / len(noise)), kind)

@@ -15,7 +15,9 @@ from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.equation import Guess
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Method, Result, Scheme
@@ -33,7 +35,8 @@ class DiscreteFunctions:
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self.method, self.equation, self.steps = method, method.equation, steps
         self.result, self.fits = result, result.fits
-        self.chain = method.chain(steps)
+        self.chain = replace(method.chain(steps), guide=self.guess)
+        self.by_formula = method.targets == "formula"
         self.grid = self.chain.grid
         self.regressor = method.evaluator()
         self.fits_z = method.scheme.fits_z(method)
@@ -45,8 +48,14 @@ class DiscreteFunctions:
 
     def function(self, k: int) -> Field:
         if k == self.steps:
-            return Terminal(self.equation)
+            fitted = Fitted(self.regressor, self.fits[k].state) if k in self.fits else None
+            return Terminal(self.equation, fitted)
         return Fitted(self.regressor, self.fits[k].state)
+
+    def guess(self, t: float) -> Guess:
+        """The field of the first date after 0 that is not before t."""
+        k, share = self.grid.locate(t)
+        return self.function(max(1, k + bool(share))).value_and_gradient
 
     def at_x0(self, paths: int) -> tuple[Tensor, Tensor]:
         z0 = self.result.z0
@@ -73,7 +82,7 @@ class DiscreteFunctions:
         axes = targets.quadrature_axes(self.equation, self.method.forward)
         if k in self.fits and self.fits[k].nodes:
             return self.fits[k].nodes
-        if axes > targets.MOST_AUTO_AXES:
+        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula:
             return 0
         return targets.node_counts(axes, cheap=k + 1 == self.steps)[-1]
 
@@ -92,7 +101,8 @@ class DiscreteFunctions:
             else:
                 # The same points at every call, so that the result is a function of (t, x).
                 stream, width = Stream(x, "between"), forward.noise_dim(equation)
-                successors = targets.sampled("antithetic", stream, _PAIRS_BETWEEN_DATES, 1, width)
+                kind = "formula" if self.by_formula else "antithetic"
+                successors = targets.sampled(kind, stream, _PAIRS_BETWEEN_DATES, 1, width)
             yield Step(chain, place, part, following, successors)
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from bsde_torch.forward.dates import check_spacing, given_dates
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.forward.steps import Euler, ForwardStep
+from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.closed_form import warn_of_wrong_solution
 from bsde_torch.problem.equation import Equation
@@ -22,7 +23,7 @@ from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import MLP, Regressor
 from bsde_torch.schemes import Explicit, Scheme
 from bsde_torch.schemes.base import Level, Method, unreported
-from bsde_torch.schemes.targets import MOST_AUTO_AXES, TARGETS, quadrature_axes
+from bsde_torch.schemes.targets import TARGETS, quadrature_axes
 from bsde_torch.solver.solution import Solution
 
 Part = TypeVar("Part")
@@ -84,17 +85,21 @@ def choose_method(
     spacing: str = "even",
 ) -> Method:
     """Fill in the defaults, and refuse parts that do not go together."""
-    scheme = _part("scheme", scheme, Scheme, Explicit)
-    forward = _part("forward", forward, ForwardStep, Euler)
-    regressor = _part("regressor", regressor, Regressor, MLP)
+    scheme = part("scheme", scheme, Scheme, Explicit)
+    forward = part("forward", forward, ForwardStep, Euler)
+    regressor = part("regressor", regressor, Regressor, MLP)
     forward.check(equation)
     check_spacing(spacing)
     if targets not in TARGETS:
         raise unknown("targets", targets, TARGETS)
     axes = quadrature_axes(equation, forward)
+    obstacle = formula_obstacle(equation, scheme, forward, regressor)
     if targets == "auto":
-        exact = axes <= MOST_AUTO_AXES or regressor.interpolates
-        targets = scheme.auto_targets or ("quadrature" if exact else "antithetic")
+        targets = scheme.auto_targets or policy.targets(
+            equation, axes, obstacle is None, regressor.interpolates
+        )
+    if targets == "formula" and obstacle:
+        raise Mismatch(f"targets=formula needs {obstacle}; use targets=auto.")
     if paths is None:
         paths = scheme.default_paths(equation)
     whole_number("paths", paths, 16 * team.size, MAX_PATHS)
@@ -120,7 +125,20 @@ def choose_method(
     return method
 
 
-def _part(name: str, given: Any, kind: type[Part], default: Callable[[], Part]) -> Part:
+def formula_obstacle(
+    equation: Equation, scheme: Scheme, forward: ForwardStep, regressor: Regressor
+) -> str | None:
+    """What targets=formula needs and these parts lack, if anything."""
+    needs = {
+        "forward=euler, whose step is Gaussian": type(forward) is Euler,
+        "regressor=mlp with no width": type(regressor) is MLP and regressor.width is None,
+        "a scheme that is `differentiable`": scheme.differentiable,
+        "b, σ, f and Φ that do not jump in x": not equation.traits.jumping,
+    }
+    return next((need for need, met in needs.items() if not met), None)
+
+
+def part(name: str, given: Any, kind: type[Part], default: Callable[[], Part]) -> Part:
     if given is None:
         return default()
     if not isinstance(given, kind):
@@ -142,9 +160,13 @@ def memory_needed(method: Method, steps: int) -> float:
 def check_level(method: Method, steps: int, seed: int) -> None:
     whole_number("steps", steps, high=MAX_STEPS)
     whole_number("seed", seed, 0, MAX_SEED)
+    require_room(method, steps)
+    method.grid(steps)
+
+
+def require_room(method: Method, steps: int) -> None:
     what = f"A fit with N={steps}, d={method.equation.dim} and {method.paths:,} paths"
     require_memory(memory_needed(method, steps), what, "paths, steps or the dimension")
-    method.grid(steps)
 
 
 @own_numerics()

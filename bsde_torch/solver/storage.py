@@ -18,11 +18,20 @@ from bsde_torch.forward.starts import Box
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import same_fingerprint
 from bsde_torch.problem.probe import prepare
+from bsde_torch.problem.steered import Steered
+from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.functions import DateFit
 
 FORMAT = 2
-_PACKAGES = {"scheme": schemes, "forward": forward, "regressor": regressors}
+_PACKAGES = {
+    key: {name: getattr(package, name) for name in package.__all__} | private
+    for key, package, private in (
+        ("scheme", schemes, {"Averaged": Averaged}),
+        ("forward", forward, {}),
+        ("regressor", regressors, {}),
+    )
+}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -57,7 +66,7 @@ def _digest(value: Any) -> str:
 
 def _class_name(part: object, package: Any) -> str:
     kind = type(part)
-    built_in = getattr(package, kind.__name__, None) is kind
+    built_in = package.get(kind.__name__) is kind
     return kind.__name__ if built_in else f"{kind.__module__}.{kind.__qualname__}"
 
 
@@ -79,6 +88,7 @@ def save(path: Path, method: Method, steps: int, result: Result) -> None:
     }
     grid = method.grid(steps)
     content |= {"dates": grid.dates, "widths": grid.widths, "clocks": grid.clocks}
+    content["steered"] = isinstance(equation, Steered)
     buffer = io.BytesIO()
     torch.save(content | {"checksum": _digest(content)}, buffer)
     write_atomically(path, buffer.getvalue())
@@ -119,8 +129,8 @@ def load(
         )
     for key, package in _PACKAGES.items():
         name = content[key]
-        if parts[key] is None and name in package.__all__:
-            parts[key] = getattr(package, name)()
+        if parts[key] is None and name in package:
+            parts[key] = package[name]()
         if type(parts[key]).__name__ != name.rpartition(".")[2]:
             raise InputError(f"{path} was made with the {key} {name}; pass one as {key}=.")
     result = _result(content, equation.x0)
@@ -130,7 +140,7 @@ def load(
     if content["format"] > 1:
         grid = TimeGrid(content["dates"], content["widths"], content["clocks"])
     method = Method(
-        equation,
+        Steered(equation) if content.get("steered") else equation,
         **parts,
         targets=content["targets"],
         paths=content["paths"],

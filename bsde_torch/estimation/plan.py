@@ -1,0 +1,188 @@
+"""What `estimate` settles before its first level: the grid, the fits and how to sample."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from bsde_torch.core.calculus import finite
+from bsde_torch.core.errors import Diverged
+from bsde_torch.core.limits import machine_memory
+from bsde_torch.core.random import Stream
+from bsde_torch.estimation.correction import Correction
+from bsde_torch.estimation.interval import Rough, Smooth
+from bsde_torch.estimation.linearised import Linearised, Unfitted
+from bsde_torch.estimation.pilot import look_at_driver, payoffs, terminal_law
+from bsde_torch.estimation.rare import find_shifts
+from bsde_torch.forward.resolution import Resolved, resolving_grid
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep
+from bsde_torch.problem import policy
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.steered import Steered
+from bsde_torch.regressors.base import Regressor
+from bsde_torch.regressors.mlp import MLP
+from bsde_torch.regressors.ridge_fit import Effort
+from bsde_torch.schemes.averaged import Averaged
+from bsde_torch.schemes.base import Level, Method
+from bsde_torch.schemes.gradient_recursion import fit_terminal
+from bsde_torch.schemes.targets import quadrature_axes
+from bsde_torch.solver.solution import functions_of
+from bsde_torch.solver.solve import choose_method, fit, formula_obstacle, memory_needed, part
+
+_TIME_SHARE = 1 / 8  # of the tolerance, for what the grid leaves unresolved in time
+_EASY = 200  # the spread of Φ over the tolerance, below which small and coarse fits come first
+_FIRST_EFFORT = Effort(goal=2e-2)
+_MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9
+_PILOT_STEPS = 4
+_POOR_RIDGES = 0.15  # a relative miss of ∇Φ at which the network gets a try
+_UNFITTED_COST = 0.1  # of a path, against one along a fit
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    time: Resolved
+    #: The steps of the coarsest level.
+    coarsest: int
+    affine: bool = False
+    #: Whether the payoff's mean rests on rare paths.
+    rare: bool = False
+    #: If not, the levels are plain Monte Carlo, and one fit is made only to be returned.
+    fitted: bool = True
+
+    @property
+    def ladder(self) -> tuple[int, ...]:
+        return tuple(self.coarsest * factor for factor in (1, 2, 4, 8))
+
+    @property
+    def jumps(self) -> list[str]:
+        """The coefficients whose jumps in x break the expansion in 1/N."""
+        return [name for name in self.method.equation.traits.jumping if name != "terminal"]
+
+    @property
+    def expansion(self) -> Smooth:
+        return Rough() if self.jumps else Smooth()
+
+    def with_larger_fit(self) -> "Plan | None":
+        method = replace(self.method, paths=4 * self.method.paths)
+        if method.targets == "formula":  # more units help more than more states
+            effort = Effort(method.effort.goal / 3, min(1.5 * method.effort.size, 3.0))
+            method = replace(method, paths=2 * self.method.paths, effort=effort, terminal_fit=None)
+        room = min(_MOST_FIT_BYTES, machine_memory() / 2)
+        affordable = (
+            method.paths <= _MOST_FIT_PATHS and memory_needed(method, self.ladder[-1]) < room
+        )
+        return replace(self, method=method) if affordable and self.fitted else None
+
+    def steered(self) -> "Plan | None":
+        """With the paths run under the driver's own pull; None if they are, or cannot be."""
+        method = self.method
+        if method.equation.feeds_back or method.shifts or method.equation.traits.terminal_jumps:
+            return None
+        steered = replace(method, equation=Steered(method.equation), forward=Euler())
+        return replace(self, method=replace(steered, terminal_fit=None), fitted=True)
+
+    def with_terminal_fit(self, seed: int, tick: Callable[[], None]) -> "Plan":
+        method = self.method
+        if method.targets != "formula" or method.terminal_fit:
+            return self
+        shared = fit_terminal(Level(method, self.ladder[1], seed, lambda _: tick()))
+        return replace(self, method=replace(method, terminal_fit=shared))
+
+
+def first_method(
+    equation: Equation,
+    forward: ForwardStep | None,
+    regressor: Regressor | None,
+    formulas: bool = True,
+) -> Method:
+    """Checks the parts, and fills in those that were left open."""
+    step, family = (
+        part("forward", forward, ForwardStep, Euler),
+        part("regressor", regressor, Regressor, MLP),
+    )
+    allowed = formulas and not formula_obstacle(equation, Averaged(), step, family)
+    targets = policy.estimate_targets(
+        equation, quadrature_axes(equation, step), allowed, family.interpolates
+    )
+    if targets == "formula":
+        method = choose_method(equation, Averaged(), targets=targets)
+        return replace(method, effort=_FIRST_EFFORT)
+    forward = forward or (Exact() if policy.prefers_exact_step(equation) else Euler())
+    return choose_method(equation, forward=forward, regressor=regressor, targets=targets)
+
+
+def _multiple(steps: int, least: float) -> int:
+    """`steps`, doubled until it is at least `least`."""
+    return steps * 2 ** max(0, math.ceil(math.log2(max(least, 1) / steps)))
+
+
+def _on_grid(method: Method, time: Resolved, tolerance: Callable[[float], float]) -> Plan:
+    equation, grid = method.equation, time.grid
+    # An exact step would follow the true clock, and not the one that stands in for it.
+    forward = Euler() if time.rearranged and isinstance(method.forward, Exact) else method.forward
+    method = replace(method, base=grid, forward=forward, tilt=True)
+    stable = 0.0 if isinstance(forward, Exact) else policy.stable_steps(equation)
+    stable *= max(grid.widths) * grid.steps / grid.horizon
+    law = terminal_law(method.chain(_multiple(grid.steps, max(_PILOT_STEPS, stable))))
+    easy = law.spread < _EASY * tolerance(law.mean)
+    method = replace(method, paths=policy.first_estimate_paths(equation, method.targets, easy))
+    least = max(policy.first_steps(method.targets, easy), stable / 2)
+    return Plan(method, time, _multiple(grid.steps, least))
+
+
+def make_plan(
+    method: Method,
+    rival: Callable[[], Method],
+    tolerance: Callable[[float], float],
+    seed: int,
+    tick: Callable[[], None],
+) -> Plan:
+    """`rival` makes the method without formulas, and `tolerance` takes a value of Y_0."""
+    equation, stream = method.equation, Stream(method.equation.x0, "size")
+    wanted = tolerance(equation.traits.timeline.scale / 4)
+    plan = _on_grid(method, resolving_grid(equation, _TIME_SHARE * wanted), tolerance)
+    chain = plan.method.chain(_multiple(plan.ladder[1], _PILOT_STEPS))
+    size = float(finite(payoffs(chain, 256, lambda k: chain.noise(k, stream, 256))).mean())
+    if plan.time.doubt > 2 * _TIME_SHARE * tolerance(size) > 0:
+        plan = _on_grid(method, resolving_grid(equation, _TIME_SHARE * tolerance(size)), tolerance)
+        chain = plan.method.chain(_multiple(plan.ladder[1], _PILOT_STEPS))
+    driver = look_at_driver(chain)
+    plan = replace(plan, affine=driver.affine, fitted=not (driver.affine and plan.jumps))
+    if policy.should_steer(driver.pull) and (steered := plan.steered()):
+        return steered
+    shifts, rare = find_shifts(chain, tolerance(size), tick)
+    plan = replace(plan, method=replace(plan.method, shifts=shifts), rare=rare)
+    if not plan.fitted:
+        return plan
+    try:
+        plan = plan.with_terminal_fit(seed, tick)
+    except Diverged:  # the search deals with that
+        return plan
+    rivals = [replace(plan, fitted=False)] if rare and plan.affine else []
+    shared = plan.method.terminal_fit
+    if (
+        shared
+        and shared.state["miss"] > _POOR_RIDGES
+        and not shifts
+        and policy.network_may_win(equation)
+    ):
+        rivals.append(replace(_on_grid(rival(), plan.time, tolerance), affine=plan.affine))
+    return (
+        min([plan, *rivals], key=lambda one: _cost(one, chain.grid.steps, seed, tick))
+        if rivals
+        else plan
+    )
+
+
+def _cost(plan: Plan, steps: int, seed: int, tick: Callable[[], None]) -> float:
+    """The variance of a corrected level, times the price of a path."""
+    try:
+        level = Unfitted(plan.method, steps)
+        if plan.fitted:
+            level = Linearised(functions_of(fit(plan.method, steps, seed, lambda _: tick())))
+    except Diverged:
+        return math.inf
+    correction = Correction([level], "trial")
+    correction.draw(2048, tick)
+    variance = correction.y0([1.0])[1] ** 2 if correction.is_finite() else math.inf
+    return variance * (1.0 if plan.fitted else _UNFITTED_COST)

@@ -1,0 +1,248 @@
+"""Choosing levels, fit size and paths until the interval meets the tolerance."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from bsde_torch.core.calculus import rms
+from bsde_torch.core.devices import own_numerics
+from bsde_torch.core.errors import Diverged, InputError, real_number, whole_number
+from bsde_torch.core.limits import MAX_SEED
+from bsde_torch.core.random import Stream
+from bsde_torch.core.threads import side_by_side
+from bsde_torch.estimation.interval import Interval
+from bsde_torch.estimation.linearised import Linearised, Unfitted
+from bsde_torch.estimation.pilot import terminal_law
+from bsde_torch.estimation.plan import Plan, first_method, make_plan
+from bsde_torch.estimation.result import PARTS, Estimate
+from bsde_torch.estimation.sampler import Flaw, Sampler
+from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.gradients import require_driver_gradient, typical_states
+from bsde_torch.regressors.base import Regressor
+from bsde_torch.solver.solution import Solution, functions_of
+from bsde_torch.solver.solve import fit, require_room
+
+_MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
+_FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
+_Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
+
+
+class _TimeUp(Exception):
+    pass
+
+
+class Search:
+    """Rounds of four levels. Only the deadline depends on the clock, so a seed repeats."""
+
+    plan: Plan
+
+    @own_numerics()
+    def __init__(
+        self,
+        equation: Equation,
+        forward: ForwardStep | None,
+        regressor: Regressor | None,
+        rtol: float,
+        atol: float,
+        max_seconds: float,
+        seed: int,
+    ) -> None:
+        self.rtol = real_number("rtol", rtol, at_least=0)
+        self.atol = real_number("atol", atol, at_least=0)
+        if self.rtol == self.atol == 0:
+            raise InputError(
+                "rtol and atol are both 0; give at least one of them a positive value."
+            )
+        self.max_seconds, self.seed = max_seconds, whole_number("seed", seed, 0, MAX_SEED)
+        if max_seconds != math.inf:
+            real_number("max_seconds", max_seconds, above=0)
+        self.method = first_method(equation, forward, regressor)
+        self._rival = lambda: first_method(equation, forward, regressor, formulas=False)
+        require_room(self.method, 16)
+        require_driver_gradient(equation)
+        self.solutions: dict[int, Solution] = {}
+        self.started, self.refits = time.monotonic(), 0
+        self.progress: Callable[[Estimate], None] | None = None
+        self.earlier: Estimate | None = None
+        guess = float(equation.terminal(typical_states(equation)).mean())
+        self.latest = self._unbounded(guess, None, "")
+        self.obstacle = "the first fits were not finished"
+
+    @own_numerics()
+    def run(self, progress: Callable[[Estimate], None] | None = None) -> Estimate:
+        self.progress, self.started = progress, time.monotonic()
+        try:
+            self.plan = make_plan(self.method, self._rival, self.tolerance, self.seed, self.tick)
+            while self._round():
+                self.earlier = self.best()
+        except _TimeUp:
+            if not self.latest.converged:
+                return self.stopped(f"Time ran out after {self.max_seconds:g} s")
+        return self.latest if self.latest.converged else self.stopped("No finer fit is allowed")
+
+    def tolerance(self, y0: float) -> float:
+        return self.atol + self.rtol * abs(y0)
+
+    def tick(self, _: float = 0.0) -> None:
+        if time.monotonic() - self.started > self.max_seconds:
+            raise _TimeUp
+
+    def best(self) -> Estimate:
+        """The latest estimate, or an earlier one that is narrower and does not contradict it."""
+        earlier, latest = self.earlier, self.latest
+        if earlier is None or earlier.half_width >= latest.half_width or latest.converged:
+            return latest
+        return earlier if earlier.low <= latest.high and latest.low <= earlier.high else latest
+
+    def stopped(self, why: str) -> Estimate:
+        best = self.best()
+        reason = f"{why}: {best.reason or self.obstacle}."
+        if jumping := self.method.equation.traits.jumping:
+            reason += (
+                f" The model's {' and '.join(jumping)} has a jump in x, which slows convergence."
+            )
+        if self.atol == 0 and best.low <= 0 <= best.high and math.isfinite(best.half_width):
+            reason += " The interval contains 0, which rtol alone cannot meet; set atol."
+        return replace(best, reason=reason, seconds=time.monotonic() - self.started)
+
+    def _unbounded(self, y0: float, solution: Solution | None, reason: str) -> Estimate:
+        equation = self.method.equation
+        z0 = equation.x0.new_zeros(equation.noise_dim) if solution is None else solution.z0
+        parts = dict.fromkeys(PARTS, math.inf)
+        steps = () if solution is None else (solution.steps,)
+        return Estimate(
+            y0, -math.inf, math.inf, False, reason, parts, z0, z0 + math.inf, solution, steps
+        )
+
+    def _publish(self, result: Estimate) -> None:
+        self.latest = replace(result, seconds=time.monotonic() - self.started)
+        if self.progress is not None:
+            self.progress(self.latest)
+
+    def _distrust(self, reason: str) -> None:
+        self.obstacle = reason
+        self._publish(self._unbounded(self.latest.y0, self.latest.solution, reason))
+
+    def _finer_levels(self) -> bool:
+        plan = self.plan
+        if plan.fitted:
+            self.solutions.pop(plan.coarsest, None)
+        self.plan = replace(plan, coarsest=2 * plan.coarsest)
+        return self.plan.ladder[-1] <= (_MOST_STEPS if plan.fitted else _MOST_UNFITTED_STEPS)
+
+    def _adopt(self, plan: Plan | None) -> bool:
+        """Start again under another plan, if there is one."""
+        if plan is not None:
+            self.plan, self.refits = plan, self.refits + 1
+            self.solutions.clear()
+        return plan is not None
+
+    def _fit(self, steps: int) -> None:
+        solution = self.solutions[steps] = fit(self.plan.method, steps, self.seed, self.tick)
+        if math.isinf(self.latest.half_width) and steps > max(self.latest.steps, default=0):
+            self.latest = self._unbounded(solution.y0, solution, self.latest.reason)
+
+    def _levels(self) -> list[Unfitted]:
+        plan = self.plan = self.plan.with_terminal_fit(self.seed, self.tick)
+        if not plan.fitted:
+            if not self.solutions:
+                with suppress(Diverged):
+                    self._fit(plan.ladder[-1])
+            return [Unfitted(plan.method, steps) for steps in plan.ladder]
+        missing = [steps for steps in plan.ladder if steps not in self.solutions]
+        if not plan.method.equation.feeds_back:
+            side_by_side(self._fit, missing[::-1], plan.method.equation.x0)
+        for steps in (steps for steps in missing if steps not in self.solutions):
+            # Each level is fitted on the paths that the one before gives.
+            self._fit(steps)
+            guide = functions_of(self.solutions[steps]).guess
+            self.plan = replace(self.plan, method=replace(self.plan.method, guide=guide))
+        return [Linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
+
+    def _round(self) -> bool:
+        """Work on four levels for as long as that can succeed. True if another round is due."""
+        try:
+            levels = self._levels()
+        except Diverged as error:
+            self._distrust(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
+            return self._finer_levels()
+        plan, law = self.plan, terminal_law(levels[-1].chain)
+        if not law.last_step_share <= 0.5 and not plan.rare:
+            self._distrust(
+                f"N={plan.ladder[-1]} is too coarse: Φ changes mostly within the last step"
+            )
+            return self._finer_levels()
+        finest = self.solutions[max(self.solutions)] if self.solutions else None
+        sampler = Sampler(plan, levels, law, self.seed, self.tick)
+        while True:
+            if flaw := sampler.flaw():
+                self.latest = self._unbounded(
+                    finest.y0 if finest else law.mean, finest, flaw.reason
+                )
+                self._distrust(flaw.reason)
+                if flaw.blames_weights and self._adopt(plan.steered()):
+                    return True
+                if sampler.try_more_paths(flaw):
+                    continue
+                return self._after(flaw)
+            found = sampler.interval()
+            tolerance = self.tolerance(found.y0)
+            if found.half_width <= tolerance and sampler.sharpen_z0():
+                self._publish(self._bounded(found, sampler, finest, True))
+                continue
+            self._publish(self._bounded(found, sampler, finest, found.half_width <= tolerance))
+            if self.latest.converged:
+                self._refine_solution()
+                return False
+            # A tolerance that may still grow with |Y_0| must not send the search to finer fits.
+            reach = tolerance + self.rtol * found.half_width
+            # No level removes the doubt about time, so it asks for none.
+            bias = found.extrapolation.floor - plan.time.doubt
+            if bias + found.fit.floor > _FLOOR_SHARE * reach:
+                refit = found.fit.floor >= bias and self._adopt(plan.with_larger_fit())
+                return refit or self._finer_levels()
+            if plan.time.doubt > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.doubt:
+                return False
+            if sampler.cheaper_to_refine(found, reach):
+                return self._finer_levels()
+            if sampler.cheaper_to_refit(found, reach) and self._adopt(plan.with_larger_fit()):
+                return True
+            sampler.narrow(found, tolerance)
+
+    def _after(self, flaw: Flaw) -> bool:
+        refit = flaw.blames_fit and not self.refits and self._adopt(self.plan.with_larger_fit())
+        return refit or self._finer_levels()
+
+    def _refine_solution(self) -> None:
+        """Z is a result too, and may need more dates than Y_0 did, which is extrapolated."""
+        method, steps = self.plan.method, self.plan.ladder[-1]
+        for _ in range(_Z_REFINEMENTS if method.targets == "formula" and self.plan.fitted else 0):
+            coarse, fine = (functions_of(self.solutions[n]) for n in (steps // 2, steps))
+            k = coarse.grid.locate(coarse.grid.horizon / 2).k or 1
+            legs = coarse.chain.sample(Stream(method.equation.x0, "z gap"), 256)
+            x = next(leg.x for leg in legs if leg.k == k)
+            z = fine.at_date(2 * k, x)[1]
+            if not rms(z - coarse.at_date(k, x)[1]) > _Z_GAP * rms(z):
+                return
+            try:
+                self._fit(steps := 2 * steps)
+            except Diverged:
+                return
+            self._publish(replace(self.latest, solution=self.solutions[steps]))
+
+    def _bounded(
+        self, found: Interval, sampler: Sampler, finest: Solution | None, done: bool
+    ) -> Estimate:
+        parts = {name: getattr(found, name).total for name in PARTS}
+        cause = PARTS[max(parts, key=lambda name: parts[name])]
+        if self.plan.time.doubt > found.half_width / 3:
+            cause = f"what no grid resolves in time, above all {self.plan.time.where}"
+        reason = f"the half-width is {found.half_width:.2g}, mostly from {cause}"
+        z0, z0_stderr = map(self.method.equation.x0.new_tensor, sampler.z0(finest))
+        return Estimate(
+            found.y0, found.y0 - found.half_width, found.y0 + found.half_width, done,
+            "" if done else reason, parts, z0, z0_stderr, finest, self.plan.ladder, sampler.paths,
+        )  # fmt: skip

@@ -1,0 +1,80 @@
+"""Functions whose mean over a Gaussian step is a formula.
+
+    u(x) = c + g·x + x·Hx/2 + Σ_j a_j ψ(w_j·x + b_j),     ψ(p) = E (p + G)⁺ = p N(p) + n(p)
+
+with x taken from a centre. If p is Gaussian with variance v, the mean of ψ(p) is s ψ(E p / s),
+where s² = 1 + v.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bsde_torch.core.calculus import dot
+from bsde_torch.regressors.base import Regressor, State
+
+_FLAT = 6.5  # beyond this N and n are constant to 1e-9, and their denormals would be slow
+
+
+def normal_law(p: Tensor) -> tuple[Tensor, Tensor]:
+    """N(p) and n(p)."""
+    half = (p * math.sqrt(0.5)).clamp(-_FLAT * math.sqrt(0.5), _FLAT * math.sqrt(0.5))
+    exponent = (half * half).mul_(-1 / math.log(2)).sub_(math.log2(2 * math.pi) / 2)
+    return half.erf().mul(0.5).add_(0.5), exponent.exp2()  # exp2 is the faster kernel
+
+
+def _variances(sigma: Tensor, w: Tensor) -> Tensor:
+    """|σ*w|² for each column of w, by path unless σ is the same on all."""
+    sigma = sigma[:1] if sigma.stride(0) == 0 else sigma
+    return sigma.square() @ w.square() if sigma.ndim == 2 else (sigma.mT @ w).square().sum(1)
+
+
+def _trace(sigma: Tensor, hessian: Tensor) -> Tensor:
+    sigma = sigma[:1] if sigma.stride(0) == 0 else sigma
+    if sigma.ndim == 2:
+        return sigma.square() @ hessian.diagonal()
+    return (sigma.mT @ hessian * sigma.mT).sum((1, 2))
+
+
+def activations(state: State, x: Tensor) -> Tensor:
+    return torch.addmm(state["b"], x - state["centre"], state["w"])
+
+
+def blurred_activations(state: State, mean: Tensor, sigma: Tensor, h: float) -> Tensor:
+    """Those of the units that best stand for these ones after a Gaussian step."""
+    return activations(state, mean) * (1 + h * _variances(sigma, state["w"]).mean(0)).rsqrt()
+
+
+def gaussian_mean(
+    state: State, mean: Tensor, sigma: Tensor | None = None, h: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """The means of u and of ∇u at mean + σ ΔW, for ΔW of variance h. Both are differentiable."""
+    x, w, hessian = mean - state["centre"], state["w"], state["hessian"]
+    bent = x @ hessian
+    value, gradient = state["c"] + x @ state["g"] + dot(bent, x) / 2, state["g"] + bent
+    if sigma is not None:
+        value = value + h / 2 * _trace(sigma, hessian)
+    if w.shape[1] == 0:
+        return value, gradient
+    p = torch.addmm(state["b"], x, w)
+    if sigma is None:
+        slope, bump = normal_law(p)
+    else:
+        variance = 1 + h * _variances(sigma, w)
+        inverse = variance.rsqrt()
+        slope, bump = normal_law(p * inverse)
+        bump = bump * (variance * inverse)
+    units = torch.addcmul(bump, p, slope)
+    return value + units @ state["a"], torch.addmm(gradient, slope, (w * state["a"]).T)
+
+
+class Ridge(Regressor):
+    """Evaluates such a function. `ridge_fit.fit_gradients` makes one."""
+
+    def predict(self, state: State, x: Tensor) -> Tensor:
+        return gaussian_mean(state, x)[0][:, None]
+
+    def predict_with_gradient(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = gaussian_mean(state, x)
+        return value[:, None], gradient
