@@ -80,10 +80,17 @@ class Rough(Smooth):
     third = tuple(np.subtract(limit, (*_TERMS[0], 0.0)))
     _first = (0.0, *_TERMS[1])
 
+    def __init__(self, settles: bool) -> None:
+        # Unless σ jumps, the order is 1 in the end, so a term in 1/√N is itself a passing one.
+        self._passing = 0.5 * settles
+
     def doubt(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         first, second, third = map(contrast, (self._first, self.second, self.third))
-        floor = min(first.clear, second.clear) + third.clear
-        return floor, max(0.0, max(min(first.size, second.size), third.size) - floor)
+        floor, size = (
+            max(min(one, other), self._passing * one) + 0.7 * moved
+            for one, other, moved in list(zip(first, second, third, strict=True))[1:]
+        )
+        return floor, max(0.0, size - floor) / 2
 
 
 def interval(

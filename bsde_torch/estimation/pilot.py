@@ -46,21 +46,24 @@ def payoffs(chain: Chain, paths: int, noise: Callable[[int], Tensor]) -> Tensor:
 
 
 class DriverLook(NamedTuple):
-    #: E ∫|∂f/∂z|² dt with Φ for u: about the logarithm of the weights' mean square.
+    #: E ∫|∂f/∂z|² dt at the chain's guess of u: about the logarithm of the weights' mean square.
     pull: float
+    #: The largest typical |∂f/∂z| of any date.
+    peak: float
     affine: bool
 
 
 def look_at_driver(chain: Chain) -> DriverLook:
-    equation, grid, pull = chain.equation, chain.grid, 0.0
+    equation, grid, pull, peak = chain.equation, chain.grid, 0.0, 0.0
     every = -(-grid.steps // _LOOKS)
     legs = [leg for leg in chain.sample(Stream(equation.x0, "driver"), 128) if leg.k % every == 0]
     times, states = [grid.clock(leg.k, 0.5) for leg in legs], [leg.x_next for leg in legs]
     for leg, t in zip(legs, times, strict=True):
         try:
-            slope = driver_pull(equation, t, leg.x_next, equation.terminal_guess)
+            slope = driver_pull(equation, t, leg.x_next, chain.guess(leg.k))
         except RuntimeError:  # Φ refuses autograd, which one dimension allows
             break
         # A median, since a driver may have a pole where ∇Φ is zero.
-        pull += every * grid.widths[leg.k] * float(slope.square().sum(1).median())
-    return DriverLook(pull, is_affine(equation, times, states))
+        length = float(slope.norm(dim=1).median())
+        pull, peak = pull + every * grid.widths[leg.k] * length**2, max(peak, length)
+    return DriverLook(pull, peak, is_affine(equation, times, states))

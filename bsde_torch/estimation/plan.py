@@ -28,11 +28,14 @@ from bsde_torch.schemes.targets import quadrature_axes
 from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import choose_method, fit, formula_obstacle, memory_needed, part
 
-_TIME_SHARE = 1 / 8  # of the tolerance, for what the grid leaves unresolved in time
+_TIME_SHARE = 0.2  # of the tolerance, for what the grid leaves unresolved in time
 _EASY = 200  # the spread of Φ over the tolerance, below which small and coarse fits come first
 _FIRST_EFFORT = Effort(goal=2e-2)
 _MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9
+_LIGHT_TRAINING = 0.25
+_MANY_STEPS, _PREVIEW_DOUBT = 16, 0.03
 _PILOT_STEPS = 4
+_STRONGEST = 3.0  # times the typical pull, at which steering is cut off
 _POOR_RIDGES = 0.15  # a relative miss of ∇Φ at which the network gets a try
 _UNFITTED_COST = 0.1  # of a path, against one along a fit
 
@@ -60,12 +63,14 @@ class Plan:
 
     @property
     def expansion(self) -> Smooth:
-        return Rough() if self.jumps else Smooth()
+        return Rough(settles="diffusion" not in self.jumps) if self.jumps else Smooth()
 
     def with_larger_fit(self) -> "Plan | None":
-        method = replace(self.method, paths=4 * self.method.paths)
+        method = replace(
+            self.method, paths=4 * self.method.paths, effort=self.method.effort._replace(size=1.0)
+        )
         if method.targets == "formula":  # more units help more than more states
-            effort = Effort(method.effort.goal / 3, min(1.5 * method.effort.size, 3.0))
+            effort = Effort(method.effort.goal / 3, min(1.5 * self.method.effort.size, 3.0))
             method = replace(method, paths=2 * self.method.paths, effort=effort, terminal_fit=None)
         room = min(_MOST_FIT_BYTES, machine_memory() / 2)
         affordable = (
@@ -73,13 +78,38 @@ class Plan:
         )
         return replace(self, method=method) if affordable and self.fitted else None
 
-    def steered(self) -> "Plan | None":
+    def steered(self, peak: float) -> "Plan | None":
         """With the paths run under the driver's own pull; None if they are, or cannot be."""
         method = self.method
-        if method.equation.feeds_back or method.shifts or method.equation.traits.terminal_jumps:
+        if (
+            method.equation.feeds_back
+            or method.shifts
+            or not peak
+            or method.equation.traits.terminal_jumps
+        ):
             return None
-        steered = replace(method, equation=Steered(method.equation), forward=Euler())
-        return replace(self, method=replace(steered, terminal_fit=None), fitted=True)
+        steered = replace(
+            method, equation=Steered(method.equation, _STRONGEST * peak), forward=Euler()
+        )
+        coarsest = _multiple(self.coarsest, _PILOT_STEPS)
+        return replace(
+            self, method=replace(steered, terminal_fit=None), fitted=True, coarsest=coarsest
+        )
+
+    def preview(self, tolerance: Callable[[float], float]) -> "Plan | None":
+        """A plan on few dates, for a first interval where this one has many."""
+        equation = self.method.equation
+        if self.time.grid.steps <= _MANY_STEPS or equation.breaks:
+            return None
+        time = resolving_grid(
+            equation, _PREVIEW_DOUBT * equation.traits.timeline.scale, most_jumps=-1
+        )
+        rough = _on_grid(self.method, time, tolerance)
+        return (
+            replace(self, method=rough.method, time=time, coarsest=rough.coarsest)
+            if 2 * rough.coarsest < self.coarsest
+            else None
+        )
 
     def with_terminal_fit(self, seed: int, tick: Callable[[], None]) -> "Plan":
         method = self.method
@@ -126,7 +156,9 @@ def _on_grid(method: Method, time: Resolved, tolerance: Callable[[float], float]
     law = terminal_law(method.chain(_multiple(grid.steps, max(_PILOT_STEPS, stable))))
     easy = law.spread < _EASY * tolerance(law.mean)
     method = replace(method, paths=policy.first_estimate_paths(equation, method.targets, easy))
-    least = max(policy.first_steps(method.targets, easy), stable / 2)
+    least = max(policy.first_steps(equation, method.targets, easy), stable / 2)
+    if easy and method.targets == "antithetic":
+        method = replace(method, effort=method.effort._replace(size=_LIGHT_TRAINING))
     return Plan(method, time, _multiple(grid.steps, least))
 
 
@@ -139,7 +171,7 @@ def make_plan(
 ) -> Plan:
     """`rival` makes the method without formulas, and `tolerance` takes a value of Y_0."""
     equation, stream = method.equation, Stream(method.equation.x0, "size")
-    wanted = tolerance(equation.traits.timeline.scale / 4)
+    wanted = tolerance(equation.traits.timeline.scale / 2)
     plan = _on_grid(method, resolving_grid(equation, _TIME_SHARE * wanted), tolerance)
     chain = plan.method.chain(_multiple(plan.ladder[1], _PILOT_STEPS))
     size = float(finite(payoffs(chain, 256, lambda k: chain.noise(k, stream, 256))).mean())
@@ -148,17 +180,20 @@ def make_plan(
         chain = plan.method.chain(_multiple(plan.ladder[1], _PILOT_STEPS))
     driver = look_at_driver(chain)
     plan = replace(plan, affine=driver.affine, fitted=not (driver.affine and plan.jumps))
-    if policy.should_steer(driver.pull) and (steered := plan.steered()):
+    if policy.should_steer(driver.pull) and (steered := plan.steered(driver.peak)):
         return steered
     shifts, rare = find_shifts(chain, tolerance(size), tick)
-    plan = replace(plan, method=replace(plan.method, shifts=shifts), rare=rare)
+    if shifts:  # such payoffs span more orders of magnitude than float32 does
+        wide = equation.in_double()
+        shifts = replace(shifts, rates=shifts.rates.to(wide.x0), chances=shifts.chances.to(wide.x0))
+        plan = replace(plan, method=replace(plan.method, equation=wide, shifts=shifts), rare=rare)
     if not plan.fitted:
         return plan
     try:
         plan = plan.with_terminal_fit(seed, tick)
     except Diverged:  # the search deals with that
         return plan
-    rivals = [replace(plan, fitted=False)] if rare and plan.affine else []
+    rivals = [replace(plan, fitted=False)] if shifts and plan.affine else []
     shared = plan.method.terminal_fit
     if (
         shared

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import finite
+from bsde_torch.core.calculus import finite, value_and_gradient
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.pilot import payoffs
 from bsde_torch.forward.chain import Chain
@@ -21,7 +21,8 @@ _NUMBERS = 2**19  # of noise, that one look may take
 _STRETCH = 4.5
 _FEW = 0.02  # a mean rests on few paths if this share of them carries it
 _TOWERING = 300.0  # a stretched payoff this many times the usual is followed up
-_CLIMBERS, _CLIMBS, _MOST_SHIFTS = 768, 160, 256
+_CLIMBERS, _MOST_SHIFTS = 768, 256
+_MOST_CLIMBS, _PATIENCE, _GAIN = 600, 40, 0.1  # climbing ends when so many steps gain so little
 _NEAR, _SAME_PEAK = 2.0, 1.5  # plain paths reach the first; a shift covers the second around it
 _PLAIN_CHANCE = 0.3
 
@@ -90,23 +91,42 @@ def _climbed(
         return size(noise).log() - noise.square().sum((1, 2)) / 2
 
     (count, _, width), heights, level = noise.shape, height(noise), roots / roots.norm()
-    for climb in range(_CLIMBS):
+    settled, anchor = heights, noise.mean(0) / noise.mean(0).norm()
+    for climb in range(_MOST_CLIMBS):
+        if climb % _PATIENCE == _PATIENCE - 1:
+            if (heights - settled).quantile(0.9) < _GAIN:
+                break
+            settled = heights
         stride = 0.02 ** stream.uniform(count, 1, 1)
-        if climb % 5 == 0:  # drop some Brownian motions
+        if climb % 7 == 5:  # towards where all began, on average
+            radius = noise.norm(dim=(1, 2), keepdim=True) * (1 - stride / 2)
+            trial = noise.lerp(radius * anchor, stream.uniform(count, 1, 1))
+        elif climb % 7 == 6:  # at a peak, the noise lies along the payoff's gradient
+            uphill = _uphill(size, noise)
+            trial = noise.lerp(uphill * (uphill * noise).sum((1, 2), keepdim=True), stride**0.5)
+        elif climb % 7 == 0:  # drop some Brownian motions
             trial = noise * (stream.uniform(count, 1, width) > stride / 2)
-        elif climb % 5 == 1:  # even it out in time
+        elif climb % 7 == 1:  # even it out in time
             trial = noise.lerp((noise * level).sum(1, keepdim=True) * level, stride**0.5)
-        elif climb % 5 == 2:  # towards a neighbour, whose stray parts are others
+        elif climb % 7 == 2:  # towards a neighbour, whose stray parts are others
             closeness = noise.flatten(1) @ noise.flatten(1).T
             others = closeness.fill_diagonal_(-torch.inf) * (0.5 + stream.uniform(count, count))
             trial = noise.lerp(noise[others.argmax(1)], stride**0.5 / 2)
-        elif climb % 5 == 3:
+        elif climb % 7 == 3:
             trial = noise * (1 + stride / 2 * (stream.uniform(count, 1, 1) * 1.3 - 1))
         else:
             trial = noise + stride * stream.normal(*noise.shape) / noise[0].numel() ** 0.5
         found = height(trial)
         noise, heights = trial.where((found > heights)[:, None, None], noise), found.fmax(heights)
     return noise, heights
+
+
+def _uphill(size: Callable[[Tensor], Tensor], noise: Tensor) -> Tensor:
+    try:
+        slope = value_and_gradient(size, noise)[1]
+    except RuntimeError:  # the model refuses autograd
+        return torch.zeros_like(noise)
+    return finite(slope / slope.norm(dim=(1, 2), keepdim=True))
 
 
 def _distinct(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:

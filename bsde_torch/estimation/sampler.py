@@ -19,7 +19,7 @@ _FEWEST_CARRIERS = 200
 _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
-_Z0_NOISE, _MOST_PATHS_FOR_Z0 = 3e-3, 2**16  # relative; Z_0 is sampled down to this where cheap
+_Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
 
 
 class Flaw(NamedTuple):

@@ -14,7 +14,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.estimation.interval import Interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
-from bsde_torch.estimation.pilot import terminal_law
+from bsde_torch.estimation.pilot import look_at_driver, terminal_law
 from bsde_torch.estimation.plan import Plan, first_method, make_plan
 from bsde_torch.estimation.result import PARTS, Estimate
 from bsde_torch.estimation.sampler import Flaw, Sampler
@@ -75,7 +75,12 @@ class Search:
     def run(self, progress: Callable[[Estimate], None] | None = None) -> Estimate:
         self.progress, self.started = progress, time.monotonic()
         try:
-            self.plan = make_plan(self.method, self._rival, self.tolerance, self.seed, self.tick)
+            plan = make_plan(self.method, self._rival, self.tolerance, self.seed, self.tick)
+            if preview := plan.preview(self.tolerance):
+                self.plan = preview
+                self._round(only_a_look=True)
+                self.earlier, self.solutions = self.latest, {}
+            self.plan = plan
             while self._round():
                 self.earlier = self.best()
         except _TimeUp:
@@ -162,7 +167,7 @@ class Search:
             self.plan = replace(self.plan, method=replace(self.plan.method, guide=guide))
         return [Linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
 
-    def _round(self) -> bool:
+    def _round(self, only_a_look: bool = False) -> bool:
         """Work on four levels for as long as that can succeed. True if another round is due."""
         try:
             levels = self._levels()
@@ -183,13 +188,18 @@ class Search:
                     finest.y0 if finest else law.mean, finest, flaw.reason
                 )
                 self._distrust(flaw.reason)
-                if flaw.blames_weights and self._adopt(plan.steered()):
+                if flaw.blames_weights and self._adopt(
+                    plan.steered(look_at_driver(levels[-1].chain).peak)
+                ):
                     return True
                 if sampler.try_more_paths(flaw):
                     continue
                 return self._after(flaw)
             found = sampler.interval()
             tolerance = self.tolerance(found.y0)
+            if only_a_look:
+                self._publish(self._bounded(found, sampler, finest, False))
+                return False
             if found.half_width <= tolerance and sampler.sharpen_z0():
                 self._publish(self._bounded(found, sampler, finest, True))
                 continue

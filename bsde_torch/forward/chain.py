@@ -30,11 +30,12 @@ class Chain:
     #: From a time to u there, for an equation whose X depends on it. Φ stands in by default.
     guide: Callable[[float], Guess] | None = None
 
+    def guess(self, k: int) -> Guess:
+        """Of u at the end of step k."""
+        return self.guide(self.grid.dates[k + 1]) if self.guide else self.equation.terminal_guess
+
     def equation_at(self, k: int) -> Equation:
-        if not self.equation.feeds_back:
-            return self.equation
-        guess = self.guide(self.grid.dates[k + 1]) if self.guide else self.equation.terminal_guess
-        return self.equation.under(guess)
+        return self.equation.under(self.guess(k)) if self.equation.feeds_back else self.equation
 
     @property
     def noise_dim(self) -> int:

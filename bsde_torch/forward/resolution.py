@@ -14,9 +14,11 @@ from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.timeline import Timeline
 
 _DEGREE = 4  # of the polynomials that a piece's eight steps can be trusted to follow
-_MOST_JUMPS, _MOST_HALVINGS, _MOST_STRETCHES = 64, 24, 96
+_MOST_JUMPS, _MOST_HALVINGS, _MOST_STAND_INS = 64, 24, 128
 _LONGEST_SHARE = 4  # with this many pieces or more, none is longer than T over this
 _WARNING_SIZE = 1e-4
+_WAVES = 4  # the sensitivity is taken to change no faster than this many half cosines
+_SCAN_ERROR = 2e-5  # of the integrals themselves, where a cycle has few times to a period
 _CUTS = 48  # candidates for where to cut a stretch
 
 
@@ -47,14 +49,14 @@ def _near(start: float, end: float) -> str:
     return f"between t = {start:.4g} and {end:.4g}"
 
 
-def resolving_grid(equation: Equation, allowed: float) -> Resolved:
+def resolving_grid(equation: Equation, allowed: float, most_jumps: int = _MOST_JUMPS) -> Resolved:
     """A grid whose refinements see all but `allowed` of what the coefficients do to Y_0."""
     timeline, horizon = equation.traits.timeline, equation.horizon
     if not timeline.varying:
         return Resolved(_balanced([0.0, *equation.breaks, horizon], equation.breaks))
     goal = allowed / timeline.scale
     breaks = list(equation.breaks)
-    if len(timeline.jumps) <= _MOST_JUMPS:
+    if len(timeline.jumps) <= most_jumps:
         breaks = merged(timeline.jumps, breaks, horizon)
         pieces = {p: _misfit(timeline, *p) for p in itertools.pairwise([0.0, *breaks, horizon])}
         for _ in range(_MOST_HALVINGS):
@@ -80,12 +82,23 @@ def _balanced(dates: list[float], breaks: Sequence[float]) -> TimeGrid:
     return TimeGrid.through([0.0, *np.concatenate(list(parts)).tolist()], breaks)
 
 
+class _Stretch(NamedTuple):
+    clocks: np.ndarray
+    dates: np.ndarray  # at which each clock takes over
+    #: D at its end, and the integrals of D against a few slow cosines, (1 + _WAVES, features).
+    moments: np.ndarray
+    #: The area that the true integrals sweep, as when a drift and a cost swing out of phase.
+    area: np.ndarray
+    largest: float  # of |∫D|
+
+
 class _Rearrangement:
     """For cycles and long tables: each stretch reads the coefficients at a few fixed times,
     held for such shares of it that b, σσ* and f keep their integrals.
 
     That is another equation, constant in time piece by piece. Its integrals D(t) differ from the
-    true ones inside the stretches only, so its Y_0 differs by about the integral of D.
+    true ones inside the stretches only, so its Y_0 differs by the integral of D times the
+    rate at which Y_0's sensitivity to the coefficients changes.
     """
 
     def __init__(self, timeline: Timeline) -> None:
@@ -106,8 +119,7 @@ class _Rearrangement:
 
         return int(cuts[(mean_gap(first, cuts) + mean_gap(cuts, last)).argmin()])
 
-    def _stand_ins(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """Times for a stretch, the dates at which they take over, and the doubt that is left."""
+    def _stand_ins(self, first: int, last: int) -> _Stretch:
         from scipy.optimize import nnls
 
         rows = slice(first, last + 1)
@@ -139,11 +151,17 @@ class _Rearrangement:
         knots = shares[0] + np.append(0, held.cumsum())
         reached = np.vstack([0 * values[0], (held[:, None] * values[nodes[visits]]).cumsum(0)])
         gap = gained - np.stack([np.interp(shares, knots, column) for column in reached.T], 1)
-        drift = _cumulated(gap, shares)
-        # What swings back within the stretch is of one order more in its length.
-        swing = np.linalg.norm(drift, axis=1).max() * min(1.0, 4 * length)
-        doubt = np.linalg.norm(gap[-1]) + np.linalg.norm(drift[-1]) + swing
-        return times[nodes[visits]], knots[:-1] * self.timeline.times[-1], float(doubt)
+        waves = np.cos(np.pi * np.arange(_WAVES)[:, None] * shares) * np.gradient(shares)
+        swept = (
+            (gap[1:] + gap[:-1]).T
+            / 2
+            @ np.diff(gained - np.outer(shares, gained[-1] / length), axis=0)
+        )
+        largest = np.linalg.norm(_cumulated(gap, shares), axis=1).max() + np.linalg.norm(gap[-1])
+        dates = knots[:-1] * self.timeline.times[-1]
+        return _Stretch(
+            times[nodes[visits]], dates, np.vstack([gap[-1], waves @ gap]), swept, largest
+        )
 
     def resolved(self, breaks: Sequence[float], goal: float) -> Resolved:
         times = self.timeline.times
@@ -153,12 +171,14 @@ class _Rearrangement:
 
         def urgency(pair: tuple[int, int]) -> tuple[bool, float]:
             long = self.shares[pair[1]] - self.shares[pair[0]] > 1.3 / _LONGEST_SHARE
-            return long, stretches[pair][2] * (pair[1] - pair[0] > 1)
+            return long, stretches[pair].largest * (pair[1] - pair[0] > 1)
 
         while True:
             first, last = max(stretches, key=urgency)
-            (long, worst), doubt = urgency((first, last)), sum(s[2] for s in stretches.values())
-            crowded = sum(len(s[0]) for s in stretches.values()) >= _MOST_STRETCHES + len(breaks)
+            (long, worst), doubt = urgency((first, last)), _doubt(list(stretches.values()))
+            crowded = sum(len(s.clocks) for s in stretches.values()) >= _MOST_STAND_INS + len(
+                breaks
+            )
             if not long and (doubt <= goal or crowded or not worst):
                 break
             del stretches[first, last]
@@ -172,6 +192,16 @@ class _Rearrangement:
         grid = TimeGrid.through([*dates.tolist(), float(times[-1])])
         grid = TimeGrid(grid.dates, grid.widths, tuple((t, t) for t in clocks.tolist()))
         return Resolved(grid, doubt * self.timeline.scale, _near(times[first], times[last]), True)
+
+
+def _doubt(stretches: list[_Stretch]) -> float:
+    moments, area = (
+        np.sum([s.moments for s in stretches], 0),
+        np.sum([s.area for s in stretches], 0),
+    )
+    # A tenth of the largest is kept, in case the sums vanish by chance.
+    chance = 0.1 * max(stretch.largest for stretch in stretches)
+    return float(np.linalg.norm(moments) + np.linalg.norm(area - area.T) / 2 + chance + _SCAN_ERROR)
 
 
 def _cumulated(values: np.ndarray, shares: np.ndarray) -> np.ndarray:

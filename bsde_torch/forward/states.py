@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ from bsde_torch.forward.shifts import Shifts
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.noise import push
-from bsde_torch.problem.steered import driver_pull
+from bsde_torch.problem.steered import Steered, driver_pull
 
 _KEPT_NUMBERS = 2**26
+_UNSTEERED = 4  # one path in this many
 _SPREAD_STEPS, _WIDER_NOISE = 4, 1.5
 
 
@@ -66,7 +67,15 @@ class TrainingPaths:
             chosen = self.shifts.choose(Stream(x, *self.keys, "shifts").uniform(len(x)))
             noise = self.shifts.shifted(noise, chosen, grid, k)
         pieces = zip(x.split(size), noise.split(size), strict=True)
-        return torch.cat([self.chain.move(k, x)(dw) for x, dw in pieces])
+        moved = torch.cat([self.chain.move(k, x)(dw) for x, dw in pieces])
+        if isinstance(self.equation, Steered):
+            # The solution is also wanted where the model's own paths go.
+            plain, rows = (
+                replace(self.chain, equation=self.equation.plain),
+                slice(0, None, _UNSTEERED),
+            )
+            moved[rows] = plain.move(k, x[rows])(noise[rows])
+        return moved
 
     def _f_z(self, t: float, x: Tensor) -> Tensor:
         """∂f/∂z with Φ standing in for u, cut off where the weights would be hopeless anyway."""

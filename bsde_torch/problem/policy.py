@@ -98,8 +98,10 @@ def stable_steps(equation: Equation) -> float:
     return equation.traits.stiffness
 
 
-def first_steps(targets: str, easy: bool) -> int:
+def first_steps(equation: Equation, targets: str, easy: bool) -> int:
     """The steps of the coarsest of `estimate`'s first four levels, if the drift allows."""
+    if set(equation.traits.jumping) - {"terminal"}:
+        return 8  # coarser levels show no order yet
     return 1 if easy and targets != "formula" else 2
 
 

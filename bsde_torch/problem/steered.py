@@ -20,19 +20,23 @@ def driver_pull(equation: Equation, t: float, x: Tensor, guess: Guess) -> Tensor
 
 
 class Steered(Equation):
-    """Takes a = ∂f/∂z at the next date's fit. For a control problem, that is the control."""
+    """Takes a = ∂f/∂z at the next date's fit. For a control problem, that is the control.
+
+    Its length is cut off at `strongest`, since a fit that is poor at a fringe would throw the
+    paths there out of the model's domain.
+    """
 
     feeds_back = True
 
-    def __init__(self, plain: Equation) -> None:
+    def __init__(self, plain: Equation, strongest: float) -> None:
         vars(self).update(vars(plain))
-        self.plain, self.has_exact_step = plain, False
+        self.plain, self.strongest, self.has_exact_step = plain, strongest, False
         self.traits = replace(plain.traits, constant=False)
         self._guess: Guess | None = None
         self._last: tuple[Tensor, Tensor] | None = None
 
     def to(self, dtype: torch.dtype) -> Equation:
-        return Steered(self.plain.to(dtype))
+        return Steered(self.plain.to(dtype), self.strongest)
 
     def under(self, guess: Guess) -> Equation:
         twin = copy.copy(self)
@@ -44,7 +48,8 @@ class Steered(Equation):
         if self._guess is None:
             return x.new_zeros(len(x), self.noise_dim)
         if self._last is None or self._last[0] is not x:
-            self._last = x, driver_pull(self.plain, t, x.detach(), self._guess)
+            pull = driver_pull(self.plain, t, x.detach(), self._guess)
+            self._last = x, pull / (pull.norm(dim=1, keepdim=True) / self.strongest).clamp(min=1)
         return self._last[1]
 
     def drift(self, t: float, x: Tensor) -> Tensor:

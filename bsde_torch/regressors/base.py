@@ -29,6 +29,8 @@ class Data:
     #: Columns with mean zero given x, which explain part of the noise in y[:, 0].
     controls: Tensor | None = None
     team: Team = SOLO
+    #: The share of its usual training that a network is to get.
+    effort: float = 1.0
 
     def gathered(self) -> "Data":
         x, y, held_x, held_y = map(self.team.gather, (self.x, self.y, self.held_x, self.held_y))

@@ -139,7 +139,9 @@ class HighDimNet(Regressor):
 
         size = team.share(_BATCH)
         batches = [slice(first, first + size) for first in range(0, max(1, rows - size + 1), size)]
-        iterations = (_EPOCHS if previous else _FIRST_EPOCHS) * max(len(batches), 6)
+        iterations = int(
+            data.effort * (_EPOCHS if previous else _FIRST_EPOCHS) * max(len(batches), 6)
+        )
         start = {name: state[name] for name in _TRAINED}
         rate = cosine(_RATE * (0.5 if previous else 1.0), iterations)
         state |= minimise(loss, start, iterations, rate, team)

@@ -28,7 +28,7 @@ _GROWN = 1.5  # a squared miss this many times the last trained one calls for tr
 
 
 class Effort(NamedTuple):
-    """The miss to aim at, relative to the gradient, and a factor on the number of units."""
+    """The miss to aim at, relative to the gradient, and a factor on a fit's units or training."""
 
     goal: float
     size: float = 1.0

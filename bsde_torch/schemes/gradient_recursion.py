@@ -46,10 +46,19 @@ def _fit_date(
     # The misses of the dates add up, so each gets its share of the goal.
     share = _TERMINAL_GOAL / 32 if k == grid.steps else 1 / grid.steps
     effort, held = Effort(method.effort.goal * share, method.effort.size), len(x) // 16
-    state = fit_gradients(
-        x[held:], y[held:], gradient[held:], starts(x[held:]), previous, effort,
-        level.shared_stream(k), lambda: level.report(1 - k / grid.steps),
-    )  # fmt: skip
+    try:
+        state = fit_gradients(
+            x[held:],
+            y[held:],
+            gradient[held:],
+            starts(x[held:]),
+            previous,
+            effort,
+            level.shared_stream(k),
+            lambda: level.report(1 - k / grid.steps),
+        )
+    except torch.linalg.LinAlgError:
+        DivergenceGuard(level).fail(k, "its least-squares problem broke down")
     misses = Ridge().predict_first(state, x[: 2 * held]) - y[: 2 * held]
     return DateFit(state, *x.aminmax(dim=0), rms(misses[held:]) ** 2, rms(misses[:held]))
 
@@ -118,9 +127,4 @@ class GradientRecursion:
         )
         self.guard(k, finite(y))
         bare = previous["w"].shape[1] == 0
-        try:
-            return _fit_date(
-                level, k, states, y, gradient, (lambda x: []) if bare else starts, previous
-            )
-        except torch.linalg.LinAlgError:
-            self.guard.fail(k, "its least-squares problem broke down")
+        return _fit_date(level, k, states, y, gradient, (lambda x: []) if bare else starts, previous)

@@ -195,7 +195,7 @@ class _Recursion:
         self.guard(k, y[:, 0], y)
         data = Data(
             points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=not nodes,
-            team=self.team,
+            team=self.team, effort=self.method.effort.size,
         )  # fmt: skip
         previous = self.fits[k + 1].state if k + 1 in self.fits else None
         try:

@@ -88,7 +88,7 @@ def save(path: Path, method: Method, steps: int, result: Result) -> None:
     }
     grid = method.grid(steps)
     content |= {"dates": grid.dates, "widths": grid.widths, "clocks": grid.clocks}
-    content["steered"] = isinstance(equation, Steered)
+    content["steered"] = equation.strongest if isinstance(equation, Steered) else 0.0
     buffer = io.BytesIO()
     torch.save(content | {"checksum": _digest(content)}, buffer)
     write_atomically(path, buffer.getvalue())
@@ -140,7 +140,7 @@ def load(
     if content["format"] > 1:
         grid = TimeGrid(content["dates"], content["widths"], content["clocks"])
     method = Method(
-        Steered(equation) if content.get("steered") else equation,
+        Steered(equation, content["steered"]) if content.get("steered") else equation,
         **parts,
         targets=content["targets"],
         paths=content["paths"],
