@@ -7,7 +7,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TextIO, cast
 
 import hydra
 import yaml
@@ -17,7 +16,9 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from bsde_torch.cli.config import CONF, option_names, possible_keys
+from bsde_torch.cli.streams import forgiving_streams, plain_warnings
 from bsde_torch.cli.yaml_files import readable_config_dir
+from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, unknown
 from bsde_torch.core.files import write_atomically
 
@@ -39,6 +40,7 @@ def say_where(path: Path) -> None:
     print(f"\nResults and figures are in {shown}\ntensorboard --logdir {shown}")
 
 
+@forgiving_streams()
 def main(command: str, task: Callable[[DictConfig], None]) -> None:
     def job(config: DictConfig) -> None:
         # A model's module is looked for in the current folder, on workers too.
@@ -46,7 +48,8 @@ def main(command: str, task: Callable[[DictConfig], None]) -> None:
             sys.path.append(HydraConfig.get().runtime.cwd)
         folder = run_folder()
         try:
-            task(config)
+            with own_numerics(), plain_warnings():
+                task(config)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(_RESUME.format(folder)) from None
         except OSError as error:
@@ -63,7 +66,7 @@ def main(command: str, task: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     sys.argv[1:] = map(_quoted, sys.argv[1:])
     try:
-        with readable_config_dir(sys.argv), _without_hydras_banner(), _sweep_record_kept():
+        with readable_config_dir(sys.argv), _sweep_record_kept():
             hydra.main(str(CONF), command, version_base="1.3")(job)()
     except KeyboardInterrupt as interrupt:
         _stop(f"Interrupted. {interrupt}", INTERRUPTED)
@@ -89,22 +92,6 @@ def _quoted(word: str) -> str:
     return f"{key}=" + re.sub(
         r"[^,\[\]]+", lambda m: m[0] if m[0].isascii() else f"'{m[0]}'", value
     )
-
-
-@contextlib.contextmanager
-def _without_hydras_banner() -> Iterator[None]:
-    """Hydra announces a failed job on stderr before it re-raises. One line of ours says it all."""
-    stream = sys.stderr
-
-    class Filtered:
-        def write(self, text: str) -> int:
-            return len(text) if text.startswith("Error executing job") else stream.write(text)
-
-        def __getattr__(self, name: str) -> Any:
-            return getattr(stream, name)
-
-    with contextlib.redirect_stderr(cast(TextIO, Filtered())):
-        yield
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from bsde_torch.cli import app
 from bsde_torch.cli.config import (
@@ -15,6 +15,7 @@ from bsde_torch.cli.config import (
     environment,
     option,
     option_names,
+    resolved,
     search_folders,
     settings_of,
 )
@@ -51,7 +52,7 @@ def compare(config: DictConfig) -> None:
     if settings["folders"]:
         others = _existing(_listed("folders", settings["folders"]))
     else:
-        planned, others = _plan(settings, path, runtime)
+        planned, others = _plan(config, settings, path, runtime)
     with folder.locked():
         if planned:
             folder.update({"environment": environment(planned[0].study.method.equation.x0)})
@@ -83,30 +84,41 @@ def _listed(key: str, value: Any) -> list[str]:
     return list(dict.fromkeys(map(str, names)))
 
 
-def _options(settings: Settings, group: str) -> dict[str, Settings]:
-    """A group's members by name. The one chosen as `group=name` keeps its overrides."""
-    chosen, names = chosen_names().get(group), settings[f"{group}s"]
-    if names is None and chosen:
-        # The default `tune` must not undo what is given as scheme.key=value.
-        tuned = {} if group == "scheme" else settings["tune"].get(chosen, {})
-        return {chosen: settings[group] | tuned}
-    members = _listed(
-        f"{group}s", option_names(group, search_folders()) if names is None else names
-    )
-    files = {name: settings[group] if name == chosen else option(group, name) for name in members}
-    return {name: file | settings["tune"].get(name, {}) for name, file in files.items()}
+def _members(config: Settings, group: str) -> dict[str, Settings]:
+    """A group's members by name, tuned. The one chosen as group=name keeps its overrides."""
+    chosen, names = chosen_names().get(group), config[f"{group}s"]
+    if names is None:
+        names = chosen or option_names(group, search_folders())
+    return {
+        name: (config[group] if name == chosen else option(group, name) or {})
+        | config["tune"].get(name, {})
+        for name in _listed(f"{group}s", names)
+    }
 
 
-def _plan(settings: Settings, path: Path, runtime: Runtime) -> tuple[list[Levels], list[Results]]:
-    """The methods to run, and those whose parts do not go together."""
+def _tuning(settings: Settings) -> Settings:
+    """`tune` sets the budgets of a field of schemes. One that runs alone is set by its own keys."""
     known = [name for group in GROUPS for name in option_names(group, search_folders())]
     for name, overrides in settings["tune"].items():
         if name not in known or not isinstance(overrides, dict):
             raise unknown("entry of tune", name, known)
+    alone = chosen_names().get("scheme") if settings["schemes"] is None else None
+    return {name: overrides for name, overrides in settings["tune"].items() if name != alone}
+
+
+def _plan(
+    config: DictConfig, settings: Settings, path: Path, runtime: Runtime
+) -> tuple[list[Levels], list[Results]]:
+    """The methods to run, and those whose parts do not go together."""
+    # Each method's parts are resolved together, so that one may refer to another.
+    written: Any = OmegaConf.to_container(config)
+    written = settings | {group: written[group] for group in GROUPS} | {"tune": _tuning(settings)}
     planned, refused = [], []
-    for parts in itertools.product(*(_options(settings, group).items() for group in GROUPS)):
+    for parts in itertools.product(*(_members(written, group).items() for group in GROUPS)):
         names = {group: name for group, (name, _) in zip(GROUPS, parts, strict=True)}
         own: Settings = {group: part for group, (_, part) in zip(GROUPS, parts, strict=True)}
+        whole = resolved(OmegaConf.create(written | own))
+        own = {group: whole[group] for group in GROUPS}
         own |= {key: settings[key] for key in _SHARED}
         own |= {"start": None, "errors": list(COMPARED), "limit_law": False}
         subfolder = "+".join(

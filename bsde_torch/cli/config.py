@@ -4,9 +4,10 @@ import platform
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
+from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -14,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
 from bsde_torch.core.errors import InputError, unknown
+from bsde_torch.core.threads import cores
 from bsde_torch.report.folder import flattened
 
 Settings = dict[str, Any]
@@ -39,12 +41,19 @@ def search_folders() -> list[Path]:
     return [Path(source.path) for source in sources if source.schema == "file"]
 
 
-def option(group: str, name: Any) -> Settings:
-    """The settings in a group's file, from the package or from --config-dir."""
-    for folder in search_folders():
-        if (path := folder / group / f"{name}.yaml").exists():
-            return _loaded(path)
-    raise unknown(group, name, option_names(group, search_folders()))
+def option(group: str, name: str) -> Any:
+    """A group's file as Hydra composes it, from the package or --config-dir, not yet resolved."""
+    if name not in option_names(group, search_folders()) and "/" not in name:
+        raise unknown(group, name, option_names(group, search_folders()))
+    quoted = name.replace("\\", "\\\\").replace("'", "\\'")
+    return OmegaConf.to_container(compose(overrides=[f"+{group}='{quoted}'"])).get(group)  # type: ignore[union-attr]
+
+
+def resolved(config: DictConfig) -> Settings:
+    try:
+        return cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} has no value; give one.") from None
 
 
 def _own_keys(command: str) -> Settings:
@@ -67,10 +76,7 @@ def possible_keys(command: str, overrides: list[str]) -> list[str]:
 
 def settings_of(config: DictConfig, command: str) -> Settings:
     """The resolved config. A key added with + that nothing reads is refused."""
-    try:
-        settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    except MissingMandatoryValue as error:
-        raise InputError(f"{error.full_key} has no value; give one.") from None
+    settings = resolved(config)
     own = _own_keys(command)
     if not isinstance(settings["trainer"], dict):
         raise InputError("trainer is a group of keys; set one, as in trainer.accelerator=cpu.")
@@ -123,6 +129,6 @@ def environment(like: torch.Tensor, processes: int = 1) -> dict[str, Any]:
         "platform": platform.platform(),
         "device": str(like.device),
         "dtype": str(like.dtype).removeprefix("torch."),
-        "threads": torch.get_num_threads(),
+        "threads": cores(),
         "processes": processes,
     }

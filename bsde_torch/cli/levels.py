@@ -11,11 +11,19 @@ from bsde_torch.core.errors import whole_number
 from bsde_torch.core.limits import MAX_REPEATS
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.problem.probe import prepare
-from bsde_torch.report.folder import RunFolder
+from bsde_torch.report.folder import RunFolder, differing_keys, read_results
 from bsde_torch.solver.solve import check_level, choose_method
 
 # These may differ from a folder's own settings, since they leave finished levels as they are.
 GROWING = ("steps", "repeats", "trainer.threads")
+
+
+def _targets(settings: Settings, path: Path) -> str:
+    """A folder goes on with what `auto` came to when it was begun."""
+    stored = read_results(path / "results.json") if (path / "results.json").exists() else None
+    if stored is None or differing_keys(stored["settings"], settings, GROWING):
+        return settings["targets"]
+    return stored.get("resolved", {}).get("targets", settings["targets"])
 
 
 class Levels:
@@ -35,10 +43,10 @@ class Levels:
         scheme, forward, regressor = [
             build(key, settings[key]) for key in ("scheme", "forward", "regressor")
         ]
+        paths, nodes = optional(settings["paths"]), optional(settings["nodes"])
         method = choose_method(
-            equation, scheme, forward, regressor, settings["targets"], optional(settings["paths"]),
-            optional(settings["nodes"]), build("start", settings["start"]), runtime.team,
-            settings["spacing"],
+            equation, scheme, forward, regressor, _targets(settings, path), paths, nodes,
+            build("start", settings["start"]), runtime.team, settings["spacing"],
         )  # fmt: skip
         for steps in (self.ladder[-1], self.ladder[0]):
             check_level(method, steps, settings["seed"])

@@ -3,7 +3,9 @@
 import ctypes
 import gc
 import importlib
+import os
 import platform
+import sys
 
 
 def keep_freed_memory() -> None:
@@ -22,7 +24,14 @@ def _run(command: str) -> None:
     app, module = (importlib.import_module(f"bsde_torch.cli.{name}") for name in ("app", command))
     gc.freeze()
     gc.enable()
-    app.main(command, getattr(module, command))
+    try:
+        app.main(command, getattr(module, command))
+    finally:
+        for stream in (sys.stdout, sys.stderr):
+            try:
+                stream.flush()
+            except OSError:  # nobody reads it, and Python's own last flush would fail the run
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def train() -> None:

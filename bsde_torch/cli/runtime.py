@@ -12,6 +12,7 @@ from torch import Tensor
 
 from bsde_torch.core.errors import InputError, unknown, whole_number
 from bsde_torch.core.team import SOLO, Team
+from bsde_torch.core.threads import allow_cores, cores
 
 _PRECISIONS = {"auto": None, "32-true": torch.float32, "64-true": torch.float64}
 _ACCELERATORS = ("cpu", "gpu", "cuda", "mps", "auto")
@@ -68,11 +69,19 @@ class Launcher:
         if trainer["strategy"] not in ("auto", "ddp"):
             raise unknown("trainer.strategy", trainer["strategy"], ("auto", "ddp"))
         self.on_cpu = Runtime(torch.device("cpu"), _PRECISIONS[precision])
+        if accelerator == "mps" and precision == "64-true":
+            raise InputError("MPS has no float64; use trainer.precision=32-true, or the CPU.")
+        self._nodes = whole_number("trainer.num_nodes", trainer["num_nodes"])
         self._fabric = None
         # Importing Lightning takes seconds, and one CPU process needs nothing from it.
-        if (accelerator, trainer["devices"], trainer["strategy"]) != ("cpu", 1, "auto"):
+        if (accelerator, trainer["devices"], self._nodes, trainer["strategy"]) != (
+            "cpu",
+            1,
+            1,
+            "auto",
+        ):
             self._fabric = self._make_fabric(command, precision)
-        self._share_cores()
+        allow_cores(self._cores())
 
     def _make_fabric(self, command: str, precision: Any) -> Any:
         devices, sweeping = self._trainer["devices"], HydraConfig.get().mode == RunMode.MULTIRUN
@@ -83,34 +92,49 @@ class Launcher:
             else f"{command} runs in one process; use trainer.devices=1 and trainer.strategy=auto."
         )
         alone = sweeping or command != "train"
-        if alone and (
-            self._trainer["strategy"] == "ddp" or (isinstance(devices, int) and devices > 1)
-        ):
+        many = self._nodes > 1 or (isinstance(devices, int) and devices > 1)
+        if alone and (self._trainer["strategy"] == "ddp" or many):
             raise several
         from lightning.fabric import Fabric
+        from lightning.fabric.plugins.environments import LightningEnvironment
 
-        try:
-            fabric = Fabric(
-                accelerator=self._trainer["accelerator"], strategy=self._trainer["strategy"],
-                devices=devices, precision=None if precision == "auto" else precision,
-            )  # fmt: skip
-        except (ValueError, TypeError, RuntimeError) as error:
-            raise InputError(f"trainer: {' '.join(str(error).split())}") from None
-        if alone and len(getattr(fabric.strategy, "parallel_devices", [])) > 1:
+        def fabric(*plugins: Any) -> Any:
+            try:
+                return Fabric(
+                    accelerator=self._trainer["accelerator"], strategy=self._trainer["strategy"],
+                    devices=devices, num_nodes=self._nodes, plugins=list(plugins),
+                    precision=None if precision == "auto" else precision,
+                )  # fmt: skip
+            except (ValueError, TypeError, RuntimeError) as error:
+                raise InputError(f"trainer: {' '.join(str(error).split())}") from None
+
+        # Left to itself, Fabric takes any SLURM variables to mean that srun starts the ranks.
+        own = fabric(LightningEnvironment())
+        self._local_ranks = len(getattr(own.strategy, "parallel_devices", [None]))
+        ranks, tasks = self._nodes * self._local_ranks, int(os.environ.get("SLURM_NTASKS", 0))
+        if alone and ranks > 1:
             raise several
-        return fabric
+        by_srun = tasks > 1 and "TORCHELASTIC_RUN_ID" not in os.environ
+        if ranks > 1 and by_srun and tasks != ranks:
+            raise InputError(
+                f"SLURM runs {tasks} tasks, and trainer.devices times trainer.num_nodes is "
+                f"{ranks}; make them equal, or ask SLURM for one task."
+            )
+        started_here = ranks == 1 or (tasks == 1 and "TORCHELASTIC_RUN_ID" not in os.environ)
+        return own if started_here else fabric()
 
-    def _share_cores(self) -> None:
+    def _cores(self) -> int:
         threads, hydra = self._trainer["threads"], HydraConfig.get()
-        in_worker = (
-            hydra.mode == RunMode.MULTIRUN and "BasicLauncher" not in hydra.launcher._target_
-        )
+        launcher = hydra.launcher._target_ if hydra.mode == RunMode.MULTIRUN else "BasicLauncher"
         if threads != "auto":
-            torch.set_num_threads(whole_number("trainer.threads", threads, high=4096))
-        elif in_worker and "submitit" in hydra.launcher._target_:
-            torch.set_num_threads(hydra.launcher.get("cpus_per_task") or 1)
-        elif in_worker and "OMP_NUM_THREADS" not in os.environ:  # joblib and Ray set it
-            torch.set_num_threads(1)
+            return whole_number("trainer.threads", threads, high=4096)
+        if "submitit" in launcher:
+            return hydra.launcher.get("cpus_per_task") or 1
+        if "OMP_NUM_THREADS" in os.environ:  # joblib and Ray set it, and so does rank 0
+            return cores()
+        if "BasicLauncher" not in launcher:
+            return 1
+        return max(1, cores() // self._local_ranks) if self._fabric else cores()
 
     @property
     def needs_fabric(self) -> bool:
@@ -119,6 +143,11 @@ class Launcher:
     def launch(self) -> Runtime:
         if self._fabric is None:
             return self.on_cpu
-        self._fabric.launch()
+        # Unless this is set, Fabric chooses a number of threads of its own.
+        os.environ.setdefault("OMP_NUM_THREADS", str(cores()))
+        try:
+            self._fabric.launch()
+        except ValueError as error:
+            raise InputError(f"trainer: {' '.join(str(error).split())}") from None
         team = FabricTeam(self._fabric) if self._fabric.world_size > 1 else SOLO
         return Runtime(self._fabric.device, self.on_cpu.dtype, team)

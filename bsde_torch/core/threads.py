@@ -72,11 +72,16 @@ def cores() -> int:
     return getattr(_caller, "cores", None) or torch.get_num_threads()
 
 
+def allow_cores(count: int) -> None:
+    """Change that number, until the enclosing `one_core_per_operation` ends."""
+    _caller.cores = count
+
+
 @contextmanager
-def one_core_per_operation(allowed: int | None = None) -> Iterator[None]:
-    """Set aside the caller's cores, or `allowed` of them, for `side_by_side`. Also a decorator."""
+def one_core_per_operation() -> Iterator[None]:
+    """Set aside the caller's cores for `side_by_side`. Also a decorator."""
     outer = getattr(_caller, "cores", None)
-    _caller.cores = allowed or cores()
+    _caller.cores = cores()
     undo = _limit_this_thread()
     try:
         yield

@@ -115,7 +115,10 @@ class Plan:
         method = self.method
         if method.targets != "formula" or method.terminal_fit:
             return self
-        shared = fit_terminal(Level(method, self.ladder[1], seed, lambda _: tick()))
+        # With more states, since every level starts from it.
+        shared = fit_terminal(
+            Level(replace(method, paths=2 * method.paths), self.ladder[1], seed, lambda _: tick())
+        )
         return replace(self, method=replace(method, terminal_fit=shared))
 
 

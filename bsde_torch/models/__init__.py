@@ -21,14 +21,36 @@ from bsde_torch.models.semilinear import (
     ReactionDiffusion,
 )
 from bsde_torch.models.smooth import OU, Kepler, Logistic, Torus
+from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
 from bsde_torch.problem.base import FBSDE, KnownValue
 from bsde_torch.problem.manufactured import Manufactured
 
 __all__ = [
-    "FBSDE", "GBM", "HJB", "OU", "AllenCahn", "Barenblatt", "Burgers", "DefaultRisk", "Digital",
-    "HPWBounded", "HPWUnbounded", "Kepler", "KnownValue", "Logistic", "Manufactured",
-    "QuadraticGradient", "ReactionDiffusion", "Torus", "TwoRates", "TwoRatesCall",
+    "FBSDE",
+    "GBM",
+    "HJB",
+    "OU",
+    "AllenCahn",
+    "Barenblatt",
+    "Basket",
+    "Burgers",
+    "DefaultRisk",
+    "Digital",
+    "HPWBounded",
+    "HPWUnbounded",
+    "Heston",
+    "Kepler",
+    "KnownValue",
+    "Logistic",
+    "Manufactured",
+    "QuadraticGradient",
+    "ReactionDiffusion",
+    "Regulator",
+    "Torus",
+    "TwoRates",
+    "TwoRatesCall",
     "TwoRatesSpread",
+    "Waves",
 ]  # fmt: skip
 
 # Programs and pickles may name these modules here.

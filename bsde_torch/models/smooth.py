@@ -19,6 +19,17 @@ class _Sine(Manufactured):
         return 0.25 * torch.sin(y + z[:, 0])
 
 
+def kepler_root(target: Tensor, a: Tensor | float) -> Tensor:
+    """The x with x + a sin x = target. Newton's method from Danby's start works for |a| < 1."""
+    root = target - 0.85 * a * target.sin().sign()
+    for _ in range(50):
+        change = (root + a * root.sin() - target) / (1 + a * root.cos())
+        root = root - change
+        if change.abs().max() < 0.1 * torch.finfo(root.dtype).eps ** 0.5:
+            break
+    return root
+
+
 class Kepler(_Sine):
     """σ = s/(1 + a cos x) and b = σσ′/2, so that X + a sin X is a Brownian motion."""
 
@@ -39,15 +50,7 @@ class Kepler(_Sine):
         return self.s / (1 + self.a * x.cos())
 
     def exact_step(self, t: Tensor, x: Tensor, h: float, dw: Tensor) -> Tensor:
-        target = x + self.a * x.sin() + self.s * dw
-        # Kepler's equation. From Danby's starting point Newton's method converges for |a| < 1.
-        root = target - 0.85 * self.a * target.sin().sign()
-        for _ in range(50):
-            change = (root + self.a * root.sin() - target) / (1 + self.a * root.cos())
-            root = root - change
-            if change.abs().max() < 0.1 * torch.finfo(x.dtype).eps ** 0.5:
-                break
-        return root
+        return kepler_root(x + self.a * x.sin() + self.s * dw, self.a)
 
 
 class OU(_Sine):

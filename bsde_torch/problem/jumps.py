@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import RowFunction, finite
+from bsde_torch.core.calculus import RowFunction
 from bsde_torch.core.random import Stream
 
 CELLS = 16
@@ -18,18 +18,19 @@ def has_jump(function: RowFunction, x: Tensor) -> bool:
     """
     left, right, rows = x, x.roll(1, 0), torch.arange(len(x), device=x.device)
     shares = torch.linspace(0, 1, CELLS + 1, dtype=x.dtype, device=x.device)[:, None]
-    mixture = None
+    mixture, odd = None, x[:, 0]
     for _ in range(_ZOOMS):
         points = left[:, None] + shares * (right - left)[:, None]
-        values = finite(function(points.flatten(0, 1)).detach()).reshape(len(x), CELLS + 1, -1)
+        values = function(points.flatten(0, 1)).detach().reshape(len(x), CELLS + 1, -1)
+        values = values.where(values.isfinite().all(1, keepdim=True), 0.0)  # out of the domain
         if mixture is None:
             # Entries are weighed alike, and summed with random signs.
             spread = (values - values[:, :1]).square().mean((0, 1)).sqrt()
             signs = Stream(x, "probe", "jumps").normal(len(spread)).sign()
             mixture = (signs / spread).where(spread > 1e-6 * values.abs().mean((0, 1)), 0.0)
-        changes = (values @ mixture).diff(dim=1)
+        before, changes = odd, (values @ mixture).diff(dim=1)
         odd, cell = (changes - changes.median(1, keepdim=True).values).abs().max(1)
         if not odd.max() > _SHARE:
             return False
         left, right = points[rows, cell], points[rows, cell + 1]
-    return True
+    return bool(((odd > _SHARE) & (odd < 2 * before)).any())  # a pole would go on growing

@@ -1,5 +1,6 @@
 """One look at a model before any training: refuse what is wrong, and note its structure."""
 
+import contextlib
 import math
 import warnings
 from dataclasses import replace
@@ -219,6 +220,8 @@ def _jumping(
     x = torch.cat([paths.states[1][: count // 2], paths.states[-1][count // 2 : count]])
     ends = paths.states[-1][: max(count, 2**14 // equation.dim)]
     found = ["terminal"] * has_jump(equation.terminal, ends)
+    with contextlib.suppress(Exception):  # a far barrier; such states may be outside the domain
+        found = found or ["terminal"] * has_jump(equation.terminal, 3 * ends - 2 * ends.mean(0))
     for name in COEFFICIENTS:
         method = partial(getattr(equation, name), **({"y": y, "z": z} if name == "driver" else {}))
         times = paths.times[1::3] if name in timed else paths.times[:1]

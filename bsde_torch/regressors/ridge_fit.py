@@ -20,10 +20,12 @@ from bsde_torch.regressors.ridge import gaussian_mean, normal_law
 
 FEW_DIRECTIONS, MOST_DIRECTIONS = 12, 24
 _WORTH_MORE_DIRECTIONS = 0.02  # of the curved part's square, if the few leave that much
-_CANDIDATES = 96
+_CANDIDATES = 160
 _MOST_PARAMETERS = 640  # of the units together; a step costs their square
 _SHARPEST = 300.0  # per standard deviation
-_FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 5, 5, 2
+_FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2
+_RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
+_STALLED = 0.85  # a round that leaves this much of the squared miss is the last
 _GROWN = 1.5  # a squared miss this many times the last trained one calls for training
 
 
@@ -163,6 +165,20 @@ class _Problem:
                 break
         return units
 
+    def trained(
+        self, units: _Units, afresh: bool, stream: Stream, tick: Callable[[], None]
+    ) -> _Units:
+        for _ in range(_FIRST_ROUNDS if afresh else 1):
+            before, units = units.loss, min(units, self.chosen(units, stream), key=_loss)
+            units = self.moved(units, _FIRST_STEPS if afresh else _LATER_STEPS, tick)
+            if self.is_met(units) or units.loss > _STALLED * before:
+                break
+        return units
+
+
+def _loss(units: _Units) -> float:
+    return units.loss
+
 
 def fit_gradients(
     x: Tensor,
@@ -178,22 +194,20 @@ def fit_gradients(
     frame = Frame(x)
     gradient = gradient @ frame.lift
     problem = _Problem(frame, gradient, effort)
-    units = problem.solved(x.new_zeros(problem.s.shape[1], 0))
+    units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     trained, age = (0.0, 0) if previous is None else previous["history"].tolist()
     allowed = _GROWN * trained * problem.size
     for start in starts:
         if units.loss > max(problem.goal, allowed * (start is not starts[0])):
-            units = min(units, problem.carried(start), key=lambda found: found.loss)
+            units = min(units, problem.carried(start), key=_loss)
     # Rough functions grow smoother, so they get another look after 1, 2, 4, … dates.
     age, due = int(age) + 1, int(age) & (int(age) + 1) == 0
     if not problem.is_met(units) and (due or units.loss > allowed):
         afresh = previous is None or units.loss > 100 * max(allowed, problem.goal)
-        for _ in range(_FIRST_ROUNDS if afresh else 1):
-            steps, before = _FIRST_STEPS if afresh else _LATER_STEPS, units.loss
-            rivals = (units, problem.chosen(units, stream))
-            units = problem.moved(min(rivals, key=lambda found: found.loss), steps, tick)
-            if problem.is_met(units) or units.loss > 0.7 * before:
-                break
+        units = problem.trained(units, afresh, stream, tick)
+        for _ in range(_RESTARTS if previous is None else 0):
+            if units.loss > max(_STUCK * problem.size, problem.beyond):
+                units = min(units, problem.trained(bare, True, stream, tick), key=_loss)
         trained = units.loss / problem.size
     history = x.new_tensor([min(trained, units.loss / problem.size), age])
     miss = x.new_tensor((units.loss + problem.beyond) / problem.size).sqrt()

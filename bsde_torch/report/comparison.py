@@ -54,8 +54,6 @@ def _work_precision(model: str, rows: list[Row]) -> Figure:
 def report_comparison(folder: RunFolder, console: Console) -> None:
     board, events = folder.results["leaderboard"], Events(folder.path)
     models = by_model(board)
-    for model, rows in models.items():
-        leaderboard_table(model, rows, columns=3).print(console)
     tables = [leaderboard_table(model, rows) for model, rows in models.items()]
     markdown = "\n".join(table.markdown() for table in tables)
     write_atomically(folder.path / "leaderboard.csv", csv_text(board))
@@ -73,3 +71,5 @@ def report_comparison(folder: RunFolder, console: Console) -> None:
         for index, (model, rows) in enumerate(models.items(), 1)
     }
     publish(figures, folder.path, events)
+    for model, rows in models.items():
+        leaderboard_table(model, rows, columns=3).print(console)

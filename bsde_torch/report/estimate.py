@@ -77,7 +77,7 @@ def _figure(results: Results) -> Figure:
 
 def report_estimate(folder: RunFolder, events: Events, console: Console) -> None:
     results, table = folder.results, _table(folder.results)
-    table.print(console)
     write_atomically(folder.path / "errors.csv", csv_text(results["history"]))
     events.text("estimate", table.markdown())
     publish({"interval": _figure(results)}, folder.path, events)
+    table.print(console)

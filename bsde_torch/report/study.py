@@ -28,10 +28,10 @@ def log_level(events: Events, results: Results, steps: int) -> None:
 
 def report_study(folder: RunFolder, events: Events, console: Console) -> None:
     results, tables = folder.results, study_tables(folder.results)
-    for table in tables:
-        table.print(console)
     write_atomically(folder.path / "errors.csv", csv_text(error_rows(results)))
     events.text("verdicts", "\n".join(table.markdown() for table in reversed(tables)))
     orders = {f"order/{name}": rate["order"] for name, rate in results["rates"].items()}
     events.hparams(results["settings"] | {"chosen": results["names"]}, orders)
     publish(study_figures(results), folder.path, events)
+    for table in tables:
+        table.print(console)

@@ -12,22 +12,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-_LATEX = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "[": "{[}",
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-}  # fmt: skip
-_ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;"}
-
-
-def markdown_text(text: str) -> str:
-    # An underscore inside a word is no emphasis, and error names read better without escapes.
-    text = re.sub(r"[\\`*\[\]|$~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
-    return "".join(_ENTITIES.get(sign, sign) for sign in text)
-
-
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
+from bsde_torch.report.signs import latex_text, markdown_text
 
 
 def csv_text(rows: Sequence[dict[str, Any]]) -> str:

@@ -132,6 +132,8 @@ class Scheme(nn.Module):
     auto_targets: str | None = None
     #: Whether autograd gives the slope of `target` in the states, as targets=formula needs.
     differentiable: bool = False
+    #: Whether, under targets=formula, its Z at a date is σ*∇Y there and not `step.z`.
+    z_is_gradient: bool = False
 
     def solve(self, level: Level) -> Result:
         raise NotImplementedError

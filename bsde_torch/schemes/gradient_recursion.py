@@ -127,4 +127,6 @@ class GradientRecursion:
         )
         self.guard(k, finite(y))
         bare = previous["w"].shape[1] == 0
-        return _fit_date(level, k, states, y, gradient, (lambda x: []) if bare else starts, previous)
+        return _fit_date(
+            level, k, states, y, gradient, (lambda x: []) if bare else starts, previous
+        )

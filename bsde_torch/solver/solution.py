@@ -69,6 +69,12 @@ class DiscreteFunctions:
         if self.fits_z:
             outputs = self.regressor.predict(self.fits[k].state, x)
             return outputs[:, 0], outputs[:, 1:], x[:, :0]
+        if self.by_formula and not self.method.scheme.z_is_gradient:
+            successors = targets.sampled(
+                "formula", Stream(x, "between"), _PAIRS_BETWEEN_DATES, 1, self.chain.noise_dim
+            )
+            step = Step(self.chain, Place(k, 0.0), x, self.function(k + 1), successors)
+            return self.function(k).value(x), step.z, x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
         z, chaos = self.equation.z_from_gradient(self.grid.clock(k), x, gradient), outputs[:, 1:]
         return (

@@ -17,7 +17,7 @@ Y0 = {
     "hjb": 4.59016172, "allen_cahn": 0.05278136, "default_risk": 57.3, "two_rates": None,
     "burgers": 0.5, "quadratic_gradient": math.sin(1), "reaction_diffusion": 1.6,
     "barenblatt": 77.104879, "hpw_bounded": math.exp(0.5) * math.cos(10),
-    "hpw_unbounded": 1.1603167,
+    "hpw_unbounded": 1.1603167, "heston": 12.7387, "regulator": 1, "basket_call": 1, "waves": 1,
 }  # fmt: skip
 
 

@@ -1,0 +1,10 @@
+_target_: bsde_torch.models.Heston
+spot: 100.0
+variance: 0.06
+kappa: 2.0
+mean: 0.05
+xi: 0.4
+rho: -0.6
+rate: 0.02
+strike: 95.0
+horizon: 1.0

@@ -1,0 +1,3 @@
+_target_: bsde_torch.models.Waves
+dim: 10
+horizon: 1.0
