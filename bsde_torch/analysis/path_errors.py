@@ -105,7 +105,7 @@ class _Chunk:
                 z_scheme = self.at_date(moment, twin)
             elif moment.part == 0.5 and middles:
                 self.between(moment)
-            weight = reference.z_nodes(moment.k == level.steps - 1).get(moment.part)
+            weight = reference.z_nodes(level.grid, moment.k).get(moment.part)
             if weight and moment.k < level.steps and "e_p" in names:
                 z = reference.functions(moment.t, moment.reference[: 1 if moment.t == 0 else None])[
                     1

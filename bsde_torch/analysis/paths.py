@@ -43,8 +43,15 @@ class Reference:
     def is_discretised(self) -> bool:
         return not self.is_level and not isinstance(self.step, Exact)
 
-    def z_nodes(self, last: bool) -> dict[float, float]:
-        return {0.0: 0.5, 0.5: 0.5} if self.is_level else _GRADED if last else _MIDPOINTS
+    def z_nodes(self, grid: TimeGrid, k: int) -> dict[float, float]:
+        if self.is_level:
+            return {0.0: 0.5, 0.5: 0.5}
+        if k >= grid.steps - 1 or grid.is_even:
+            return _GRADED if k >= grid.steps - 1 else _MIDPOINTS
+        # Dates that crowd towards T need √(T − t) in every step: Gauss's two points in that.
+        far, near = ((grid.horizon - t) ** 0.5 for t in grid.dates[k : k + 2])
+        roots = ((far + near) / 2 + sign * (far - near) / 12**0.5 for sign in (1, -1))
+        return {(far**2 - s * s) / (far**2 - near**2): s / (far + near) for s in roots}
 
 
 def best_step(equation: Equation) -> ForwardStep:
@@ -88,7 +95,7 @@ def walk(
     equation, grid, steps = level.equation, level.grid, level.steps
     even = {j / reference.substeps for j in range(1, reference.substeps + 1)}
     even |= {0.5} if middles else set()
-    parts = [(even | set(reference.z_nodes(k == steps - 1))) - {0.0} for k in range(steps)]
+    parts = [(even | set(reference.z_nodes(grid, k))) - {0.0} for k in range(steps)]
     for k, part in map(grid.locate, reference.grid.dates if reference.grid else ()):
         if part and min(abs(part - other) for other in parts[k]) > 1e-6:
             parts[k].add(part)

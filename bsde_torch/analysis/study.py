@@ -24,10 +24,10 @@ Run = dict[str, Any]
 SUCCESSIVE = "successive levels"
 
 
-def checked_ladder(steps: Any, dim: int) -> list[int]:
+def checked_ladder(steps: Any, method: Method) -> list[int]:
     """The ladder, sorted. "auto" keeps to coarse levels where only those can be resolved."""
     if steps == "auto":
-        return policy.ladder(dim)
+        return policy.ladder(method.equation.dim, method.targets)
     given = steps if isinstance(steps, Sequence) and not isinstance(steps, str) else [steps]
     ladder = sorted(whole_number("steps", n, high=MAX_STEPS) for n in given)
     if not ladder or len(set(ladder)) < len(ladder):

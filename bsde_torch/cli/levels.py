@@ -39,7 +39,6 @@ class Levels:
     ) -> None:
         model = build("model", settings["model"])
         equation = prepare(model, runtime.device, runtime.dtype)
-        self.ladder = checked_ladder(settings["steps"], equation.dim)
         scheme, forward, regressor = [
             build(key, settings[key]) for key in ("scheme", "forward", "regressor")
         ]
@@ -48,6 +47,7 @@ class Levels:
             equation, scheme, forward, regressor, _targets(settings, path), paths, nodes,
             build("start", settings["start"]), runtime.team, settings["spacing"],
         )  # fmt: skip
+        self.ladder = checked_ladder(settings["steps"], method)
         for steps in (self.ladder[-1], self.ladder[0]):
             check_level(method, steps, settings["seed"])
         warn_of_missed_features(equation, method.grid(self.ladder[0]))

@@ -65,6 +65,13 @@ class Plan:
     def expansion(self) -> Smooth:
         return Rough(settles="diffusion" not in self.jumps) if self.jumps else Smooth()
 
+    @property
+    def may_give_way(self) -> bool:
+        """Whether the network might do where these ridge fits do not."""
+        equation = self.method.equation
+        plain = not equation.feeds_back and not self.method.shifts
+        return self.method.targets == "formula" and plain and policy.network_may_win(equation)
+
     def with_larger_fit(self) -> "Plan | None":
         method = replace(
             self.method, paths=4 * self.method.paths, effort=self.method.effort._replace(size=1.0)

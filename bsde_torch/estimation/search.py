@@ -26,6 +26,7 @@ from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import fit, require_room
 
 _MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
+_MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
 
@@ -64,7 +65,7 @@ class Search:
         require_room(self.method, 16)
         require_driver_gradient(equation)
         self.solutions: dict[int, Solution] = {}
-        self.started, self.refits = time.monotonic(), 0
+        self.started, self.refits, self.blow_ups = time.monotonic(), 0, 0
         self.progress: Callable[[Estimate], None] | None = None
         self.earlier: Estimate | None = None
         guess = float(equation.terminal(typical_states(equation)).mean())
@@ -173,6 +174,12 @@ class Search:
             levels = self._levels()
         except Diverged as error:
             self._distrust(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
+            self.blow_ups += 1
+            if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
+                self.method = self._rival()
+                return self._adopt(
+                    make_plan(self.method, self._rival, self.tolerance, self.seed, self.tick)
+                )
             return self._finer_levels()
         plan, law = self.plan, terminal_law(levels[-1].chain)
         if not law.last_step_share <= 0.5 and not plan.rare:

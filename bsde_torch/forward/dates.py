@@ -4,6 +4,7 @@ import bisect
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ class TimeGrid:
     def horizon(self) -> float:
         return self.dates[-1]
 
-    @property
+    @cached_property
     def is_even(self) -> bool:
         return max(self.widths) - min(self.widths) <= 1e-12 * self.horizon
 

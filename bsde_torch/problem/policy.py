@@ -11,6 +11,7 @@ from bsde_torch.problem.structure import shape_of
 MOST_QUADRATURE_AXES = 3
 _MOST_FORMULA_DIM = 256  # the quadratic part of a ridge function costs d²
 _MOST_RIDGE_RANK, _MOST_SYMMETRIC_RANK = 24, 2
+_MOST_FINE_DIM = 12
 _MOST_PULL = 1.5
 
 
@@ -105,9 +106,10 @@ def first_steps(equation: Equation, targets: str, easy: bool) -> int:
     return 1 if easy and targets != "formula" else 2
 
 
-def ladder(dim: int) -> list[int]:
-    """For a study: coarse levels alone where only those stand clear of the regression error."""
-    return [8, 16, 32, 64, 128] if dim <= LOW_DIM else [4, 8, 16, 32]
+def ladder(dim: int, targets: str) -> list[int]:
+    """For a study: fine levels where they stand clear of the regression error, and are cheap."""
+    accurate = dim <= (_MOST_FINE_DIM if targets == "formula" else LOW_DIM)
+    return [8, 16, 32, 64, 128] if accurate else [4, 8, 16, 32]
 
 
 def eval_paths(equation: Equation, exact_paths: bool) -> int:

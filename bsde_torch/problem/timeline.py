@@ -109,7 +109,8 @@ class _Sketches:
             for of_sigma in range(3) if name == "driver" else [own]:
                 quick = self.at_once(name, {"diffusion": of_sigma, name: own})
                 try:
-                    if np.allclose(quick(times), wanted, rtol=1e-9, atol=1e-12):
+                    # Two times first, since a wrong guess can broadcast to a huge shape.
+                    if all(np.allclose(quick(times[:n]), wanted[:n], 1e-9, 1e-12) for n in (2, 13)):
                         return quick
                 except Exception:  # a Python `if` on t, for one
                     continue

@@ -31,6 +31,8 @@ class Data:
     team: Team = SOLO
     #: The share of its usual training that a network is to get.
     effort: float = 1.0
+    #: The width of the sharpest feature that the points resolve, if they were crowded for one.
+    finest: float | None = None
 
     def gathered(self) -> "Data":
         x, y, held_x, held_y = map(self.team.gather, (self.x, self.y, self.held_x, self.held_y))
@@ -60,6 +62,10 @@ class Regressor(nn.Module):
     def design(self, states: Tensor) -> Tensor:
         """The points at which targets are wanted, given a sample of the states."""
         return states
+
+    def refined_design(self, points: Tensor, crowded: Tensor) -> Tensor:
+        """A design with more points where the `crowded` ones lie."""
+        return points if self.interpolates else torch.cat([points, crowded])
 
     def predict_first(self, state: State, x: Tensor) -> Tensor:
         """The first output alone, for a regressor that can save the work of the others."""

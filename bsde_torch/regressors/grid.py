@@ -66,6 +66,27 @@ class Grid(Regressor):
             axes.append(centre + 3 * width * even.sinh())
         return torch.cartesian_prod(*axes).reshape(-1, len(axes))
 
+    def refined_design(self, points: Tensor, crowded: Tensor) -> Tensor:
+        """A quarter more nodes, spaced like a sinh around the crowd, so that gaps change slowly."""
+        nodes, centre = points[:, 0], crowded.median()
+        width = (crowded - centre).abs().median() / 2
+        if not width > 0:
+            return points
+        pull = torch.asinh((nodes - centre) / width)
+        fine = (
+            centre
+            + width
+            * torch.linspace(pull[0], pull[-1], 64 * len(nodes), device=nodes.device)
+            .to(nodes)
+            .sinh()
+        )
+        # A node's rank is the sum of its ranks under the two spacings.
+        cell = torch.searchsorted(nodes, fine).clamp(1, len(nodes) - 1)
+        ranks = cell + (fine - nodes[cell]) / (nodes[cell] - nodes[cell - 1])
+        ranks = ranks + torch.arange(len(fine), device=nodes.device) / 256
+        wanted = torch.arange(int(ranks[-1]), device=nodes.device) + 0.5
+        return fine[torch.searchsorted(ranks, wanted.to(ranks))].unique()[:, None]
+
     def fit(self, data: Data, previous: State | None) -> State:
         axes = torch.stack([column.unique() for column in data.x.T])
         return {"axes": axes, "values": data.y.T.contiguous()}

@@ -37,6 +37,10 @@ class _Problem:
             "centre": data.x.mean(0), "scale": spread(data.x),
             "low": data.x.amin(0), "high": data.x.amax(0),
         }  # fmt: skip
+        #: Of placed units, per standard deviation.
+        self.steepest = 60.0 if data.x.shape[1] == 1 else 10.0
+        if data.finest:
+            self.steepest = max(self.steepest, float(self.frame["scale"][0]) / data.finest)
         self.sorted = data.x.T.contiguous().sort().values
         self.y_centre, self.y_scale = data.y.mean(0), spread(data.y)
         self.u, self.weight, self.y = self._standardised(data.x, data.y)
@@ -146,7 +150,7 @@ class LowDimNet(Regressor):
         weights, biases = _units_through(
             u[stream.choice(misses + 0.1 * misses.mean(), count)], stream
         )
-        steepness = (60.0 if u.shape[1] == 1 else 10.0) ** stream.uniform(count)
+        steepness = problem.steepest ** stream.uniform(count)
         weights = torch.cat([state["placed_w"], weights * steepness], 1)
         biases = torch.cat([state["placed_b"], biases * steepness])
         units = problem.weight * torch.addmm(biases, u, weights).sigmoid()

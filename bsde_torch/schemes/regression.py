@@ -18,11 +18,13 @@ from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Level, Method, Result, Scheme, checked_target
 from bsde_torch.schemes.chaos import EVEN, chaos_terms
 from bsde_torch.schemes.divergence import DivergenceGuard
+from bsde_torch.schemes.fronts import front_points
 from bsde_torch.schemes.functions import DateFit, Field, Fitted, Terminal
 from bsde_torch.schemes.gradient_recursion import GradientRecursion
 from bsde_torch.schemes.step import Step
 
 _RULE_PROBES = 128
+_POINTS_TO_A_FEATURE = 20
 
 
 class RegressionScheme(Scheme):
@@ -188,6 +190,17 @@ class _Recursion:
             states = self.team.gather(states)
         held = len(states) // 8
         points = self.regressor.design(states[held:])
+        finest = None
+        if (
+            self.equation.dim == 1
+            and self.equation.traits.terminal_jumps
+            and not self.level.grid.is_even
+        ):
+            chain, stream = self.level.chain, self.level.shared_stream(k, "front")
+            front = front_points(chain, k, self.following, states, held, stream)
+            points = self.regressor.refined_design(points, front[held // 8 :])
+            states = torch.cat([front[: held // 8], states[held // 8 :]])
+            finest = float(front.sort(0).values.diff(dim=0).median()) * _POINTS_TO_A_FEATURE
         central = _central(states[:held], states[:held])
         probes = states[:held][central] if k + 1 in self.fits else states
         nodes = self.choose_rule(k, probes[:_RULE_PROBES])
@@ -195,7 +208,7 @@ class _Recursion:
         self.guard(k, y[:, 0], y)
         data = Data(
             points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=not nodes,
-            team=self.team, effort=self.method.effort.size,
+            team=self.team, effort=self.method.effort.size, finest=finest,
         )  # fmt: skip
         previous = self.fits[k + 1].state if k + 1 in self.fits else None
         try:
