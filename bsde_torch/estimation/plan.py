@@ -205,12 +205,7 @@ def make_plan(
         return plan
     rivals = [replace(plan, fitted=False)] if shifts and plan.affine else []
     shared = plan.method.terminal_fit
-    if (
-        shared
-        and shared.state["miss"] > _POOR_RIDGES
-        and not shifts
-        and policy.network_may_win(equation)
-    ):
+    if shared and shared.state["miss"] > _POOR_RIDGES and plan.may_give_way:
         rivals.append(replace(_on_grid(rival(), plan.time, tolerance), affine=plan.affine))
     return (
         min([plan, *rivals], key=lambda one: _cost(one, chain.grid.steps, seed, tick))

@@ -13,7 +13,7 @@ from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import Move, affine_move, euler_law
 from bsde_torch.problem.base import FrozenDriver
-from bsde_torch.problem.noise import pull
+from bsde_torch.problem.noise import column, pull
 from bsde_torch.schemes.functions import Field
 from bsde_torch.schemes.targets import Successors
 
@@ -36,6 +36,7 @@ class Step:
     ) -> None:
         grid, (k, share) = chain.grid, place
         self.equation = chain.equation.under(following.value_and_gradient)
+        self._elsewhere = lambda x: Step(chain, place, x, following, successors)
         self.x, self.h = x, (1 - share) * grid.widths[k]
         self.t, self.t_next = grid.clock(k, share), grid.clock(k, 1.0)
         self.successors, self._following, self._smooth = successors, following, smooth
@@ -162,6 +163,15 @@ class Step:
 def advance(step: Step, noise: Tensor) -> Tensor:
     """The states that a step's own reach under this noise, without working out b and σ again."""
     return step._move(noise)
+
+
+def slope_along_noise(step: Step, target: Callable[[Step], Tensor]) -> Tensor:
+    """σ*∇ of a target in the step's states, by central differences along the columns of σ."""
+    sigma = step.equation.diffusion(step.t, step.x)
+    reach = torch.finfo(step.x.dtype).eps ** (1 / 3) * step.equation.horizon**0.5
+    moves = (reach * column(sigma, j) for j in range(step.equation.noise_dim))
+    ends = [[target(step._elsewhere(step.x + way * move)) for way in (1, -1)] for move in moves]
+    return torch.stack([ahead - behind for ahead, behind in ends], 1) / (2 * reach)
 
 
 def with_values(step: Step, y_next: Tensor, z: Tensor) -> Step:
