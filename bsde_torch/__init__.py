@@ -8,15 +8,25 @@ if TYPE_CHECKING:
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.forward import Box, Gaussian
     from bsde_torch.models import FBSDE, KnownValue, Manufactured
+    from bsde_torch.report.convergence import Convergence, convergence, plot_paths
     from bsde_torch.solver.solution import Solution
     from bsde_torch.solver.solve import solve
 
+__version__ = "0.2.0"
 __all__ = [
-    "FBSDE", "Box", "Diverged", "Estimate", "Gaussian", "InputError", "KnownValue",
-    "Manufactured", "ModelWarning", "OutsideFitWarning", "Solution", "estimate", "solve",
+    "FBSDE", "Box", "Convergence", "Diverged", "Estimate", "Gaussian", "InputError", "KnownValue",
+    "Manufactured", "ModelWarning", "OutsideFitWarning", "Solution", "convergence", "estimate",
+    "plot_paths", "solve",
 ]  # fmt: skip
 
-_HOMES = ("core.errors", "models", "forward", "solver.solve", "estimation.estimate")
+_HOMES = (
+    "core.errors",
+    "models",
+    "forward",
+    "solver.solve",
+    "estimation.estimate",
+    "report.convergence",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -8,8 +8,6 @@ hydra:
   output_subdir: null
   job:
     chdir: false
-  run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   help:

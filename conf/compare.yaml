@@ -8,7 +8,7 @@ defaults:
   - trainer: default
   - experiment: null
 
-# Lists of names. Null stands for the one chosen above, and for every scheme.
+# Lists of names. Null stands for the one chosen above, and for every scheme with picard and estimate.
 models: null
 schemes: null
 regressors: null
@@ -21,6 +21,7 @@ tune:
   dbdp2: {first_iterations: 800, iterations: 100}
   multistep: {first_iterations: 800, iterations: 100}
   deep_bsde: {iterations: 400}
+  fbsnn: {iterations: 400}
 folders: null  # report on these run folders, and run nothing
 
 steps: [4, 8, 16]
@@ -34,6 +35,8 @@ p: 2
 eval_paths: 8192
 
 hydra:
+  run:
+    dir: outputs/compare/${now:%Y-%m-%d_%H-%M-%S-%f}
   job:
     name: compare
   help:

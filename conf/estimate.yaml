@@ -13,6 +13,8 @@ seed: 0
 forward: null  # Euler, or the model's exact step where there are over three Brownian motions
 
 hydra:
+  run:
+    dir: outputs/${hydra.runtime.choices.model}_estimate/${now:%Y-%m-%d_%H-%M-%S-%f}
   job:
     name: estimate
   help:

@@ -23,6 +23,8 @@ eval_paths: auto
 limit_law: false
 
 hydra:
+  run:
+    dir: outputs/${hydra.runtime.choices.model}_${hydra.runtime.choices.scheme}/${now:%Y-%m-%d_%H-%M-%S-%f}
   job:
     name: train
   help:

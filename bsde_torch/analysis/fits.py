@@ -8,6 +8,7 @@ from bsde_torch.analysis import budget
 from bsde_torch.core.errors import InputError
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.schemes.base import Method, unreported
+from bsde_torch.schemes.monitor import Reading
 from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
@@ -47,12 +48,16 @@ class Fits:
         self._grids = {n: kept for n, kept in self._grids.items() if n >= steps}
 
     def own(
-        self, steps: int, seed: int, report: Callable[[float], None] = unreported
+        self,
+        steps: int,
+        seed: int,
+        report: Callable[[float], None] = unreported,
+        listener: Callable[[Reading], None] | None = None,
     ) -> tuple[Solution, float]:
         """The method's solution, and the seconds that it took."""
         if (steps, seed) not in self._own:
             started = time.perf_counter()
-            solution = fit(self.method, steps, seed, report)
+            solution = fit(self.method, steps, seed, report, listener)
             self._own[steps, seed] = solution, time.perf_counter() - started
         return self._own[steps, seed]
 

@@ -30,9 +30,11 @@ _PICTURED = 400
 _VARIANCE_SLACK = 1.15  # for terms that fade like 1/√N
 
 
-def check_limit_law(closed: ClosedForm | None) -> None:
-    if closed is None:
-        raise InputError("limit_law=true needs a model with a `solution`; set limit_law=false.")
+def check_limit_law(closed: ClosedForm | None, method: Method) -> None:
+    if closed is None or method.equation.kind:
+        raise InputError(
+            "limit_law=true needs a plain FBSDE with a `solution`; set limit_law=false."
+        )
 
 
 def _shortened(method: Method, closed: ClosedForm, horizon: float) -> Method:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-_DRIFT = 0.15  # orders drift by this much at small N
+DRIFT = 0.15  # orders drift by this much at small N
+_FEWEST_FOR_LIMIT = 4  # levels, for three unknowns
 _SHARP = 0.1
 _CLEAR = 3  # a level counts if its error is this many times its uncertainty
 _NOISE_FLOOR = 0.02  # relative; more precise levels than this all weigh the same
@@ -60,6 +61,32 @@ def slope(points: Sequence[Point]) -> tuple[float, float]:
     return float(order), float(1.96 * math.sqrt(variance) + np.abs(influence) @ bias)
 
 
+def limiting_order(points: Sequence[Point]) -> dict[str, float | None]:
+    """The slope as N → ∞, from log error = a − order·log N + c/N, with its 95% interval.
+
+    The interval also covers how far the order moves if the last term is c/√N.
+    """
+    if len(points) < _FEWEST_FOR_LIMIT:
+        return dict.fromkeys(("limit_order", "limit_low", "limit_high"))
+    steps, errors, noise, bias = np.array(
+        [(p.steps, p.error, p.sampling, p.regression + p.reference) for p in points]
+    ).T
+    y, noise, bias = np.log(errors), noise / errors, bias / errors
+    roots = (noise**2 + bias**2 + _NOISE_FLOOR**2) ** -0.5
+
+    def fitted(power: float) -> tuple[np.ndarray, float]:
+        design = roots[:, None] * np.stack([-np.log(steps), np.ones_like(steps), steps**-power], 1)
+        inverse = np.linalg.pinv(design)
+        misses = roots * y - design @ inverse @ (roots * y)
+        return inverse[0] * roots, misses @ misses / (len(points) - 3) * (inverse[0] @ inverse[0])
+
+    influence, scatter = fitted(1.0)
+    order, form = float(influence @ y), (fitted(0.5)[0] - influence) @ y
+    variance = max(influence**2 @ noise**2, scatter)
+    half = float(math.hypot(1.96 * math.sqrt(variance), form) + np.abs(influence) @ bias)
+    return {"limit_order": order, "limit_low": order - half, "limit_high": order + half}
+
+
 def _cause(points: Sequence[Point]) -> str:
     shares = {
         name: sum(min(p.uncertainties[name] / p.error, 10.0) for p in points if p.error > 0)
@@ -72,6 +99,7 @@ def judge(points: Sequence[Point], theory: float | None) -> dict[str, Any]:
     """The order with its interval and verdict. Where theory is silent there is no verdict."""
     counted = [p for p in points if p.counts]
     rate: dict[str, Any] = {"order": None, "low": None, "high": None}
+    rate |= limiting_order(counted)
     rate["counted"] = [p.steps for p in counted]
     if points and all(p.error <= p.rounding for p in points):
         return rate | {"verdict": "exact", "reason": None}
@@ -89,9 +117,9 @@ def judge(points: Sequence[Point], theory: float | None) -> dict[str, Any]:
         reason = _cause([p for p in points if not p.counts])
     elif theory is None:
         pass
-    elif order - half - _DRIFT > theory:
+    elif order - half - DRIFT > theory:
         verdict = "faster"
-    elif order + half + _DRIFT < theory:
+    elif order + half + DRIFT < theory:
         verdict = "slower"
     elif half <= _SHARP:
         verdict = "agrees"

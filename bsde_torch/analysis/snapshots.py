@@ -14,6 +14,7 @@ from bsde_torch.forward.resolution import resolving_grid
 from bsde_torch.forward.steps import Euler, Exact
 from bsde_torch.problem.closed_form import ClosedForm
 from bsde_torch.problem.equation import Equation
+from bsde_torch.solver.simulation import simulate
 from bsde_torch.solver.solution import DiscreteFunctions
 
 
@@ -54,3 +55,16 @@ def value_without_driver(equation: Equation, batches: int = 16) -> dict[str, flo
         "y0": float(terminal.mean()),
         "stderr": float(terminal.std()) / math.sqrt(len(terminal)),
     }
+
+
+@autograd_on()
+def along_paths(
+    level: DiscreteFunctions, closed: ClosedForm | None, count: int = 5, seed: int = 0
+) -> dict[str, Any]:
+    """Y and the first component of Z along a few paths, and the true ones at the same states."""
+    paths, dates = simulate(level.in_double(), count, seed), level.grid.dates
+    found = {"t": list(dates), "y": paths.y.tolist(), "z": paths.z[:, :, 0].tolist()}
+    if closed is not None:
+        y, z = zip(*map(closed, dates, paths.x), strict=True)
+        found |= {"true_y": torch.stack(y).tolist(), "true_z": torch.stack(z)[:-1, :, 0].tolist()}
+    return found

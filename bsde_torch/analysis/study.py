@@ -2,32 +2,46 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bsde_torch.analysis.claims import AS_PRINTED, error_names, expectation
 from bsde_torch.analysis.fits import Fits
 from bsde_torch.analysis.level_errors import LevelErrors
+from bsde_torch.analysis.limit_law import check_limit_law, limit_law
 from bsde_torch.analysis.orders import extrapolated_y0, judge, pooled_points
 from bsde_torch.analysis.path_errors import PathErrors
+from bsde_torch.analysis.snapshots import along_paths, profile
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, real_number, whole_number
-from bsde_torch.core.limits import LOW_DIM, MAX_PATHS, MAX_STEPS
+from bsde_torch.core.limits import LOW_DIM, MAX_PATHS, MAX_REPEATS, MAX_SEED, MAX_STEPS
+from bsde_torch.core.team import SOLO
+from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.steps import has_exact_paths
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.probe import prepare
 from bsde_torch.schemes.base import Method, unreported
-from bsde_torch.solver.solution import Solution, functions_of
+from bsde_torch.schemes.monitor import Reading
+from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
+from bsde_torch.solver.solve import check_level, choose_method
 
 Run = dict[str, Any]
+_KEPT_READINGS = 200
 SUCCESSIVE = "successive levels"
 
 
-def checked_ladder(steps: Any, method: Method) -> list[int]:
-    """The ladder, sorted. "auto" keeps to coarse levels where only those can be resolved."""
-    if steps == "auto":
-        return policy.ladder(method.equation.dim, method.targets)
+def checked_seeds(seed: Any, repeats: Any) -> range:
+    first = whole_number("seed", seed, 0, MAX_SEED)
+    return range(first, first + whole_number("repeats", repeats, high=MAX_REPEATS))
+
+
+def checked_ladder(steps: Any, auto: list[int]) -> list[int]:
+    if isinstance(steps, str) and steps == "auto":
+        return auto
+    steps = steps.tolist() if hasattr(steps, "tolist") else steps
     given = steps if isinstance(steps, Sequence) and not isinstance(steps, str) else [steps]
     ladder = sorted(whole_number("steps", n, high=MAX_STEPS) for n in given)
     if not ladder or len(set(ladder)) < len(ladder):
@@ -47,6 +61,9 @@ class Study:
         p: float = 2.0,
         eval_paths: int | None = None,
         with_budget: bool = True,
+        ladder: Sequence[int] = (),
+        seeds: Sequence[int] = (0,),
+        limit_law: bool = False,
     ) -> None:
         equation, self.hypotheses = method.equation, model.hypotheses
         self.p, self.with_budget = real_number("p", p, at_least=1), with_budget
@@ -56,6 +73,11 @@ class Study:
             eval_paths = policy.eval_paths(equation, has_exact_paths(equation))
         self.eval_paths = whole_number("eval_paths", eval_paths, 16, MAX_PATHS)
         self.closed, self.truth = find_truth(model, equation)
+        if not isinstance(limit_law, bool):
+            raise InputError(f"limit_law must be true or false, got {limit_law!r}.")
+        if limit_law:
+            check_limit_law(self.closed, method)
+        self.ladder, self.seeds, self.with_limit_law = list(ladder), seeds, limit_law
         self._fits = Fits(method, with_budget, 16 * self.eval_paths)
         self.method = self._fits.method
 
@@ -68,14 +90,25 @@ class Study:
 
     @own_numerics()
     def run(
-        self, steps: int, seed: int, report: Callable[[float], None] = unreported
+        self,
+        steps: int,
+        seed: int,
+        report: Callable[[float], None] = unreported,
+        listener: Callable[[Reading], None] | None = None,
     ) -> tuple[Run, Solution | None]:
         """The entry of `runs` for this level, and its solution unless the fit diverged."""
         started = time.perf_counter()
         run: Run = {"steps": steps, "seed": seed, "errors": {}}
         self._fits.forget_below(steps // 2)
+        readings: list[Reading] = []
+
+        def listen(reading: Reading) -> None:
+            readings.append(reading)
+            if listener:
+                listener(reading)
+
         try:
-            solution, seconds = self._fits.own(steps, seed, lambda done: report(done / 2))
+            solution, seconds = self._fits.own(steps, seed, lambda done: report(done / 2), listen)
         except Diverged as error:
             run |= {"status": "failed", "seconds": time.perf_counter() - started}
             return run | {"y0": None, "z0": None, "date": error.date, "reason": str(error)}, None
@@ -98,6 +131,9 @@ class Study:
             "dates": [date for date, _ in fits],
             "loss": [fit.loss for _, fit in fits],
             "held_out": [fit.residual for _, fit in fits],
+            "training": [
+                list(one) for one in readings[:: -(-len(readings) // _KEPT_READINGS) or 1]
+            ],
         }
         return run, solution
 
@@ -111,7 +147,50 @@ class Study:
         printed = {name: rates.pop(name) for name in AS_PRINTED if name in rates}
         return {"rates": rates, "as_printed": printed, "extrapolated_y0": extrapolated_y0(runs)}
 
+    def pictures(self, levels: list[DiscreteFunctions]) -> dict[str, Any]:
+        """The data of the figures that need the solutions of the first seed, coarsest first."""
+        if not levels:
+            return {}
+        found = {
+            "profile": profile(levels[-1], self.closed),
+            "paths": along_paths(levels[-1], self.closed),
+        }
+        if self.with_limit_law and self.closed is not None:
+            method = replace(self.method, team=SOLO)
+            found |= limit_law(method, self.closed, levels, self.eval_paths, self.seeds[0])
+        return found
+
     def _paths_at(self, steps: int) -> int:
         """Coarse levels have heavier-tailed errors and cheaper paths, so they get more of them."""
         factor = min(max(64 // steps, 1), 8) if self._more_when_coarse else 1
         return factor * self.eval_paths
+
+
+def plan_study(
+    model: FBSDE,
+    steps: Any,
+    *,
+    seed: int,
+    repeats: int,
+    errors: Any,
+    p: float,
+    eval_paths: Any,
+    limit_law: bool,
+    paths: Any,
+    nodes: Any,
+    device: Any,
+    dtype: Any,
+    with_budget: bool = True,
+    **parts: Any,
+) -> Study:
+    """Check the keys of `train`, and fill in what is `auto`. `parts` go to `choose_method`."""
+    paths, nodes, eval_paths = (None if v == "auto" else v for v in (paths, nodes, eval_paths))
+    equation = prepare(model, device, dtype)
+    method = choose_method(equation, paths=paths, nodes=nodes, **parts)
+    ladder = checked_ladder(steps, policy.ladder(equation, method.targets))
+    for count in (ladder[-1], ladder[0]):
+        check_level(method, count, seed)
+    seeds = checked_seeds(seed, repeats)
+    study = Study(model, method, errors, p, eval_paths, with_budget, ladder, seeds, limit_law)
+    warn_of_missed_features(equation, method.grid(ladder[0]))
+    return study

@@ -21,6 +21,7 @@ from bsde_torch.cli.config import (
 )
 from bsde_torch.cli.levels import GROWING, Levels
 from bsde_torch.cli.progress import WorkBar
+from bsde_torch.cli.rivals import Rungs
 from bsde_torch.cli.runtime import Launcher, Runtime
 from bsde_torch.core.errors import InputError, Mismatch, unknown
 from bsde_torch.report.comparison import report_comparison
@@ -28,6 +29,7 @@ from bsde_torch.report.folder import Results, RunFolder, read_results
 from bsde_torch.report.leaderboard import COMPARED, leaderboard
 from bsde_torch.report.text import plain_console
 
+_RIVALS = "rival"  # the group of the methods that `schemes` takes besides the schemes
 _LISTS = tuple(f"{group}s" for group in GROUPS)
 _SHARED = (
     "targets",
@@ -48,14 +50,14 @@ def compare(config: DictConfig) -> None:
     runtime = Launcher(settings["trainer"], "compare").launch()
     header = {"command": "compare", "settings": settings}
     folder = RunFolder(path, header, growing=(*GROWING, *_LISTS, "tune", "folders"))
-    planned: list[Levels] = []
+    planned: list[Levels | Rungs] = []
     if settings["folders"]:
         others = _existing(_listed("folders", settings["folders"]))
     else:
         planned, others = _plan(config, settings, path, runtime)
     with folder.locked():
         if planned:
-            folder.update({"environment": environment(planned[0].study.method.equation.x0)})
+            folder.update({"environment": environment(planned[0].equation.x0)})
         with WorkBar(sum(levels.work for levels in planned)) as bar:
             results = [_run(levels, bar) for levels in planned] + others
         labelled = [run | {"names": r["names"]} for r in results for run in r["runs"]]
@@ -84,21 +86,39 @@ def _listed(key: str, value: Any) -> list[str]:
     return list(dict.fromkeys(map(str, names)))
 
 
+def _is_rival(group: str, name: str) -> bool:
+    schemes = option_names("scheme", search_folders())
+    return group == "scheme" and name not in schemes and name in _names(group)
+
+
+def _names(group: str) -> list[str]:
+    groups = [group, _RIVALS] if group == "scheme" else [group]
+    return [name for one in groups for name in option_names(one, search_folders())]
+
+
 def _members(config: Settings, group: str) -> dict[str, Settings]:
     """A group's members by name, tuned. The one chosen as group=name keeps its overrides."""
     chosen, names = chosen_names().get(group), config[f"{group}s"]
     if names is None:
-        names = chosen or option_names(group, search_folders())
+        names = chosen or _names(group)
+    names = _listed(f"{group}s", names)
+    for name in names:
+        if "/" not in name and name != chosen and name not in _names(group):
+            raise unknown(group, name, _names(group))
     return {
-        name: (config[group] if name == chosen else option(group, name) or {})
+        name: (
+            config[group]
+            if name == chosen
+            else option(_RIVALS if _is_rival(group, name) else group, name) or {}
+        )
         | config["tune"].get(name, {})
-        for name in _listed(f"{group}s", names)
+        for name in names
     }
 
 
 def _tuning(settings: Settings) -> Settings:
     """`tune` sets the budgets of a field of schemes. One that runs alone is set by its own keys."""
-    known = [name for group in GROUPS for name in option_names(group, search_folders())]
+    known = [name for group in GROUPS for name in _names(group)]
     for name, overrides in settings["tune"].items():
         if name not in known or not isinstance(overrides, dict):
             raise unknown("entry of tune", name, known)
@@ -108,12 +128,12 @@ def _tuning(settings: Settings) -> Settings:
 
 def _plan(
     config: DictConfig, settings: Settings, path: Path, runtime: Runtime
-) -> tuple[list[Levels], list[Results]]:
+) -> tuple[list[Levels | Rungs], list[Results]]:
     """The methods to run, and those whose parts do not go together."""
     # Each method's parts are resolved together, so that one may refer to another.
     written: Any = OmegaConf.to_container(config)
     written = settings | {group: written[group] for group in GROUPS} | {"tune": _tuning(settings)}
-    planned, refused = [], []
+    planned, refused, rivals = list[Levels | Rungs](), [], set()
     for parts in itertools.product(*(_members(written, group).items() for group in GROUPS)):
         names = {group: name for group, (name, _) in zip(GROUPS, parts, strict=True)}
         own: Settings = {group: part for group, (_, part) in zip(GROUPS, parts, strict=True)}
@@ -124,10 +144,13 @@ def _plan(
         subfolder = "+".join(
             re.sub(r"[^\w.-]", lambda m: f"%{ord(m[0]):02X}", n) for n in names.values()
         )
+        folder = path / "methods" / subfolder
         try:
-            planned.append(
-                Levels(own, names, path / "methods" / subfolder, runtime, with_budget=False)
-            )
+            if not _is_rival("scheme", names["scheme"]):
+                planned.append(Levels(own, names, folder, runtime, with_budget=False))
+            elif (names["model"], names["scheme"]) not in rivals:  # it takes no other parts
+                rivals.add((names["model"], names["scheme"]))
+                planned.append(Rungs(own, names, folder, runtime))
         except Mismatch as error:
             refused.append({"names": names, "settings": own, "runs": [], "refused": str(error)})
     if not planned:
@@ -135,10 +158,13 @@ def _plan(
     return planned, refused
 
 
-def _run(levels: Levels, bar: WorkBar) -> Results:
+def _run(levels: Levels | Rungs, bar: WorkBar) -> Results:
     results = levels.folder.results
     label = "{model} {scheme}/{regressor}/{forward} ".format(**results["names"])
     crashes = []
+    if isinstance(levels, Levels) and levels.due:
+        levels.folder.path.mkdir(parents=True, exist_ok=True)
+        levels.open_events()
     for steps in levels.ladder:
         try:
             levels.run_level(steps, bar, label)

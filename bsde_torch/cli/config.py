@@ -43,8 +43,6 @@ def search_folders() -> list[Path]:
 
 def option(group: str, name: str) -> Any:
     """A group's file as Hydra composes it, from the package or --config-dir, not yet resolved."""
-    if name not in option_names(group, search_folders()) and "/" not in name:
-        raise unknown(group, name, option_names(group, search_folders()))
     quoted = name.replace("\\", "\\\\").replace("'", "\\'")
     return OmegaConf.to_container(compose(overrides=[f"+{group}='{quoted}'"])).get(group)  # type: ignore[union-attr]
 
@@ -116,10 +114,6 @@ def build(key: str, settings: Any) -> Any:
             f"{key}: cannot make {settings['_target_']} ({type(cause).__name__}: {cause}); "
             f"{advice}."
         ) from None
-
-
-def optional(value: Any) -> Any:
-    return None if value == "auto" else value
 
 
 def environment(like: torch.Tensor, processes: int = 1) -> dict[str, Any]:

@@ -1,21 +1,26 @@
 """One method on one model over a ladder, written to its folder level by level."""
 
+from functools import partial
 from pathlib import Path
 
 from bsde_torch.analysis.snapshots import value_without_driver
-from bsde_torch.analysis.study import Study, checked_ladder
-from bsde_torch.cli.config import Settings, build, environment, optional
+from bsde_torch.analysis.study import plan_study
+from bsde_torch.cli.config import Settings, build, environment
 from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Runtime
-from bsde_torch.core.errors import whole_number
-from bsde_torch.core.limits import MAX_REPEATS
-from bsde_torch.forward.resolution import warn_of_missed_features
-from bsde_torch.problem.probe import prepare
+from bsde_torch.report.events import Events
 from bsde_torch.report.folder import RunFolder, differing_keys, read_results
-from bsde_torch.solver.solve import check_level, choose_method
+from bsde_torch.report.study import log_reading
+from bsde_torch.schemes.monitor import Reading
 
 # These may differ from a folder's own settings, since they leave finished levels as they are.
 GROWING = ("steps", "repeats", "trainer.threads")
+
+
+_STUDY_KEYS = (
+    "steps", "spacing", "seed", "repeats", "paths", "nodes", "errors", "p", "eval_paths",
+    "limit_law",
+)  # fmt: skip
 
 
 def _targets(settings: Settings, path: Path) -> str:
@@ -38,29 +43,18 @@ class Levels:
         with_budget: bool,
     ) -> None:
         model = build("model", settings["model"])
-        equation = prepare(model, runtime.device, runtime.dtype)
-        scheme, forward, regressor = [
-            build(key, settings[key]) for key in ("scheme", "forward", "regressor")
-        ]
-        paths, nodes = optional(settings["paths"]), optional(settings["nodes"])
-        method = choose_method(
-            equation, scheme, forward, regressor, _targets(settings, path), paths, nodes,
-            build("start", settings["start"]), runtime.team, settings["spacing"],
+        parts = {
+            key: build(key, settings[key]) for key in ("scheme", "forward", "regressor", "start")
+        }
+        self.study = plan_study(
+            model, **parts, **{key: settings[key] for key in _STUDY_KEYS},
+            targets=_targets(settings, path), device=runtime.device, dtype=runtime.dtype,
+            team=runtime.team, with_budget=with_budget,
         )  # fmt: skip
-        self.ladder = checked_ladder(settings["steps"], method)
-        for steps in (self.ladder[-1], self.ladder[0]):
-            check_level(method, steps, settings["seed"])
-        warn_of_missed_features(equation, method.grid(self.ladder[0]))
-        repeats = whole_number("repeats", settings["repeats"], high=MAX_REPEATS)
-        self.seeds = range(settings["seed"], settings["seed"] + repeats)
-        self.study = Study(
-            model,
-            method,
-            settings["errors"],
-            settings["p"],
-            optional(settings["eval_paths"]),
-            with_budget,
-        )
+        method, self.ladder = self.study.method, self.study.ladder
+        self.equation = equation = method.equation
+        #: Where the course of each fit is logged while it runs.
+        self.events: Events | None = None
         self.team = runtime.team
         header = {
             "command": "train" if with_budget else "compare method",
@@ -76,20 +70,28 @@ class Levels:
             "truth": self.study.truth,
         }
         self.folder = RunFolder(path, header, GROWING)
-        wanted = [(steps, seed) for steps in self.ladder for seed in self.seeds]
+        wanted = [(steps, seed) for steps in self.ladder for seed in self.study.seeds]
         self.due = self.team.broadcast([key for key in wanted if not self.folder.is_finished(*key)])
 
     @property
     def work(self) -> int:
         return sum(steps for steps, _ in self.due)
 
+    def open_events(self) -> Events:
+        """Begin the folder's events anew, with the course of the fits that it holds already."""
+        self.events = Events(self.folder.path)
+        for run in self.folder.results["runs"]:
+            for reading in run.get("fit", {}).get("training", ()):
+                log_reading(self.events, run["steps"], run["seed"], Reading(*reading))
+        return self.events
+
     def run_level(self, steps: int, bar: WorkBar, label: str = "") -> None:
         """Solve and store the seeds of this level that the folder lacks."""
         folder, study = self.folder, self.study
         for seed in (seed for level, seed in self.due if level == steps):
-            run, solution = study.run(
-                steps, seed, bar.piece(f"{label}N={steps} seed={seed}", steps)
-            )
+            listener = partial(log_reading, self.events, steps, seed) if self.events else None
+            report = bar.piece(f"{label}N={steps} seed={seed}", steps)
+            run, solution = study.run(steps, seed, report, listener)
             if self.team.rank > 0:
                 continue
             # The solution first: a run in results.json is then always whole.

@@ -4,16 +4,12 @@ from dataclasses import replace
 
 from omegaconf import DictConfig
 
-from bsde_torch.analysis.limit_law import check_limit_law, limit_law
-from bsde_torch.analysis.snapshots import profile
 from bsde_torch.cli import app
 from bsde_torch.cli.config import chosen_names, settings_of
 from bsde_torch.cli.levels import Levels
 from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Launcher
-from bsde_torch.core.errors import InputError
 from bsde_torch.core.team import SOLO
-from bsde_torch.report.events import Events
 from bsde_torch.report.study import log_level, report_study
 from bsde_torch.report.text import plain_console
 from bsde_torch.solver import storage
@@ -25,10 +21,6 @@ def train(config: DictConfig) -> None:
     launcher = Launcher(settings["trainer"], "train")
     # Checked in this process first, so that bad input starts no others.
     levels = Levels(settings, chosen_names(), path, launcher.on_cpu, with_budget=True)
-    if not isinstance(settings["limit_law"], bool):
-        raise InputError(f"limit_law must be true or false, got {settings['limit_law']!r}.")
-    if settings["limit_law"]:
-        check_limit_law(levels.study.closed)
     if launcher.needs_fabric:
         levels = Levels(settings, chosen_names(), path, launcher.launch(), with_budget=True)
     if levels.team.rank > 0:
@@ -39,7 +31,7 @@ def train(config: DictConfig) -> None:
 
     folder = levels.folder
     with folder.locked():
-        events, stored = Events(path), {run["steps"] for run in folder.results["runs"]}
+        events, stored = levels.open_events(), {run["steps"] for run in folder.results["runs"]}
         ladder = sorted(stored.union(levels.ladder))
         extra = ladder[-1] * settings["limit_law"]
         with WorkBar(levels.work + extra) as bar:
@@ -48,7 +40,7 @@ def train(config: DictConfig) -> None:
                 log_level(events, folder.results, steps)
             if extra:
                 bar.piece("limit law", extra)
-            _add_pictures(levels, settings["limit_law"])
+            _add_pictures(levels)
         report_study(folder, events, plain_console())
     app.say_where(path)
     failed = [run for run in folder.results["runs"] if run["status"] != "ok"]
@@ -58,9 +50,9 @@ def train(config: DictConfig) -> None:
         )
 
 
-def _add_pictures(levels: Levels, with_limit_law: bool) -> None:
+def _add_pictures(levels: Levels) -> None:
     """Worked out from the saved solutions, so that a resumed run draws the same ones."""
-    folder, study, seed = levels.folder, levels.study, levels.seeds[0]
+    folder, study, seed = levels.folder, levels.study, levels.study.seeds[0]
     method = replace(study.method, team=SOLO)
     runs = [run for run in folder.results["runs"] if run["status"] == "ok" and run["seed"] == seed]
     solved = [
@@ -69,11 +61,6 @@ def _add_pictures(levels: Levels, with_limit_law: bool) -> None:
             run["steps"],
             storage.read_result(folder.solution_path(run["steps"], seed), method.equation.x0),
         )
-        for run in (runs if with_limit_law else runs[-1:])
+        for run in (runs if study.with_limit_law else runs[-1:])
     ]
-    entries = study.rates(folder.results["runs"])
-    if solved:
-        entries["profile"] = profile(solved[-1], study.closed)
-    if solved and with_limit_law and study.closed is not None:
-        entries |= limit_law(method, study.closed, solved, study.eval_paths, seed)
-    folder.update(entries)
+    folder.update(study.rates(folder.results["runs"]) | study.pictures(solved))

@@ -239,7 +239,7 @@ class Search:
         for _ in range(_Z_REFINEMENTS if method.targets == "formula" and self.plan.fitted else 0):
             coarse, fine = (functions_of(self.solutions[n]) for n in (steps // 2, steps))
             k = coarse.grid.locate(coarse.grid.horizon / 2).k or 1
-            legs = coarse.chain.sample(Stream(method.equation.x0, "z gap"), 256)
+            legs = coarse.own_chain.sample(Stream(method.equation.x0, "z gap"), 256)
             x = next(leg.x for leg in legs if leg.k == k)
             z = fine.at_date(2 * k, x)[1]
             if not rms(z - coarse.at_date(k, x)[1]) > _Z_GAP * rms(z):

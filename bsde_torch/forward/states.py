@@ -14,7 +14,7 @@ from bsde_torch.forward.shifts import Shifts
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.noise import push
-from bsde_torch.problem.steered import Steered, driver_pull
+from bsde_torch.problem.steered import driver_pull
 
 _KEPT_NUMBERS = 2**26
 _UNSTEERED = 4  # one path in this many
@@ -68,10 +68,10 @@ class TrainingPaths:
             noise = self.shifts.shifted(noise, chosen, grid, k)
         pieces = zip(x.split(size), noise.split(size), strict=True)
         moved = torch.cat([self.chain.move(k, x)(dw) for x, dw in pieces])
-        if isinstance(self.equation, Steered):
+        if self.equation.unsteered is not self.equation:
             # The solution is also wanted where the model's own paths go.
             plain, rows = (
-                replace(self.chain, equation=self.equation.plain),
+                replace(self.chain, equation=self.equation.unsteered),
                 slice(0, None, _UNSTEERED),
             )
             moved[rows] = plain.move(k, x[rows])(noise[rows])

@@ -56,6 +56,8 @@ class Equation:
 
     #: Whether X depends on a guess of u, which `under` takes.
     feeds_back = False
+    #: What sets this kind of equation apart from the plain one, for messages.
+    kind = ""
 
     def __init__(
         self,
@@ -65,7 +67,7 @@ class Equation:
         dtype: torch.dtype,
         ending: tuple[float, RowFunction] | None = None,
     ) -> None:
-        self._original, self._ending = model, ending
+        self.original, self._ending = model, ending
         self.model: FBSDE = guarded(model, device, dtype, traits.copying)
         self.name = type(model).__name__
         self.traits = traits
@@ -87,15 +89,20 @@ class Equation:
     def to(self, dtype: torch.dtype) -> "Equation":
         if dtype == self.x0.dtype:
             return self
-        return Equation(self._original, self.traits, self.x0.device, dtype, self._ending)
+        return Equation(self.original, self.traits, self.x0.device, dtype, self._ending)
 
     def stopped(self, horizon: float, terminal: RowFunction) -> "Equation":
         """The same coefficients up to another horizon, with another Φ."""
         x0, ending = self.x0, (horizon, terminal)
-        return Equation(self._original, self.traits, x0.device, x0.dtype, ending)
+        return Equation(self.original, self.traits, x0.device, x0.dtype, ending)
 
     def under(self, guess: Guess) -> "Equation":
         """The equation of one step, given the next date's u."""
+        return self
+
+    @property
+    def unsteered(self) -> "Equation":
+        """The equation whose X is the model's own."""
         return self
 
     def in_double(self) -> "Equation":
@@ -146,7 +153,7 @@ class Equation:
         """A few values of b, σ, f and Φ, which tell this equation from another."""
         # Always in float64 on the CPU, so that it does not depend on where the work is done.
         host = torch.device("cpu")
-        exact = Equation(self._original, self.traits, host, torch.float64, self._ending)
+        exact = Equation(self.original, self.traits, host, torch.float64, self._ending)
         grid = torch.arange(1, 7 * (self.dim + self.noise_dim) + 1, device=host)
         waves = grid.to(exact.x0).square().sin().view(7, -1)
         wave_x, wave_z = waves[:, : self.dim], waves[:, self.dim :]

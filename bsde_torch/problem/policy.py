@@ -106,10 +106,12 @@ def first_steps(equation: Equation, targets: str, easy: bool) -> int:
     return 1 if easy and targets != "formula" else 2
 
 
-def ladder(dim: int, targets: str) -> list[int]:
+def ladder(equation: Equation, targets: str) -> list[int]:
     """For a study: fine levels where they stand clear of the regression error, and are cheap."""
-    accurate = dim <= (_MOST_FINE_DIM if targets == "formula" else LOW_DIM)
-    return [8, 16, 32, 64, 128] if accurate else [4, 8, 16, 32]
+    accurate = equation.dim <= (_MOST_FINE_DIM if targets == "formula" else LOW_DIM)
+    levels = [8, 16, 32, 64, 128] if accurate else [4, 8, 16, 32]
+    pieces = len(equation.breaks) + 1
+    return levels if pieces <= levels[0] // 2 else [pieces * 2**i for i in range(len(levels) - 1)]
 
 
 def eval_paths(equation: Equation, exact_paths: bool) -> int:

@@ -38,6 +38,10 @@ class Steered(Equation):
     def to(self, dtype: torch.dtype) -> Equation:
         return Steered(self.plain.to(dtype), self.strongest)
 
+    @property
+    def unsteered(self) -> Equation:
+        return self.plain
+
     def under(self, guess: Guess) -> Equation:
         twin = copy.copy(self)
         twin._guess, twin._last = guess, None

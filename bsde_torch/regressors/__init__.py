@@ -3,6 +3,7 @@
 from bsde_torch.regressors.base import Data, Regressor
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.regressors.mlp import MLP
+from bsde_torch.regressors.network import Network
 from bsde_torch.regressors.polynomial import Polynomial
 
-__all__ = ["MLP", "Data", "Grid", "Polynomial", "Regressor"]
+__all__ = ["MLP", "Data", "Grid", "Network", "Polynomial", "Regressor"]

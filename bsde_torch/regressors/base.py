@@ -1,8 +1,8 @@
 """What a regressor is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,9 @@ from bsde_torch.core.calculus import RowFunction, autograd_on, grad_of_sum, leaf
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
+
+if TYPE_CHECKING:
+    from bsde_torch.regressors.dense import Layers
 
 State = dict[str, Tensor]
 
@@ -33,6 +36,8 @@ class Data:
     effort: float = 1.0
     #: The width of the sharpest feature that the points resolve, if they were crowded for one.
     finest: float | None = None
+    #: To call while training, with the iterations since last time, the loss and the function.
+    watch: Callable[[int, Tensor, RowFunction], None] = lambda count, loss, function: None
 
     def gathered(self) -> "Data":
         x, y, held_x, held_y = map(self.team.gather, (self.x, self.y, self.held_x, self.held_y))
@@ -46,6 +51,8 @@ class Regressor(nn.Module):
     sharded: bool = False
     #: True if it passes through its targets, which must then be free of noise.
     interpolates: bool = False
+    #: True if a scheme that trains its own networks can take it.
+    trainable: bool = False
 
     def fit(self, data: Data, previous: State | None) -> State:
         """Fit the data. `previous` is the fit of a similar function, to start from."""
@@ -58,6 +65,13 @@ class Regressor(nn.Module):
     def for_problem(self, dim: int, guide: RowFunction | None) -> "Regressor":
         """The regressor to use in this dimension. `guide` resembles the functions to be fitted."""
         return self
+
+    def check(self, dim: int, like: Tensor) -> None:
+        """Raise InputError now for what would otherwise fail in the first fit."""
+
+    def layers(self) -> "Layers | None":
+        """Its network, for a scheme that trains by itself; None leaves the scheme its own."""
+        return None
 
     def design(self, states: Tensor) -> Tensor:
         """The points at which targets are wanted, given a sample of the states."""

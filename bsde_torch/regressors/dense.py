@@ -1,13 +1,25 @@
-"""Plain fully connected networks, for the schemes that train their own."""
+"""The networks of the schemes that train their own: plain dense ones, unless a user brings one."""
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from bsde_torch.core.adam import Watch, cosine, minimise
 from bsde_torch.core.random import Stream
+from bsde_torch.core.team import Team
 from bsde_torch.regressors.base import State
+
+#: "rowwise" trains with the statistics of batch normalisation frozen, so that rows stay apart.
+Mode = Literal["train", "rowwise", "eval"]
+
+
+class Budget(NamedTuple):
+    iterations: int
+    batch: int
+    rate: float
 
 
 def initial_layers(name: str, sizes: Sequence[int], stream: Stream) -> State:
@@ -30,3 +42,43 @@ def dense(state: State, name: str, x: Tensor, activation: Callable[[Tensor], Ten
             break
         x = activation(x)
     return x
+
+
+class Layers:
+    """Makes, runs and trains networks whose tensors lie in a state, each under its own name."""
+
+    def __init__(self, hidden: Sequence[int], activation: Callable[[Tensor], Tensor]) -> None:
+        self.hidden, self.activation = hidden, activation
+
+    def initial(self, name: str, inputs: int, outputs: int, stream: Stream) -> State:
+        return initial_layers(name, [inputs, *self.hidden, outputs], stream)
+
+    def run(self, state: State, name: str, x: Tensor, mode: Mode = "eval") -> Tensor:
+        return dense(state, name, x, self.activation)
+
+    def settled(self, state: State, name: str, x: Tensor) -> State:
+        """The state with any running statistics of the network taken from x."""
+        return state
+
+    def budget(self, usual: Budget, first: bool = True) -> Budget:
+        return usual
+
+    def trained(
+        self,
+        loss: Callable[[State, int], Tensor],
+        state: State,
+        budget: Budget,
+        team: Team,
+        stream: Stream,
+        watch: Watch | None,
+        rate: Callable[[int], float] | None = None,
+        beta2: float = 0.99,
+    ) -> State:
+        """Minimise over the tensors with a dot in their names, by default at a cosine rate."""
+        weights = minimise(
+            lambda weights, i: loss(state | weights, i),
+            {name: value for name, value in state.items() if "." in name},
+            budget.iterations, rate or cosine(budget.rate, budget.iterations), team, beta2,
+            watch=watch and (lambda count, value, weights: watch(count, value, state | weights)),
+        )  # fmt: skip
+        return state | weights

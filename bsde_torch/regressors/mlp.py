@@ -15,6 +15,8 @@ class MLP(Regressor):
     The architecture follows the dimension, and so does `width` unless it is given.
     """
 
+    trainable = True
+
     def __init__(self, width: int | None = None) -> None:
         super().__init__()
         self.width = None if width is None else whole_number("regressor.width", width, high=2048)

@@ -21,7 +21,7 @@ def _work_precision(model: str, rows: list[Row]) -> Figure:
         for n, title in COMPARED.items()
         if any(r.get(f"{n}_error") for r in rows)
     }
-    figure, axes = panels(len(shown) or 1, 2, f"{model}: one point for each N")
+    figure, axes = panels(len(shown) or 1, 2, f"{model}: one point for each N, depth or tolerance")
     figure.set_figwidth(figure.get_figwidth() + 2)
     methods = defaultdict(list)
     for row in sorted(

@@ -54,6 +54,7 @@ class Events:
             key: value if isinstance(value, bool | int | float | str) else str(value)
             for key, value in flattened(settings).items()
         }
-        for content in summary.hparams(values, metrics):
+        # The first summary would fix the columns. Without it, TensorBoard shows those of all runs.
+        for content in summary.hparams(values, metrics)[1:]:
             self._add(content)
         self.scalars(metrics, 0)

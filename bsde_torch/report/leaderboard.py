@@ -62,6 +62,11 @@ def _statistics(name: str, values: list[float | None]) -> Row:
     }
 
 
+def _has_parts(group: list[Results]) -> bool:
+    """Whether the method uses the regressor and the forward step that it is listed with."""
+    return not any("rung" in run for run in group[0]["runs"])
+
+
 def _method_rows(group: list[Results]) -> list[Row]:
     levels: dict[int, dict[int, Results]] = defaultdict(dict)
     for results in group:
@@ -71,14 +76,16 @@ def _method_rows(group: list[Results]) -> list[Row]:
     for steps, seeds in sorted(levels.items()):
         good = [run for run in seeds.values() if run["status"] == "ok"]
         failures = [run["reason"] for run in seeds.values() if run["status"] != "ok"]
-        row = {"steps": steps, "status": "failed" if failures else "ok", "seeds": len(good)}
+        row: Row = {"steps": steps, "status": "failed" if failures else "ok", "seeds": len(good)}
+        row["rung"] = next((run["rung"] for run in seeds.values() if "rung" in run), None)
+        notes = failures or [run["reason"] for run in good if "rung" in run and "reason" in run]
         row |= _statistics("seconds", [run["seconds"] for run in good])
         row |= _statistics("value", [run["y0"] for run in good])
         for name in COMPARED:
             row |= _statistics(
                 f"{name}_error", [_error(run, name, group[0]["truth"]) for run in good]
             )
-        rows.append(row | {"reason": failures[0] if failures else None})
+        rows.append(row | {"reason": notes[0] if notes else None})
     return rows or [{"steps": None, "status": "refused", "reason": group[0].get("refused")}]
 
 
@@ -99,7 +106,8 @@ def leaderboard(all_results: list[Results]) -> list[Row]:
             key for key in ("regressor", "forward") if len({r["names"][key] for r in problem}) > 1
         ]
         names = [
-            "/".join(group[0]["names"][key] for key in ("scheme", *varied)) for group in methods
+            "/".join(group[0]["names"][key] for key in ("scheme", *varied * _has_parts(group)))
+            for group in methods
         ]
         truth = next((r["truth"] for r in problem if r.get("truth")), None)
         linear: Row = next((r["without_driver"] for r in problem if r.get("without_driver")), {})
@@ -145,7 +153,12 @@ def leaderboard_table(model: str, rows: list[Row], columns: int = 4) -> Table:
         if row["status"] != "ok":
             cells = [row["status"]] + ["-"] * (len(shown) - 1)
         body.append(
-            [row["method"], str(row["steps"] or "-"), number(row.get("seconds"), ".1f"), *cells]
+            [
+                row["method"],
+                str(row.get("rung") or row["steps"] or "-"),
+                number(row.get("seconds"), ".1f"),
+                *cells,
+            ]
         )
     first, notes = rows[0], ["Means ± standard deviations over seeds."]
     if first["true_y0"] is not None:

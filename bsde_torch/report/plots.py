@@ -15,7 +15,9 @@ from bsde_torch.report.events import Events
 def panels(count: int, columns: int, title: str = "") -> tuple[Figure, list[Any]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(3.7 * columns, 5.5), 3.2 * rows + 0.3), layout="constrained")
+    figure = Figure(
+        figsize=(max(3.7 * columns, 5.5 * bool(title)), 3.2 * rows + 0.3), layout="constrained"
+    )
     if title:
         figure.suptitle(title, parse_math=False)
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
@@ -29,10 +31,16 @@ def legend(owner: Any, *handles_and_labels: Any, **options: Any) -> None:
         label.set_parse_math(False)
 
 
-def publish(figures: dict[str, Figure], folder: Path, events: Events) -> None:
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(buffer)
+    return buffer.getvalue()
+
+
+def publish(figures: dict[str, Figure], folder: Path, events: Events) -> dict[str, bytes]:
     """Each figure as a PNG file and as a TensorBoard image."""
-    for name, figure in figures.items():
-        buffer = io.BytesIO()
-        FigureCanvasAgg(figure).print_png(buffer)
-        write_atomically(folder / "figures" / f"{name}.png", buffer.getvalue())
-        events.image(f"figures/{name}", buffer.getvalue())
+    pictures = {name: png(figure) for name, figure in figures.items()}
+    for name, picture in pictures.items():
+        write_atomically(folder / "figures" / f"{name}.png", picture)
+        events.image(f"figures/{name}", picture)
+    return pictures

@@ -16,13 +16,15 @@ def study_figures(results: Results) -> dict[str, Figure]:
     figures = {}
     for name, rates in (("orders", results["rates"]), ("as_printed", results["as_printed"])):
         if rates:
-            figures[name] = _orders(
+            figures[name] = orders_figure(
                 results, rates if name == "orders" else _with_corrected(results)
             )
     if any(run.get("fit", {}).get("dates") for run in results["runs"]):
         figures["fit"] = _fit(results)
     if results.get("profile"):
         figures["solution"] = _profile(results["profile"])
+    if results.get("paths"):
+        figures["paths"] = paths_figure(results["paths"])
     if results.get("expansion"):
         figures["expansion"] = _expansion(results["expansion"])
     if results.get("limit_law"):
@@ -34,8 +36,9 @@ def _with_corrected(results: Results) -> dict[str, Any]:
     return results["as_printed"] | {"z_between": results["rates"]["z_between"]}
 
 
-def _orders(results: Results, rates: dict[str, Any]) -> Figure:
+def orders_figure(results: Results, rates: dict[str, Any]) -> Figure:
     title = "{model}: {scheme} scheme, {forward} steps, {regressor}".format(**results["names"])
+    title = title if len(rates) > 1 else ""
     figure, axes = panels(len(rates), 4 if len(rates) <= 8 else 5, title)
     for axis, (name, rate) in zip(axes, rates.items(), strict=True):
         order = (
@@ -128,6 +131,18 @@ def _profile(profile: dict[str, Any]) -> Figure:
                 axes[column + 2].set(xlabel="x[0]", ylabel=f"fitted − true {label}")
         axes[column].set(xlabel="x[0]", ylabel=label)
     legend(axes[0])
+    return figure
+
+
+def paths_figure(paths: dict[str, Any]) -> Figure:
+    known = "true_y" in paths
+    figure, axes = panels(2, 2, "Along a few paths: fitted (dots)" + " and true (lines)" * known)
+    for axis, key, label in zip(axes, "yz", ("Y", "Z[0]"), strict=True):
+        for name, style in ((key, "." if known else ".-"), (f"true_{key}", "-"))[: 1 + known]:
+            values = np.array(paths[name], dtype=float)
+            axis.set_prop_cycle(None)
+            axis.plot(paths["t"][: len(values)], values, style, ms=3, lw=0.8)
+        axis.set(xlabel="t", ylabel=label)
     return figure
 
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from bsde_torch.analysis.orders import Point, pooled_points
+from bsde_torch.analysis.orders import DRIFT, Point, pooled_points
 from bsde_torch.analysis.study import SUCCESSIVE
 from bsde_torch.report.folder import Results
 from bsde_torch.report.text import Table, number
@@ -91,7 +91,10 @@ def _orders(title: str, rates: dict[str, Any]) -> Table:
         interval = "-" if rate["low"] is None else f"[{rate['low']:.2f}, {rate['high']:.2f}]"
         holds = {True: "hold", False: "do not hold", None: "not declared"}[rate["hypotheses"]]
         theory, order = number(rate["theory"], "g"), number(rate["order"], ".2f")
-        rows.append([name, theory, order, interval, rate["verdict"] or "-", holds])
+        limit = "-"
+        if rate.get("limit_order") is not None:
+            limit = f"{rate['limit_order']:.2f}±{rate['limit_high'] - rate['limit_order']:.2f}"
+        rows.append([name, theory, order, interval, limit, rate["verdict"] or "-", holds])
         if rate["against"] == SUCCESSIVE:
             grouped[
                 "from differences between successive levels, as no closed form is known"
@@ -101,8 +104,20 @@ def _orders(title: str, rates: dict[str, Any]) -> Table:
         if rate["reason"]:
             grouped[rate["reason"]].append(name)
     notes = [f"{', '.join(names)}: {note}." for note, names in grouped.items()]
+    notes.append(
+        "The order is the slope over these N, and the limit is where the slope tends as N grows. "
+        f"Slopes drift at small N, so a verdict allows the order {DRIFT} beyond its interval."
+    )
+    if any(rate["hypotheses"] is False for rate in rates.values()):
+        notes.append(
+            "The paper's hypotheses, such as bounded coefficients, are sufficient, not necessary: "
+            "a model that does not meet them may show the orders all the same."
+        )
     return Table(
-        title, ["error", "theory", "order", "95% interval", "verdict", "hypotheses"], rows, notes
+        title,
+        ["error", "theory", "order", "95% interval", "limit", "verdict", "hypotheses"],
+        rows,
+        notes,
     )
 
 

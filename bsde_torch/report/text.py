@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 from rich import box
@@ -75,6 +76,14 @@ class Table:
             *map(markdown_text, self.notes),
         ]
         return "\n\n".join(blocks) + "\n"
+
+    def html(self) -> str:
+        rows = [
+            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in [("th", self.header), *(("td", row) for row in self.rows)]
+        ]
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f"<table><caption>{escape(self.title)}</caption>{''.join(rows)}</table>{notes}"
 
     def latex(self) -> str:
         header, *rows = (

@@ -20,6 +20,7 @@ from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.ridge import Ridge
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.monitor import Monitor, Reading
 from bsde_torch.schemes.step import Step
 
 _STUDY_EFFORT = Effort(goal=1e-3)
@@ -80,6 +81,10 @@ class Level:
     steps: int
     seed: int
     report: Callable[[float], None] = unreported
+    listener: Callable[[Reading], None] | None = None
+
+    def monitor(self) -> Monitor:
+        return Monitor(self.listener)
 
     @cached_property
     def chain(self) -> Chain:

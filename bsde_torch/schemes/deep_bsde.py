@@ -1,25 +1,26 @@
 """Deep BSDE: Han, Jentzen and E 2018."""
 
+import re
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import batch_norm, huber_loss
 
-from bsde_torch.core.adam import minimise
 from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.chain import Leg
 from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
-from bsde_torch.regressors.dense import dense, initial_layers
+from bsde_torch.regressors.dense import Budget, Layers, Mode, dense, initial_layers
 from bsde_torch.schemes.base import Level, Method, Result
 from bsde_torch.schemes.descent import TrainedScheme
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
 
 _EPS, _HUBER = 1e-6, 50.0
+_HELD_PATHS = 256
 
 
 class _WithZNetwork(Regressor):
@@ -30,7 +31,14 @@ class _WithZNetwork(Regressor):
         self.inner = inner
 
     def predict(self, state: State, x: Tensor) -> Tensor:
-        return torch.cat([self.inner.predict(state, x), dense(state, "z", x, torch.relu)], 1)
+        return torch.cat([self.inner.predict(state, x), self.z(state, x)], 1)
+
+    def z(self, state: State, x: Tensor) -> Tensor:
+        if layers := self.inner.layers():
+            return state["z_unit"] * layers.run(
+                state, "z", (x - state["z_centre"]) / state["z_scale"]
+            )
+        return dense(state, "z", x, torch.relu)
 
 
 class DeepBSDE(TrainedScheme):
@@ -69,22 +77,31 @@ class DeepBSDE(TrainedScheme):
             raise Mismatch("DeepBSDE learns Y_0 at x0 alone; drop start, or use another scheme.")
 
     def solve(self, level: Level) -> Result:
-        run, team = _Run(level, self.y0_range), level.method.team
+        run, team, monitor = _Run(level, self.y0_range), level.method.team, level.monitor()
+        layers = run.layers or Layers((), torch.relu)
+        budget = layers.budget(Budget(self.iterations, self.batch, self.rate))
 
         def loss(weights: State, iteration: int) -> Tensor:
-            y, terminal = run.rollout(weights, max(2, team.share(self.batch)))
+            y, terminal = run.rollout(weights, run.stream, max(2, team.share(budget.batch)))
             if iteration % 10 == 0:
                 run.guard.finite(level.steps, y.detach())
-                level.report(iteration / self.iterations)
+                level.report(iteration / budget.iterations)
             return 2 * huber_loss(y / run.unit, terminal / run.unit, delta=_HUBER)
 
         def rate(iteration: int) -> float:
-            return self.rate * (
-                min(1.0, 2 - 2 * iteration / self.iterations) if self.decay else 1.0
-            )
+            return budget.rate * min(1.0, 2 - 2 * self.decay * iteration / budget.iterations)
 
-        weights = minimise(loss, run.initial(), self.iterations, rate, team, beta2=0.999)
-        return run.result(weights)
+        def watch(count: int, value: Tensor, weights: State) -> None:
+            def measure() -> tuple[float, Tensor]:
+                y, terminal = run.rollout(weights, level.stream("held out"), _HELD_PATHS, "eval")
+                return rms(y - terminal), run.at_start(weights)[0]
+
+            monitor(count, value * run.unit**2, measure)
+
+        draws = level.shared_stream("draws")
+        return run.result(
+            layers.trained(loss, run.initial(), budget, team, draws, watch, rate, 0.999)
+        )
 
 
 class _Run:
@@ -92,7 +109,7 @@ class _Run:
         self.level, self.method, self.equation = level, level.method, level.method.equation
         self.stream, self.guard = level.stream("batches"), DivergenceGuard(level)
         self.y0_range, self.offset, self.unit = y0_range, 0.0, 1.0
-        self.z_unit = 1 / self.equation.dim
+        self.z_unit, self.layers = 1 / self.equation.dim, self.method.regressor.layers()
         if y0_range is None:
             x = level.chain.last_leg(self.stream, 1024).x_next
             terminal = self.method.team.gather(self.equation.terminal(x))
@@ -106,15 +123,20 @@ class _Run:
             self.equation.noise_dim,
         )
         low, high = self.y0_range or (0.0, 0.0)
-        weights = {"y0": low + (high - low) * stream.uniform(1)}
-        weights["z0"] = 0.2 * stream.uniform(1, noise_dim) - 0.1
-        for k in range(1, self.level.steps):
-            weights |= _initial_network(str(k), [dim, dim + 10, dim + 10, noise_dim], stream)
+        weights = {"start.y": low + (high - low) * stream.uniform(1)}
+        weights["start.z"] = 0.2 * stream.uniform(1, noise_dim) - 0.1
+        if self.layers is None:
+            for k in range(1, self.level.steps):
+                weights |= _initial_network(str(k), [dim, dim + 10, dim + 10, noise_dim], stream)
+            return weights
+        for k, x, _, _ in list(self.level.chain.sample(stream, 1024))[1:]:
+            weights |= self.layers.initial(str(k), dim, noise_dim, stream)
+            weights |= {f"{k}_centre": x.mean(0), f"{k}_scale": spread(x)}
         return weights
 
     def at_start(self, weights: State) -> tuple[Tensor, Tensor]:
         z_unit = 1.0 if self.y0_range else self.z_unit
-        return self.offset + self.unit * weights["y0"], z_unit * weights["z0"]
+        return self.offset + self.unit * weights["start.y"], z_unit * weights["start.z"]
 
     def step(self, leg: Leg, y: Tensor, z: Tensor) -> Tensor:
         """Y at the end of a leg."""
@@ -125,11 +147,27 @@ class _Run:
             + dot(z, dw)
         )
 
-    def rollout(self, weights: State, paths: int) -> tuple[Tensor, Tensor]:
+    def z(self, weights: State, k: int, x: Tensor, mode: Mode) -> Tensor:
+        if self.layers is None:
+            return self.z_unit * _network(weights, str(k), x)
+        u = (x - weights[f"{k}_centre"]) / weights[f"{k}_scale"]
+        return self.z_unit * self.layers.run(weights, str(k), u, mode)
+
+    def frozen(self, weights: State, k: int, x: Tensor) -> State:
+        """Date k's network under the name z, with its normalisations taken from x."""
+        if self.layers is None:
+            return _frozen(weights, str(k), x, self.z_unit)
+        own = {re.sub(r"^\d+", "z", n): v for n, v in weights.items() if re.match(rf"{k}\D", n)}
+        own = self.layers.settled(own, "z", (x - own["z_centre"]) / own["z_scale"])
+        return own | {"z_unit": x.new_tensor(self.z_unit)}
+
+    def rollout(
+        self, weights: State, stream: Stream, paths: int, mode: Mode = "train"
+    ) -> tuple[Tensor, Tensor]:
         y, z = self.at_start(weights)
         y, z = y.expand(paths), z.expand(paths, -1)
-        for leg in self.level.chain.sample(self.stream, paths):
-            z = self.z_unit * _network(weights, str(leg.k), leg.x) if leg.k else z
+        for leg in self.level.chain.sample(stream, paths):
+            z = self.z(weights, leg.k, leg.x, mode) if leg.k else z
             y = self.step(leg, y, z)
         return y, self.equation.terminal(leg.x_next)
 
@@ -144,7 +182,7 @@ class _Run:
         for leg in legs:
             k, x = leg.k, leg.x
             self.guard(k, y, x)
-            layers = _frozen(weights, str(k), team.gather(x), self.z_unit)
+            layers = self.frozen(weights, k, team.gather(x))
             data = Data(
                 x[held:], y[held:, None], x[:held], y[:held, None], self.level.shared_stream(k),
                 noisy=True, team=team,
@@ -154,7 +192,7 @@ class _Run:
             fits[k] = DateFit(
                 state | layers, *x.aminmax(dim=0), rms(miss[held:]) ** 2, rms(miss[:held])
             )
-            y = self.step(leg, y, dense(layers, "z", x, torch.relu))
+            y = self.step(leg, y, regressor.z(layers, x))
         self.guard(self.level.steps, y)
         self.level.report(1.0)
         return Result(float(y0), z0[0], fits)

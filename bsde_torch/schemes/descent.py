@@ -6,16 +6,14 @@ F = U − f(U, Z) h + Z·ΔW, for networks U and Z of the state at one date.
 import torch
 from torch import Tensor
 
-from bsde_torch.core.adam import cosine, minimise
-from bsde_torch.core.calculus import dot, grad_of_sum, leaf
+from bsde_torch.core.calculus import dot, grad_of_sum, leaf, rms
 from bsde_torch.core.errors import Mismatch, real_number, whole_number
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_driver_gradient
 from bsde_torch.problem.noise import pull
 from bsde_torch.regressors.base import Regressor, State, spread
-from bsde_torch.regressors.dense import dense, initial_layers, tanh
-from bsde_torch.regressors.mlp import MLP
+from bsde_torch.regressors.dense import Budget, Layers, Mode, tanh
 from bsde_torch.schemes.base import Level, Method, Result, Scheme
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
@@ -26,16 +24,24 @@ from bsde_torch.schemes.step import Step
 class Networks(Regressor):
     """Evaluates U, and Z where it has a network of its own."""
 
-    def predict_first(self, state: State, x: Tensor) -> Tensor:
-        u = (x - state["centre"]) / state["scale"]
-        return state["y_centre"] + state["y_scale"] * dense(state, "y", u, tanh)[:, 0]
+    def __init__(self, layers: Layers) -> None:
+        super().__init__()
+        self.own_layers = layers
 
-    def predict(self, state: State, x: Tensor) -> Tensor:
-        y = self.predict_first(state, x)[:, None]
-        if "z.w0" not in state:
+    def predict_first(self, state: State, x: Tensor, mode: Mode = "eval") -> Tensor:
+        output = self.own_layers.run(state, "y", _standardised(state, x), mode)
+        return state["y_centre"] + state["y_scale"] * output[:, 0]
+
+    def predict(self, state: State, x: Tensor, mode: Mode = "eval") -> Tensor:
+        y = self.predict_first(state, x, mode)[:, None]
+        if "z_scale" not in state:
             return y
-        z = state["z_scale"] * dense(state, "z", (x - state["centre"]) / state["scale"], tanh)
+        z = state["z_scale"] * self.own_layers.run(state, "z", _standardised(state, x), mode)
         return torch.cat([y, z], 1)
+
+
+def _standardised(state: State, x: Tensor) -> Tensor:
+    return (x - state["centre"]) / state["scale"]
 
 
 class TrainedScheme(Scheme):
@@ -48,10 +54,10 @@ class TrainedScheme(Scheme):
 
     def check(self, method: Method) -> None:
         name = type(self).__name__
-        if not isinstance(method.regressor, MLP):
+        if not method.regressor.trainable:
             raise Mismatch(
                 f"{name} trains its networks by gradient descent, and "
-                f"{type(method.regressor).__name__} has none to train; use regressor=mlp."
+                f"{type(method.regressor).__name__} has none; use regressor=mlp or network."
             )
         if method.targets != "plain":
             raise Mismatch(f"{name} is defined on single paths; use targets=auto or plain.")
@@ -94,8 +100,8 @@ class DescentScheme(TrainedScheme):
     def default_paths(self, equation: Equation) -> int:
         return policy.descent_paths(equation)
 
-    def representation(self, regressor: Regressor) -> Regressor:
-        return Networks()
+    def representation(self, regressor: Regressor) -> Networks:
+        return Networks(regressor.layers() or Layers((), tanh))
 
     def fits_z(self, method: Method) -> bool:
         return self.z_network
@@ -104,19 +110,32 @@ class DescentScheme(TrainedScheme):
         return Implicit() if self.z_network else None
 
     def solve(self, level: Level) -> Result:
-        equation, team, guard = level.method.equation, level.method.team, DivergenceGuard(level)
-        paths, fits = level.training_paths(widen=False), {}
+        return _Descent(self, level).run()
+
+
+class _Descent:
+    def __init__(self, scheme: DescentScheme, level: Level) -> None:
+        self.scheme, self.level, self.monitor = scheme, level, level.monitor()
+        self.equation, self.team = level.method.equation, level.method.team
+        hidden = 2 * [scheme.width or self.equation.dim + 10]
+        self.layers = level.method.regressor.layers() or Layers(hidden, tanh)
+        self.networks = Networks(self.layers)
+
+    def run(self) -> Result:
+        level, equation, team = self.level, self.equation, self.team
+        paths, fits, guard = level.training_paths(widen=False), {}, DivergenceGuard(level)
         for k, x in paths.backward():
             noise = paths.noise(k)
             if k == level.steps - 1:
                 ends = paths.advance(k, x, noise)
                 target = equation.terminal(ends)
-                state = self._initial(level, ends, target)
-            size = min(team.share(self.batch), len(x) // 8)
+                state = self._initial(ends, target)
+            budget = self._budget(k)
+            size = min(team.share(budget.batch), len(x) // 8)
             pieces = (v.split(size) for v in (x, noise[:, : equation.noise_dim], target))
             batches = [_Batch(equation, level.grid.clock(k), *p) for p in zip(*pieces, strict=True)]
-            state = self._trained(level, k, state | {"centre": team.mean(x.mean(0))}, batches[1:])
-            parts = [self._miss(state, batch, level.grid.widths[k]) for batch in batches]
+            state = self._trained(k, state | {"centre": team.mean(x.mean(0))}, batches, budget)
+            parts = [self._miss(k, state, batch) for batch in batches]
             y, miss = (torch.cat([part[i] for part in parts]).detach() for i in (0, 1))
             # The best constant is known, and Adam's error in it would add up over the dates.
             shift = team.mean(miss.mean())
@@ -124,48 +143,77 @@ class DescentScheme(TrainedScheme):
             guard(k, y, miss)
             loss, held = (float(team.mean(m.square().mean())) for m in (miss[size:], miss[:size]))
             fits[k] = DateFit(state, *x.aminmax(dim=0), loss, held**0.5)
-            target = self.next_target(y, miss)
-            level.report(1 - k / level.steps)
+            self._watch(k, batches[0], 1, loss, state)
+            target = self.scheme.next_target(y, miss)
         x0 = equation.starts(1)
-        y0, z0 = self._y_and_z(state, _Batch(equation, 0.0, x0, x0, x0))
+        y0, z0 = self._y_and_z(state, _Batch(equation, level.grid.clock(0), x0, x0, x0), "eval")
         if level.method.start is None:
             del fits[0]
         return Result(float(y0.detach()), z0[0].detach(), fits)
 
-    def _initial(self, level: Level, x: Tensor, y: Tensor) -> State:
-        equation, team, stream = level.method.equation, level.method.team, level.shared_stream()
-        sizes = [equation.dim] + 2 * [self.width or equation.dim + 10]
+    def _initial(self, x: Tensor, y: Tensor) -> State:
+        equation, team, stream = self.equation, self.team, self.level.shared_stream()
         scale = team.mean(spread(y))
         state = {"scale": team.mean(spread(x)), "y_centre": team.mean(y.mean()), "y_scale": scale}
-        state |= initial_layers("y", [*sizes, 1], stream)
-        if self.z_network:
+        state |= self.layers.initial("y", equation.dim, 1, stream)
+        if self.scheme.z_network:
             state["z_scale"] = scale / (equation.horizon * equation.noise_dim) ** 0.5
-            state |= initial_layers("z", [*sizes, equation.noise_dim], stream)
+            state |= self.layers.initial("z", equation.dim, equation.noise_dim, stream)
         return state
 
-    def _y_and_z(self, state: State, batch: _Batch) -> tuple[Tensor, Tensor]:
-        if self.z_network:
-            outputs = Networks().predict(state, batch.x)
+    def _budget(self, k: int) -> Budget:
+        scheme, first = self.scheme, k == self.level.steps - 1
+        iterations = scheme.first_iterations if first else scheme.iterations
+        return self.layers.budget(
+            Budget(iterations, scheme.batch, scheme.rate / (2 - first)), first
+        )
+
+    def _y_and_z(self, state: State, batch: _Batch, mode: Mode) -> tuple[Tensor, Tensor]:
+        if self.scheme.z_network:
+            outputs = self.networks.predict(state, batch.x, mode)
             return outputs[:, 0], outputs[:, 1:]
         x = leaf(batch.x)
-        y = Networks().predict_first(state, x)
-        training = state["y.w0"].requires_grad
-        gradient = grad_of_sum(y, x, keep_graph=training)
-        return y if training else y.detach(), pull(batch.sigma(), gradient)
+        y = self.networks.predict_first(state, x, mode)
+        gradient = grad_of_sum(y, x, keep_graph=mode != "eval")
+        return y.detach() if mode == "eval" else y, pull(batch.sigma(), gradient)
 
-    def _miss(self, state: State, batch: _Batch, h: float) -> tuple[Tensor, Tensor]:
-        y, z = self._y_and_z(state, batch)
+    def _miss(
+        self, k: int, state: State, batch: _Batch, mode: Mode = "eval"
+    ) -> tuple[Tensor, Tensor]:
+        y, z = self._y_and_z(state, batch, mode)
+        h = self.level.grid.widths[k]
         return y, batch.target - (y - h * batch.driver(y, z) + dot(z, batch.dw))
 
-    def _trained(self, level: Level, k: int, state: State, batches: list[_Batch]) -> State:
+    def _watch(self, k: int, held: _Batch, count: int, loss: Tensor | float, state: State) -> None:
+        self.level.report(1 - k / self.level.steps)
+        x0 = self.equation.starts(1)
+        self.monitor(
+            count,
+            loss,
+            lambda: (rms(self._miss(k, state, held)[1]), self.networks.predict_first(state, x0)),
+        )
+
+    def _trained(self, k: int, state: State, batches: list[_Batch], budget: Budget) -> State:
+        # Statistics of a batch would spoil ∇U, and have no spread at date 0.
+        mode: Mode = "train" if self.scheme.z_network and k else "rowwise"
+        held, *others = batches
+        others = [batch for batch in others if len(batch.x) > 1]
+
         def loss(weights: State, iteration: int) -> Tensor:
-            miss = self._miss(
-                state | weights, batches[iteration % len(batches)], level.grid.widths[k]
-            )[1]
+            miss = self._miss(k, weights, others[iteration % len(others)], mode)[1]
             return (miss / state["y_scale"]).square().mean()
 
-        first = k == level.steps - 1
-        iterations = self.first_iterations if first else self.iterations
-        rate = cosine(self.rate if first else self.rate / 2, iterations)
-        layers = {name: value for name, value in state.items() if "." in name}
-        return state | minimise(loss, layers, iterations, rate, level.method.team)
+        def watch(count: int, value: Tensor, weights: State) -> None:
+            self._watch(k, held, count, value * state["y_scale"] ** 2, weights)
+
+        def settled(state: State) -> State:
+            x = _standardised(state, self.team.gather(torch.cat([b.x for b in others[:8]])))
+            for name in "yz" if self.scheme.z_network else "y":
+                state = self.layers.settled(state, name, x)
+            return state
+
+        start = settled(state) if k == self.level.steps - 1 else state
+        state = self.layers.trained(
+            loss, start, budget, self.team, self.level.shared_stream(k), watch
+        )
+        return settled(state) if mode == "train" else state

@@ -1,6 +1,7 @@
 """The backward loop for targets=formula: each date is fitted on its targets' gradients."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -77,7 +78,7 @@ class GradientRecursion:
         self.guard, self.fits = DivergenceGuard(level), dict[int, DateFit]()
 
     def run(self) -> Result:
-        level, following = self.level, Field()
+        level, following, monitor = self.level, Field(), self.level.monitor()
         for k, states in level.training_paths(widen=True).backward(from_horizon=True):
             self.guard.finite(k, states)
             if k == level.steps:
@@ -89,8 +90,12 @@ class GradientRecursion:
             if k > 0 or self.method.start is not None:
                 self.fits[k] = self.fit_date(k, states, following)
                 following = Fitted(Ridge(), self.fits[k].state)
+                monitor(1, self.fits[k].loss, partial(self.reading, k))
             level.report(1 - k / level.steps)
         return Result(y0, z0, self.fits)
+
+    def reading(self, k: int) -> tuple[float, Tensor]:
+        return self.fits[k].residual, Ridge().predict(self.fits[k].state, self.equation.starts(1))
 
     def step(self, k: int, x: Tensor, following: Field, stream: Stream, pairs: int) -> Step:
         successors = targets.sampled("formula", stream, pairs, len(x), self.equation.noise_dim)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import rms
+from bsde_torch.core.calculus import RowFunction, rms
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.forward.dates import Place
@@ -78,7 +78,7 @@ class _Recursion:
         self.fits_chaos = (
             paired and isinstance(self.regressor, FitsCoefficients) and not self.fits_z
         )
-        self.guard = DivergenceGuard(level)
+        self.guard, self.monitor = DivergenceGuard(level), level.monitor()
         self.following: Field = Terminal(self.equation)
         self.fits: dict[int, DateFit] = {}
         self.smoothers: dict[tuple[int, int], State] = {}
@@ -206,9 +206,22 @@ class _Recursion:
         nodes = self.choose_rule(k, probes[:_RULE_PROBES])
         y, pairs = self.targets_at(k, torch.cat([states[:held], points]), nodes)
         self.guard(k, y[:, 0], y)
+
+        def watch(count: int, loss: Tensor | float, function: RowFunction) -> None:
+            self.level.report(1 - (k + 1) / self.level.steps)
+            self.monitor(
+                count,
+                loss,
+                lambda: (
+                    rms((function(data.held_x) - data.held_y[:, 0])[central]),
+                    function(self.equation.starts(1)),
+                ),
+            )
+
         data = Data(
             points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=not nodes,
             team=self.team, effort=self.method.effort.size, finest=finest,
+            watch=watch,
         )  # fmt: skip
         previous = self.fits[k + 1].state if k + 1 in self.fits else None
         try:
@@ -225,6 +238,7 @@ class _Recursion:
         loss = (fitted.value(x) - y)[inner].square().mean()
         residual = (fitted.value(data.held_x) - data.held_y[:, 0])[central].square().mean()
         loss, residual = self.team.mean(torch.stack([loss, residual]))
+        watch(1, loss, fitted.value)
         box = self.team.gather(torch.stack([states.amin(0), states.amax(0)]))
         return DateFit(state, box.amin(0), box.amax(0), float(loss), float(residual.sqrt()), nodes)
 

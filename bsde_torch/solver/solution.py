@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number
-from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number, whole_number
+from bsde_torch.core.limits import LOW_DIM, MAX_PATHS
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import ForwardStep
@@ -25,6 +25,7 @@ from bsde_torch.schemes.chaos import rescaled
 from bsde_torch.schemes.functions import Field, Fitted, Terminal
 from bsde_torch.schemes.step import Step
 from bsde_torch.solver import storage
+from bsde_torch.solver.simulation import Paths, simulate
 
 _PAIRS_BETWEEN_DATES = 32
 
@@ -36,6 +37,7 @@ class DiscreteFunctions:
         self.method, self.equation, self.steps = method, method.equation, steps
         self.result, self.fits = result, result.fits
         self.chain = replace(method.chain(steps), guide=self.guess)
+        self.own_chain = replace(self.chain, equation=self.equation.unsteered)
         self.by_formula = method.targets == "formula"
         self.grid = self.chain.grid
         self.regressor = method.evaluator()
@@ -151,7 +153,14 @@ class Solution:
         """Z^N at (t, x), of shape (paths, q)."""
         return self._evaluate(t, x, 1)
 
+    @own_numerics()
+    def simulate(self, paths: int, seed: int = 0) -> Paths:
+        """The solution along fresh paths of the scheme's X from x0, at its dates."""
+        paths, seed = whole_number("paths", paths, high=MAX_PATHS), whole_number("seed", seed, 0)
+        return simulate(self._functions, paths, seed)
+
     def save(self, path: str | Path) -> None:
+        """Write tensors and plain data to one file, atomically."""
         functions = self._functions
         storage.save(Path(path), functions.method, self.steps, functions.result)
 

@@ -23,6 +23,7 @@ from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import MLP, Regressor
 from bsde_torch.schemes import Explicit, Scheme
 from bsde_torch.schemes.base import Level, Method, unreported
+from bsde_torch.schemes.monitor import Reading
 from bsde_torch.schemes.targets import TARGETS, quadrature_axes
 from bsde_torch.solver.solution import Solution
 
@@ -111,6 +112,7 @@ def choose_method(
         equation, scheme, forward, regressor, targets, paths, nodes, start, team, spacing=spacing
     )
     method.evaluator()
+    regressor.check(equation.dim, equation.x0)
     scheme.check(method)
     if regressor.interpolates and targets != "quadrature":
         raise Mismatch(
@@ -171,8 +173,12 @@ def require_room(method: Method, steps: int) -> None:
 
 @own_numerics()
 def fit(
-    method: Method, steps: int, seed: int, report: Callable[[float], None] = unreported
+    method: Method,
+    steps: int,
+    seed: int,
+    report: Callable[[float], None] = unreported,
+    listener: Callable[[Reading], None] | None = None,
 ) -> Solution:
     check_level(method, steps, seed)
-    level = Level(method, int(steps), int(seed), report)
+    level = Level(method, int(steps), int(seed), report, listener)
     return Solution(method, level.steps, method.scheme.solve(level))

@@ -1,0 +1,68 @@
+"""Methods for `compare` that give Y_0 and Z_0 alone, on a ladder of their own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from bsde_torch.analysis.picard import Picard
+from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
+from bsde_torch.estimation.search import Search
+from bsde_torch.problem.equation import Equation
+
+_MOST_DEPTH = 8
+_USUAL_DEPTHS = (2, 3, 4)
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    values = (
+        list(values) if isinstance(values, Sequence) and not isinstance(values, str) else [values]
+    )
+    if not values:
+        raise InputError(f"{name} must hold at least one number.")
+    return values
+
+
+class Rival:
+    def rungs(self, equation: Equation, steps: list[int]) -> dict[int, str]:
+        """The label of each rung of the ladder, by the number that stands for its N."""
+        raise NotImplementedError
+
+    def run(self, equation: Equation, rung: int, seed: int) -> tuple[float, Tensor, str | None]:
+        """Y_0, Z_0, and anything that the leaderboard should say of them."""
+        raise NotImplementedError
+
+
+class MultilevelPicard(Rival):
+    """`depths` are by default the comparison's `steps` if those are small enough to be depths."""
+
+    def __init__(self, depths: Any = None, width: int | None = None) -> None:
+        given = [] if depths is None else _listed("picard's depths", depths)
+        self.depths = [whole_number("picard's depth", n, high=_MOST_DEPTH) for n in given]
+        self.width = None if width is None else whole_number("picard's width", width, 2, 1000)
+
+    def rungs(self, equation: Equation, steps: list[int]) -> dict[int, str]:
+        if equation.kind:
+            raise Mismatch(f"picard cannot solve an equation with {equation.kind}.")
+        depths = self.depths or (steps if max(steps) <= _USUAL_DEPTHS[-1] + 1 else _USUAL_DEPTHS)
+        return {depth: f"depth {depth}" for depth in depths}
+
+    def run(self, equation: Equation, rung: int, seed: int) -> tuple[float, Tensor, str | None]:
+        return *Picard(equation, rung, self.width or 2 * rung + 2, seed).run(), None
+
+
+class Estimator(Rival):
+    """`estimate` with its own choices, at each of `rtols`."""
+
+    def __init__(self, rtols: Any = (1e-2, 1e-3, 1e-4), max_seconds: float = 30.0) -> None:
+        self.rtols = [real_number("estimate's rtol", v, above=0) for v in _listed("rtols", rtols)]
+        self.max_seconds = real_number("estimate's max_seconds", max_seconds, above=0)
+
+    def rungs(self, equation: Equation, steps: list[int]) -> dict[int, str]:
+        return {rung: f"rtol {rtol:g}" for rung, rtol in enumerate(self.rtols, 1)}
+
+    def run(self, equation: Equation, rung: int, seed: int) -> tuple[float, Tensor, str | None]:
+        found = Search(
+            equation, None, None, self.rtols[rung - 1], 0.0, self.max_seconds, seed
+        ).run()
+        return found.y0, found.z0, found.reason or None

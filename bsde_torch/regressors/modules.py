@@ -1,0 +1,150 @@
+"""A user's `torch.nn.Module`, run on tensors that lie in a state."""
+
+import copy
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from bsde_torch.core.adam import Optimiser, Watch, cosine, minimise
+from bsde_torch.core.draws import OwnDraws
+from bsde_torch.core.errors import InputError
+from bsde_torch.core.random import Stream
+from bsde_torch.core.team import Team
+from bsde_torch.regressors.base import State
+from bsde_torch.regressors.dense import Budget, Layers, Mode
+
+if TYPE_CHECKING:
+    from bsde_torch.regressors.network import Network
+
+_TRIAL_ROWS = 7
+
+
+class Modules(Layers):
+    """Trained tensors are keyed `name.key`, and all others `name:key` with / for each dot."""
+
+    def __init__(self, settings: "Network") -> None:
+        self.settings = settings
+        # A module holds the tensors that it is run on, so each thread needs its own.
+        self._shells = threading.local()
+
+    def __reduce__(self) -> tuple[type, tuple["Network"]]:
+        return Modules, (self.settings,)
+
+    def _made(self, inputs: int, outputs: int, like: Tensor, *keys: object) -> nn.Module:
+        factory = self.settings.factory
+        label = f"regressor.factory {getattr(factory, '__name__', factory)}({inputs}, {outputs})"
+        rows = _TRIAL_ROWS + (_TRIAL_ROWS in (inputs, outputs))
+        try:
+            with OwnDraws("network", *keys):
+                module = factory(inputs, outputs)
+                if not isinstance(module, nn.Module):
+                    raise InputError(f"{label} must return a torch.nn.Module, got {module!r}.")
+                module = copy.deepcopy(module).to(like.device, like.dtype).eval()
+                value = module(like.new_zeros(rows, inputs))
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{label} must give a network from shape (rows, {inputs}) to (rows, {outputs}), "
+                f"and raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            ) from error
+        if not isinstance(value, Tensor) or value.shape != (rows, outputs):
+            came = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise InputError(
+                f"{label} must give a network whose output has shape (rows, {outputs}), got {came} "
+                f"for {rows} rows; end it with nn.Linear(width, outputs), and do not squeeze."
+            )
+        if not any(parameter.requires_grad for parameter in module.parameters()):
+            raise InputError(f"{label} gives a network with no parameters to train.")
+        return module
+
+    def initial(self, name: str, inputs: int, outputs: int, stream: Stream) -> State:
+        draw = stream.uniform(1)
+        module = self._made(inputs, outputs, draw, float(draw))
+        tensors = dict(module.named_parameters()) | dict(module.named_buffers())
+        state = {_key(name, key, value): value.detach() for key, value in tensors.items()}
+        return state | {f"{name}|outputs": draw.new_zeros(outputs)}
+
+    def _shell(self, state: State, name: str, x: Tensor) -> tuple[nn.Module, State]:
+        shells: dict[Any, nn.Module] = vars(self._shells)
+        kind = (x.shape[1], len(state[f"{name}|outputs"]), x.dtype, x.device)
+        if kind not in shells:
+            shells[kind] = self._made(*kind[:2], x.detach())
+        tensors = (*shells[kind].named_parameters(), *shells[kind].named_buffers())
+        try:
+            return shells[kind], {key: state[_key(name, key, value)] for key, value in tensors}
+        except KeyError as error:
+            raise InputError(
+                f"The stored weights lack {error}: they are of another network."
+            ) from None
+
+    def run(self, state: State, name: str, x: Tensor, mode: Mode = "eval") -> Tensor:
+        module, tensors = self._shell(state, name, x)
+        module.train(mode != "eval")
+        for part in module.modules() if mode == "rowwise" else ():
+            if isinstance(part, _BatchNorm):
+                part.eval()
+        return torch.func.functional_call(module, tensors, (x.clone(),))
+
+    def settled(self, state: State, name: str, x: Tensor) -> State:
+        state = _with_own_buffers(state)
+        module, tensors = self._shell(state, name, x)
+        norms = {p: p.momentum for p in module.eval().modules() if isinstance(p, _BatchNorm)}
+        if norms and bool((x != x[:1]).any()):
+            for norm in norms:
+                norm.train().momentum = 1.0
+            with torch.no_grad():
+                torch.func.functional_call(module, tensors, (x.clone(),))
+            for norm, momentum in norms.items():
+                norm.momentum = momentum
+        return state
+
+    def budget(self, usual: Budget, first: bool = True) -> Budget:
+        given = self.settings
+        iterations = (given.first_iterations if first else None) or given.iterations
+        return Budget(
+            iterations or usual.iterations, given.batch or usual.batch, given.rate or usual.rate
+        )
+
+    def trained(
+        self,
+        loss: Callable[[State, int], Tensor],
+        state: State,
+        budget: Budget,
+        team: Team,
+        stream: Stream,
+        watch: Watch | None,
+        rate: Callable[[int], float] | None = None,
+        beta2: float = 0.99,
+    ) -> State:
+        state, schedule = _with_own_buffers(state), self.settings.schedule
+        if schedule is not None or rate is None:
+            falling = schedule in (None, "cosine")
+            rate = cosine(budget.rate, budget.iterations) if falling else lambda _: budget.rate
+        scheduler = schedule if callable(schedule) else None
+        make = self.settings.optimizer or (torch.optim.Adam if scheduler else None)
+        draws = OwnDraws("dropout", float(stream.uniform(1)), team.rank)
+
+        def with_own_draws(weights: State, iteration: int) -> Tensor:
+            with draws:
+                return loss(state | weights, iteration)
+
+        weights = minimise(
+            with_own_draws, {name: value for name, value in state.items() if "." in name},
+            budget.iterations, rate, team, beta2, make and Optimiser(make, scheduler),
+            watch and (lambda count, value, weights: watch(count, value, state | weights)),
+        )  # fmt: skip
+        return state | weights
+
+
+def _key(name: str, key: str, value: Tensor) -> str:
+    return f"{name}.{key}" if value.requires_grad else f"{name}:{key.replace('.', '/')}"
+
+
+def _with_own_buffers(state: State) -> State:
+    """Running statistics are changed in place, and may still belong to another date's fit."""
+    return {name: value.clone() if ":" in name else value for name, value in state.items()}

@@ -1,0 +1,6 @@
+_target_: bsde_torch.schemes.FBSNN
+iterations: 3000
+batch: 64
+rate: 0.003
+width: 64
+depth: 4
