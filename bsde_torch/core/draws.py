@@ -54,7 +54,7 @@ _TAKE_NONE = frozenset(
         "rnn_relu",
     ]
 )
-_borrowing = threading.Lock()
+_borrowing = threading.RLock()  # modes may be nested
 
 
 def _device(args: tuple[Any, ...], options: dict[str, Any]) -> torch.device:
