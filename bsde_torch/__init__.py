@@ -7,16 +7,23 @@ if TYPE_CHECKING:
     from bsde_torch.core.errors import Diverged, InputError, ModelWarning, OutsideFitWarning
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.forward import Box, Gaussian
-    from bsde_torch.models import FBSDE, KnownValue, Manufactured
+    from bsde_torch.models import (
+        FBSDE,
+        CoupledFBSDE,
+        KnownValue,
+        Manufactured,
+        ReflectedFBSDE,
+        StoppedFBSDE,
+    )
     from bsde_torch.report.convergence import Convergence, convergence, plot_paths
     from bsde_torch.solver.solution import Solution
     from bsde_torch.solver.solve import solve
 
 __version__ = "0.2.0"
 __all__ = [
-    "FBSDE", "Box", "Convergence", "Diverged", "Estimate", "Gaussian", "InputError", "KnownValue",
-    "Manufactured", "ModelWarning", "OutsideFitWarning", "Solution", "convergence", "estimate",
-    "plot_paths", "solve",
+    "FBSDE", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian", "InputError",
+    "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning", "ReflectedFBSDE", "Solution",
+    "StoppedFBSDE", "convergence", "estimate", "plot_paths", "solve",
 ]  # fmt: skip
 
 _HOMES = (

@@ -7,8 +7,8 @@ import numpy as np
 
 from bsde_torch.analysis.claims import CLAIMS
 from bsde_torch.core.devices import to_numpy
+from bsde_torch.estimation.clouded import linearised
 from bsde_torch.estimation.correction import Correction
-from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder, curved_directions
 from bsde_torch.problem.gradients import passes, require_driver_gradient
 from bsde_torch.schemes.base import Method
@@ -40,9 +40,9 @@ def can_correct(method: Method) -> bool:
 
 def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> FitErrors:
     """From the residuals of the paper's scheme, which also correct Y^N_0."""
-    level = Linearised(functions)
+    level = linearised(functions)
     correction = Correction([level], seed)
-    correction.draw(paths // 8 if level.noise_free else paths)
+    correction.draw(paths // 8 if level.noise_free or level.equation.contract else paths)
     value, stderr = correction.y0([1.0])
     z0, z0_stderr = correction.z0([1.0])
     everywhere = Remainder(level, None, seed)
@@ -51,7 +51,7 @@ def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> Fit
     remainder.branches *= 1 if level.noise_free else 8
     remainder.draw(256)
     (rest, rest_error), (y, z) = remainder.value(), everywhere.fit_errors()
-    z0_error = np.linalg.norm(np.hypot(z0 - to_numpy(functions.result.z0), z0_stderr))
+    z0_error = np.linalg.norm(np.hypot(z0 - to_numpy(functions.z0), z0_stderr))
     # The norms are means over the dates, and the errors that they bound are maxima.
     return FitErrors(
         max(abs(rest) - 2 * rest_error, 0.0) / 2, float(z0_error), math.sqrt(2) * y,

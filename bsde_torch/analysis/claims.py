@@ -6,7 +6,11 @@ from typing import Any
 
 from bsde_torch.core.errors import InputError, unknown
 from bsde_torch.problem.base import HYPOTHESES
+from bsde_torch.problem.gradients import typical_states
+from bsde_torch.problem.stopped import WatchedDomain
+from bsde_torch.problem.structure import is_affine
 from bsde_torch.schemes.base import Method
+from bsde_torch.schemes.explicit import Explicit
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ CLAIMS = {
 }
 DEFAULT_ERRORS = tuple(CLAIMS)[:8]
 _NAMED_ERRORS = tuple(CLAIMS)[:13]
+_OF_ANY_KIND = tuple(CLAIMS)[:5]
 #: Statements that fail as the paper prints them. They are reported apart from the claims.
 AS_PRINTED = ("z_between_printed",)
 
@@ -44,12 +49,18 @@ def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
     """The errors to measure, from "default", "all", or a list of names."""
     if chosen in ("default", "all"):
         chosen = DEFAULT_ERRORS if chosen == "default" else _NAMED_ERRORS
+        chosen = _OF_ANY_KIND if method.equation.kind else chosen
     names = [chosen] if isinstance(chosen, str) else chosen
     if not isinstance(names, Sequence) or not names:
         raise InputError(f"errors must be default, all or a list of names, got {chosen!r}.")
     for name in names:
         if name not in _NAMED_ERRORS:
             raise unknown("error", name, (*_NAMED_ERRORS, "default", "all"))
+        if method.equation.kind and name not in (*_OF_ANY_KIND, "e_p"):
+            raise InputError(
+                f"The error {name} belongs to the expansion for plain equations, and this one has "
+                f"{method.equation.kind}; choose from {', '.join(_OF_ANY_KIND)} and e_p."
+            )
     wanted = set(names)
     if "z_between" in wanted and method.forward.strong_order(method.equation) < 1:
         wanted.add("z_between_printed")
@@ -58,12 +69,23 @@ def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
     return tuple(name for name in CLAIMS if name in wanted)
 
 
-def expectation(name: str, method: Method, declared: str | None) -> dict[str, Any]:
+def _proved(name: str, method: Method, p: float) -> float | None:
+    equation, scheme = method.equation, method.scheme
+    if CLAIMS[name].of == "x" and not equation.feeds_back:
+        return method.forward.strong_order(equation) if name == "x_strong" else 1.0
+    if equation.kind:
+        # Gobet 2000 and 2001: a linear equation in a smooth domain that is watched at all times.
+        states, times = [typical_states(equation)] * 2, [s * equation.horizon for s in (0.13, 0.61)]
+        watched = isinstance(equation.contract, WatchedDomain) and type(scheme) is Explicit
+        return 1.0 if name == "y0" and watched and is_affine(equation, times, states) else None
+    if p > scheme.largest_p and name not in ("y0", "z0"):
+        return None
+    return scheme.order(name.removesuffix("_printed"), method)
+
+
+def expectation(name: str, method: Method, declared: str | None, p: float = 2.0) -> dict[str, Any]:
     """The order that theory gives for this set-up, and whether the model meets its hypotheses."""
-    forward_order = method.forward.strong_order(method.equation)
-    theory = {"x_strong": forward_order, "x_weak": 1.0}.get(name)
-    if theory is None:
-        theory = method.scheme.order(name.removesuffix("_printed"), method)
+    theory = _proved(name, method, p)
     needs = "H1" if name == "y_strong" and theory == 0.5 else CLAIMS[name].needs
     holds = None if declared is None else HYPOTHESES.index(declared) >= HYPOTHESES.index(needs)
     return {"theory": theory, "needs": needs, "hypotheses": holds}

@@ -85,7 +85,8 @@ class LevelErrors:
             return true_reference(self.closed, self.closed.equation)
         if len(levels) == 1:
             return None
-        return Reference(levels[1].in_double(), self.fits.method.forward, 2, levels[1].grid)
+        finer = levels[1].in_double()
+        return Reference(finer, finer.guess, self.fits.method.forward, 2, finer.grid)
 
     def _at_x0(self, levels: Levels) -> Errors:
         def value(level: DiscreteFunctions, name: str) -> tuple[list[float], float]:
@@ -153,7 +154,7 @@ class LevelErrors:
         """The size below which each error is zero to rounding."""
         equation = self.fits.method.equation.in_double()
         x = typical_states(equation)
-        y_size = rms(equation.terminal(x)) + abs(level.result.y0)
+        y_size = rms(equation.terminal(x)) + abs(level.y0)
         x_size = rms(x) * equation.dim**0.5
         of_paths = min(1e4 * torch.finfo(x.dtype).eps, 1e-5)
         of_fits = min(1e4 * torch.finfo(level.equation.x0.dtype).eps, 1e-7)
@@ -162,4 +163,4 @@ class LevelErrors:
 
 
 def _fitted(level: DiscreteFunctions, name: str) -> list[float]:
-    return [level.result.y0] if name == "y0" else level.result.z0.tolist()
+    return [level.y0] if name == "y0" else level.z0.tolist()

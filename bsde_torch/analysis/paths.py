@@ -12,7 +12,8 @@ from bsde_torch.forward.brownian import BrownianPath, depth_for
 from bsde_torch.forward.chain import Chain, Follower
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Milstein, has_exact_paths
-from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.closed_form import ClosedForm
+from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.solver.solution import DiscreteFunctions
 
 YAndZ = Callable[[float, Tensor], tuple[Tensor, Tensor]]
@@ -29,6 +30,7 @@ class Reference:
     """What a level is compared with: Y and Z as functions, and the step that makes its path."""
 
     functions: YAndZ
+    guide: Callable[[float], Guess]
     step: ForwardStep
     #: Steps of the reference path in one of the level's.
     substeps: int
@@ -67,9 +69,9 @@ def best_step(equation: Equation) -> ForwardStep:
     return Milstein()
 
 
-def true_reference(closed: YAndZ, equation: Equation) -> Reference:
+def true_reference(closed: ClosedForm, equation: Equation) -> Reference:
     step = best_step(equation)
-    return Reference(closed, step, 1 if isinstance(step, Exact) else REFINEMENT)
+    return Reference(closed, closed.guess, step, 1 if isinstance(step, Exact) else REFINEMENT)
 
 
 class Moment(NamedTuple):
@@ -101,7 +103,10 @@ def walk(
             parts[k].add(part)
     shares = [sorted(own) for own in parts]
     fine = grid.cut(shares)
-    true = Follower(Chain(equation, reference.step, reference.grid or fine), equation.starts(paths))
+    true = Follower(
+        Chain(equation, reference.step, reference.grid or fine, reference.guide),
+        equation.starts(paths),
+    )
     scheme, width = Follower(level.chain, true.x), true.chain.noise_dim
     brownian = BrownianPath(equation.x0, paths, width, equation.horizon, "errors", *keys)
     increments = brownian.increments(

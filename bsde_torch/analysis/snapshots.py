@@ -42,7 +42,9 @@ def profile(level: DiscreteFunctions, closed: ClosedForm | None) -> dict[str, An
 
 @autograd_on()
 def value_without_driver(equation: Equation, batches: int = 16) -> dict[str, float]:
-    """E[Φ(X_T)], which is Y_0 when f = 0, with its standard error."""
+    """E[Φ(X_T)] with its standard error, if that is Y_0 when f = 0."""
+    if equation.kind:
+        return {}
     step, stream = best_step(equation), Stream(equation.x0, "no driver")
     steps = 1 if isinstance(step, Exact) else 128
     grid = resolving_grid(equation, 1e-3 * equation.traits.timeline.scale)

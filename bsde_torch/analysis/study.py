@@ -141,7 +141,7 @@ class Study:
         """The entries `rates`, `as_printed` and `extrapolated_y0` of the results."""
         rates = {}
         for name in self.names:
-            expected = expectation(name, self.method, self.hypotheses)
+            expected = expectation(name, self.method, self.hypotheses, self.p)
             rates[name] = judge(pooled_points(runs, name), expected["theory"]) | expected
             rates[name]["against"] = self.against(name)
         printed = {name: rates.pop(name) for name in AS_PRINTED if name in rates}

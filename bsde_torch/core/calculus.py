@@ -36,6 +36,18 @@ def value_and_gradient(function: RowFunction, x: Tensor) -> tuple[Tensor, Tensor
         return value.detach(), grad_of_sum(value, x)
 
 
+def slopes(
+    function: Callable[[Tensor, Tensor], Tensor], y: Tensor, z: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A row-wise function of two arguments, and its derivatives in each."""
+    y, z = leaf(y), leaf(z)
+    value = function(y, z)
+    if not value.requires_grad:
+        return value, torch.zeros_like(y), torch.zeros_like(z)
+    by_y, by_z = torch.autograd.grad(value.sum(), (y, z), materialize_grads=True)
+    return value.detach(), finite(by_y), finite(by_z)
+
+
 def linearise(function: RowFunction, x: Tensor) -> tuple[Tensor, RowFunction]:
     """The value at x, and the map from a direction v to the derivative along v."""
     with autograd_on():

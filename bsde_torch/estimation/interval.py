@@ -64,6 +64,27 @@ class Smooth:
         return floor + (2 * gap.clear**2 / scale if scale else 0.0), unclear
 
 
+class Single(Smooth):
+    """One level, which has no error in N."""
+
+    limit, second = (1.0,), (0.0,)
+
+    def doubt(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        return 0.0, 0.0
+
+
+_HALVES = np.linalg.inv([[1, h, h**1.5] for h in (4, 2, 1)])[0]
+
+
+class HalfPowers(Smooth):
+    """Y^N = Y + c/N + c'/N^(3/2) + …, for a contract whose terms apply at all times."""
+
+    limit = (0.0, *_HALVES)
+    second = tuple(np.subtract(limit, (0.0, 0.0, -1.0, 2.0)))
+    # The next term is of order 2, so the limit is a third of the last move away.
+    third = tuple(np.subtract(limit, (*_HALVES, 0.0)) / 2)
+
+
 # The limit, and the two terms at the finest level, from the three finest.
 _TERMS = np.linalg.inv([[1, h**0.5, h] for h in (4, 2, 1)])
 
@@ -98,7 +119,7 @@ def interval(
 ) -> Interval:
     """`remainders` are those of the three finest levels, or none if the driver is affine."""
     measured = [remainder.value() for remainder in remainders]
-    means, errors = np.array([(0.0, 0.0)] * (4 - len(measured)) + measured).T
+    means, errors = np.array([(0.0, 0.0)] * (len(expansion.limit) - len(measured)) + measured).T
     limit = np.array(expansion.limit)
     rest, rest_error = float(means @ limit), float(np.linalg.norm(errors * limit))
     y0, error = correction.y0(expansion.limit)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, leaf, value_and_gradient
+from bsde_torch.core.calculus import dot, finite, slopes, value_and_gradient
 from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
 from bsde_torch.schemes.base import Method
@@ -28,6 +28,11 @@ class Position(NamedTuple):
     y: Tensor
     z: Tensor
     chaos: Tensor
+    #: The chance that the equation did not end in the step that led here; 0 once it has ended.
+    alive: Tensor
+
+    def rows(self, chosen: Tensor | slice) -> "Position":
+        return Position(*(value[chosen] for value in self))
 
 
 class Terms(NamedTuple):
@@ -36,16 +41,6 @@ class Terms(NamedTuple):
     z: Tensor  # the Z around which the rule was linearised
     unhedged: Tensor  # E_k[(this + δ_{k+1}) ΔW]/h is the error of that Z
     controls: Tensor  # columns with mean zero given the past
-
-
-def slopes(function: FrozenDriver, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A function of y and z, and its derivatives in each."""
-    y, z = leaf(y), leaf(z)
-    value = function(y, z)
-    if not value.requires_grad:
-        return value, torch.zeros_like(y), torch.zeros_like(z)
-    by_y, by_z = torch.autograd.grad(value.sum(), (y, z), materialize_grads=True)
-    return value.detach(), finite(by_y), finite(by_z)
 
 
 class Unfitted:
@@ -65,7 +60,8 @@ class Unfitted:
 
     def start(self, paths: int) -> Position:
         x = self.equation.starts(paths)
-        return Position(x, x.new_full((paths,), self.y0), self.z0.expand(paths, -1), x[:, :0])
+        y, z = x.new_full((paths,), self.y0), self.z0.expand(paths, -1)
+        return Position(x, y, z, x[:, :0], torch.ones_like(y))
 
     def _step(self, k: int, x: Tensor, following: Field, noise: Tensor) -> Step:
         """With the paths' own noise and its mirror image for successors, should it need any."""
@@ -93,22 +89,29 @@ class Linearised(Unfitted):
     def __init__(self, functions: DiscreteFunctions) -> None:
         self.functions, self.method = functions, functions.method
         self.equation, self.steps = functions.equation, functions.steps
-        self.chain, self.grid = functions.chain, functions.grid
+        self.chain, self.own_chain, self.grid = functions.chain, functions.own_chain, functions.grid
         self.y0, self.z0 = functions.result.y0, functions.result.z0
         self.noise_free = self.method.targets in ("quadrature", "formula")
 
     def position(self, k: int, x: Tensor) -> Position:
-        return Position(x, *self.functions.at_date(k, x))
+        return Position(x, *self.functions.at_date(k, x), torch.ones_like(x[:, 0]))
 
     def step(self, k: int, here: Position, noise: Tensor) -> tuple[Position, Terms]:
         step = self._step(k, here.x, self.functions.function(k + 1), noise)
         x_next, dw = advance(step, noise), noise[:, : self.equation.noise_dim]
+        there = self._arrived(k, here, x_next)
+        terms = (self._exact_terms if self.noise_free else self._sampled_terms)(
+            k, step, here, there, dw
+        )
+        if self.equation.feeds_back:
+            feedback = step.equation.feedback(step.t, here.x, step.h, dw, x_next)
+            terms = terms._replace(growth=terms.growth + feedback)
+        return there, terms
+
+    def _arrived(self, k: int, here: Position, x_next: Tensor) -> Position:
         if k + 1 < self.steps:
-            there = self.position(k + 1, x_next)
-        else:
-            there = Position(x_next, self.equation.terminal(x_next), here.z, here.x[:, :0])
-        terms = self._exact_terms if self.noise_free else self._sampled_terms
-        return there, terms(k, step, here, there, dw)
+            return self.position(k + 1, x_next)
+        return here._replace(x=x_next, y=self.equation.terminal(x_next), chaos=x_next[:, :0])
 
     def _exact_terms(
         self, k: int, step: Step, here: Position, there: Position, dw: Tensor

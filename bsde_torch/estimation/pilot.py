@@ -39,10 +39,15 @@ def payoffs(chain: Chain, paths: int, noise: Callable[[int], Tensor]) -> Tensor:
     """Φ(X_N) + Σ h f(t_k, X_k, 0, 0), which is Y_0 by path if f has neither y nor z."""
     equation, grid = chain.equation, chain.grid
     total, z = equation.x0.new_zeros(paths), equation.x0.new_zeros(paths, equation.noise_dim)
+    alive = torch.ones_like(total)
     for leg in chain.legs(equation.starts(paths), noise):
         income = equation.driver(grid.clock(leg.k), leg.x, torch.zeros_like(total), z)
-        total = total + grid.widths[leg.k] * finite(income)
-    return total + equation.terminal(leg.x_next)
+        total = total + grid.widths[leg.k] * alive * finite(income)
+        if equation.contract:  # with Φ standing in for the value of going on
+            y = equation.terminal(leg.x_next)
+            keep, paid = equation.contract.over(chain.span(leg.k), leg.x, leg.x_next, y)
+            total, alive = total + alive * paid, alive * keep.clamp(min=0)
+    return total + alive * equation.terminal(leg.x_next)
 
 
 class DriverLook(NamedTuple):
@@ -66,4 +71,4 @@ def look_at_driver(chain: Chain) -> DriverLook:
         # A median, since a driver may have a pole where ∇Φ is zero.
         length = float(slope.norm(dim=1).median())
         pull, peak = pull + every * grid.widths[leg.k] * length**2, max(peak, length)
-    return DriverLook(pull, peak, is_affine(equation, times, states))
+    return DriverLook(pull, peak, not equation.feeds_back and is_affine(equation, times, states))

@@ -9,20 +9,23 @@ from bsde_torch.core.errors import Diverged
 from bsde_torch.core.limits import machine_memory
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.correction import Correction
-from bsde_torch.estimation.interval import Rough, Smooth
+from bsde_torch.estimation.interval import HalfPowers, Rough, Single, Smooth
 from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, payoffs, terminal_law
 from bsde_torch.estimation.rare import find_shifts
 from bsde_torch.forward.resolution import Resolved, resolving_grid
-from bsde_torch.forward.steps import Euler, Exact, ForwardStep
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep, is_exact
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.steered import Steered
+from bsde_torch.problem.structure import only_discounts
 from bsde_torch.regressors.base import Regressor
+from bsde_torch.regressors.grid import Grid
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Level, Method
+from bsde_torch.schemes.discounting import Discounting
 from bsde_torch.schemes.gradient_recursion import fit_terminal
 from bsde_torch.schemes.targets import quadrature_axes
 from bsde_torch.solver.solution import functions_of
@@ -35,6 +38,7 @@ _MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9
 _LIGHT_TRAINING = 0.25
 _MANY_STEPS, _PREVIEW_DOUBT = 16, 0.03
 _PILOT_STEPS = 4
+_SHORT_STEP = 1 / 64  # of the horizon
 _STRONGEST = 3.0  # times the typical pull, at which steering is cut off
 _POOR_RIDGES = 0.15  # a relative miss of ∇Φ at which the network gets a try
 _UNFITTED_COST = 0.1  # of a path, against one along a fit
@@ -53,8 +57,19 @@ class Plan:
     fitted: bool = True
 
     @property
+    def single(self) -> bool:
+        """Whether one level will do, since its steps are exact."""
+        return isinstance(self.method.scheme, Discounting)
+
+    @property
+    def has_bounds(self) -> bool:
+        contract, method = self.method.equation.contract, self.method
+        listed = contract is not None and contract.optional and contract.times is not None
+        return listed and self.affine and is_exact(method.forward, method.equation)
+
+    @property
     def ladder(self) -> tuple[int, ...]:
-        return tuple(self.coarsest * factor for factor in (1, 2, 4, 8))
+        return tuple(self.coarsest * factor for factor in (1, 2, 4, 8)[: 1 if self.single else 4])
 
     @property
     def jumps(self) -> list[str]:
@@ -63,7 +78,12 @@ class Plan:
 
     @property
     def expansion(self) -> Smooth:
-        return Rough(settles="diffusion" not in self.jumps) if self.jumps else Smooth()
+        if self.single:
+            return Single()
+        if self.jumps:
+            return Rough(settles="diffusion" not in self.jumps)
+        contract = self.method.equation.contract
+        return HalfPowers() if contract and contract.times is None else Smooth()
 
     @property
     def may_give_way(self) -> bool:
@@ -76,6 +96,9 @@ class Plan:
         method = replace(
             self.method, paths=4 * self.method.paths, effort=self.method.effort._replace(size=1.0)
         )
+        if method.targets == "cloud":
+            effort = method.effort._replace(size=2 * self.method.effort.size)
+            method = replace(method, paths=2 * self.method.paths, effort=effort)
         if method.targets == "formula":  # more units help more than more states
             effort = Effort(method.effort.goal / 3, min(1.5 * self.method.effort.size, 3.0))
             method = replace(method, paths=2 * self.method.paths, effort=effort, terminal_fit=None)
@@ -84,6 +107,22 @@ class Plan:
             method.paths <= _MOST_FIT_PATHS and memory_needed(method, self.ladder[-1]) < room
         )
         return replace(self, method=method) if affordable and self.fitted else None
+
+    def in_exact_steps(self) -> "Plan":
+        """With one step from each of a contract's dates to the next, where that is exact."""
+        method, equation, grid = self.method, self.method.equation, self.time.grid
+        listed = equation.contract and equation.contract.times is not None
+        if (
+            not (listed and self.affine and is_exact(method.forward, equation))
+            or self.time.rearranged
+            or not only_discounts(equation)
+        ):
+            return self
+        # The first step is kept short, since Z_0 is a mean over it.
+        short = min(0.5, _SHORT_STEP * grid.horizon / grid.widths[0])
+        grid = grid.cut([[short, 1.0]] + [[1.0]] * (grid.steps - 1))
+        method = replace(method, scheme=Discounting(), base=grid)
+        return replace(self, method=method, coarsest=grid.steps)
 
     def steered(self, peak: float) -> "Plan | None":
         """With the paths run under the driver's own pull; None if they are, or cannot be."""
@@ -147,6 +186,8 @@ def first_method(
     if targets == "formula":
         method = choose_method(equation, Averaged(), targets=targets)
         return replace(method, effort=_FIRST_EFFORT)
+    if type(family) is MLP and family.width is None and policy.prefers_grid(equation):
+        regressor = Grid()
     forward = forward or (Exact() if policy.prefers_exact_step(equation) else Euler())
     return choose_method(equation, forward=forward, regressor=regressor, targets=targets)
 
@@ -166,7 +207,10 @@ def _on_grid(method: Method, time: Resolved, tolerance: Callable[[float], float]
     law = terminal_law(method.chain(_multiple(grid.steps, max(_PILOT_STEPS, stable))))
     easy = law.spread < _EASY * tolerance(law.mean)
     method = replace(method, paths=policy.first_estimate_paths(equation, method.targets, easy))
-    least = max(policy.first_steps(equation, method.targets, easy), stable / 2)
+    least = max(
+        policy.first_steps(equation, method.targets, easy),
+        stable / (1 if equation.feeds_back else 2),
+    )
     if easy and method.targets == "antithetic":
         method = replace(method, effort=method.effort._replace(size=_LIGHT_TRAINING))
     return Plan(method, time, _multiple(grid.steps, least))
@@ -189,7 +233,11 @@ def make_plan(
         plan = _on_grid(method, resolving_grid(equation, _TIME_SHARE * tolerance(size)), tolerance)
         chain = plan.method.chain(_multiple(plan.ladder[1], _PILOT_STEPS))
     driver = look_at_driver(chain)
-    plan = replace(plan, affine=driver.affine, fitted=not (driver.affine and plan.jumps))
+    plan = replace(
+        plan,
+        affine=driver.affine,
+        fitted=bool(equation.contract) or not (driver.affine and plan.jumps),
+    )
     if policy.should_steer(driver.pull) and (steered := plan.steered(driver.peak)):
         return steered
     shifts, rare = find_shifts(chain, tolerance(size), tick)
@@ -197,8 +245,8 @@ def make_plan(
         wide = equation.in_double()
         shifts = replace(shifts, rates=shifts.rates.to(wide.x0), chances=shifts.chances.to(wide.x0))
         plan = replace(plan, method=replace(plan.method, equation=wide, shifts=shifts), rare=rare)
-    if not plan.fitted:
-        return plan
+    if not plan.fitted or equation.contract:
+        return plan.in_exact_steps()
     try:
         plan = plan.with_terminal_fit(seed, tick)
     except Diverged:  # the search deals with that

@@ -14,11 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, rms
+from bsde_torch.core.calculus import dot, finite, rms, slopes
 from bsde_torch.core.devices import factorised, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
-from bsde_torch.estimation.linearised import Linearised, Position, Terms, slopes
+from bsde_torch.estimation.linearised import Linearised, Position, Terms
+from bsde_torch.problem.base import FrozenDriver
 
 _FIRST_BRANCHES, _MOST_BRANCHES = 16, 256
 _TRUNKS = 128
@@ -37,12 +38,12 @@ class _Forks:
     dw: Tensor
 
 
-def _select(point: Position, rows: Tensor | slice) -> Position:
-    return Position(*(value[rows] for value in point))
-
-
 def _join(*points: Position) -> Position:
     return Position(*map(torch.cat, zip(*points, strict=True)))
+
+
+def _bending(level: Linearised, k: int, x: Tensor) -> FrozenDriver:
+    return level.own_chain.equation_at(k).hamiltonian(level.grid.clock(k), x)
 
 
 def curved_directions(level: Linearised) -> Tensor | None:
@@ -50,11 +51,11 @@ def curved_directions(level: Linearised) -> Tensor | None:
 
     Many drivers bend along one only, such as Σz. None if there are more than a few.
     """
-    equation, stream = level.equation, Stream(level.equation.x0, "curved directions")
+    stream = Stream(level.equation.x0, "curved directions")
     point, changes = level.start(128), []
     for k in range(level.steps):
         if k % max(1, level.steps // 4) == 0:
-            driver = equation.driver_at(level.grid.clock(k), point.x)
+            driver = _bending(level, k, point.x)
             slope = slopes(driver, point.y, point.z)[2]
             for size in (0.1, 1.0, 10.0):
                 y = point.y + size * rms(point.y) * stream.normal(len(point.y))
@@ -161,10 +162,12 @@ class _Tree:
         weight, tails = torch.ones_like(point.y), torch.zeros_like(point.y)
         for k in range(level.steps):
             tick()
-            old, trunks = len(weight), _select(point, slice(_TRUNKS))
-            rows, odds = self._choose(k, trunks, weight[:_TRUNKS], dates.count(k))
+            old, trunks = len(weight), point.rows(slice(_TRUNKS))
+            reach = weight[:_TRUNKS] * trunks.alive
+            rows, odds = self._choose(k, trunks, reach, dates.count(k))
             new, noise = slice(old, None), self._noise(k, old, self.branches * len(rows))
-            sprouts = _select(point, rows.repeat_interleave(self.branches))
+            sprouts = point.rows(rows.repeat_interleave(self.branches))
+            sprouts = sprouts._replace(alive=(sprouts.alive != 0).to(weight))
             before, (point, terms) = point, level.step(k, _join(point, sprouts), noise)
             residual = terms.residual[:old]
             if k == level.steps - 1:
@@ -174,7 +177,7 @@ class _Tree:
             if len(rows):
                 first = Terms(*(value[new].clone() for value in terms))
                 dw = self._along(noise[new, : level.equation.noise_dim]).clone()
-                found.append(_Forks(k, _select(trunks, rows), odds, weight[rows], first, dw))
+                found.append(_Forks(k, trunks.rows(rows), odds, reach[rows], first, dw))
             tails = torch.cat([tails + weight * residual, torch.zeros_like(sprouts.y)])
             weight = torch.cat([weight * terms.growth[:old], torch.ones_like(sprouts.y)])
         pieces = tails[_TRUNKS:].split([len(forks.dw) for forks in found])
@@ -189,7 +192,7 @@ class _Tree:
         if count == 0:
             return weight.new_zeros(0, dtype=torch.long), weight[:0]
         driver, y, z = (
-            self.level.equation.driver_at(self.level.grid.clock(k), trunks.x),
+            _bending(self.level, k, trunks.x),
             trunks.y,
             trunks.z,
         )
@@ -224,7 +227,7 @@ class _Tree:
             .view(*halves, -1)
             .mean(2)
         )
-        driver = level.equation.driver_at(level.grid.clock(forks.k), forks.point.x)
+        driver = _bending(level, forks.k, forks.point.x)
         here, f_y, f_z = slopes(driver, y, z)
 
         def above_tangent(dy: Tensor, dz: Tensor) -> Tensor:

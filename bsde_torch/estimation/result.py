@@ -24,6 +24,8 @@ class Estimate:
         steps: The levels behind the interval.
         paths: The fresh paths behind it.
         seconds: The time taken.
+        bounds: With early exercise on given dates, an affine driver and an exact forward step,
+            estimates of a lower and an upper bound. The interval holds both. Otherwise None.
     """
 
     y0: float
@@ -38,6 +40,7 @@ class Estimate:
     steps: tuple[int, ...] = ()
     paths: int = 0
     seconds: float = 0.0
+    bounds: tuple[float, float] | None = None
 
     @property
     def half_width(self) -> float:

@@ -7,18 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_torch.core.devices import to_numpy
+from bsde_torch.estimation.clouded import Clouded
 from bsde_torch.estimation.correction import Correction
+from bsde_torch.estimation.duality import duality_gap
 from bsde_torch.estimation.interval import Z95, Interval, Part, interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import TerminalLaw
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.remainder import Remainder, curved_directions
+from bsde_torch.schemes.divergence import NO_SOLUTION
 from bsde_torch.solver.solution import Solution
 
 _FEWEST_CARRIERS = 200
 _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
+_RUNAWAY = 0.1  # a relative gap between levels
 _Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
 
 
@@ -27,6 +31,7 @@ class Flaw(NamedTuple):
     more_paths_may_help: bool = False
     blames_fit: bool = False
     blames_weights: bool = False
+    unsettled: bool = False
 
 
 class Sampler:
@@ -48,12 +53,18 @@ class Sampler:
         directions = curved_directions(curved[-1]) if curved else None
         self._remainders = [Remainder(level, directions, *keys) for level in curved]
         exact, costly = levels[-1].noise_free, plan.method.targets == "quadrature" and plan.fitted
+        contract, finest = plan.method.equation.contract, levels[-1]
+        costly = costly or contract is not None
         self._correction.draw(1024 if costly else 4096, tick)
+        #: How much more the best exercise rule may be worth than the fitted one.
+        self._gap = 0.0
+        if isinstance(finest, Clouded) and finest.contract.optional:
+            self._gap = duality_gap(finest, tick, *keys)
         if plan.fitted and not costly:
             self._correction.split_if_it_pays()
         for remainder in self._remainders:
             remainder.endings = self._correction.endings
-            remainder.draw(16 if costly else 64 if exact else 128, tick)
+            remainder.draw(16 if costly and exact else 64 if exact else 128, tick)
 
     @property
     def paths(self) -> int:
@@ -71,9 +82,14 @@ class Sampler:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
             unseen = abs(self._correction.y0((0, 0, 0, 1))[0] - self._levels[-1].y0)
         return found._replace(
+            y0=found.y0 + self._gap / 2,
             extrapolation=Part(*(size + self._plan.time.doubt for size in found.extrapolation)),
-            fit=Part(*(size + unseen for size in found.fit)),
+            fit=Part(*(size + unseen + self._gap / 2 for size in found.fit)),
         )
+
+    def bounds(self, found: Interval) -> tuple[float, float] | None:
+        reach = self._gap / 2 + found.extrapolation.floor
+        return (found.y0 - reach, found.y0 + reach) if self._plan.has_bounds else None
 
     def z0(self, finest: Solution | None) -> tuple[np.ndarray, np.ndarray]:
         """Z_0, with a standard error that covers sampling and the extrapolation.
@@ -87,14 +103,17 @@ class Sampler:
         if self._plan.fitted and finest is not None:
             own = np.array(self._expansion.limit) @ [to_numpy(one.z0) for one in self._levels]
             # Noise in the fits is tripled by extrapolating, which must earn its place.
-            gaps = np.diff([to_numpy(one.z0) for one in self._levels[1:]], axis=0)
-            if np.linalg.norm(gaps[0] - 2 * gaps[1]) > 1.5 * np.linalg.norm(gaps[1]):
+            gaps = np.diff([to_numpy(one.z0) for one in self._levels], axis=0)[1:]
+            if len(gaps) and np.linalg.norm(gaps[0] - 2 * gaps[1]) > 1.5 * np.linalg.norm(gaps[1]):
                 own = to_numpy(finest.z0)
             noise = error @ error + 3 * math.sqrt(2 * np.sum(error**4))
             shift = (value - own) @ (value - own)
             kept = max(0.0, 1 - noise / shift) if shift else 0.0
             bias = bias + ((1 - kept) * (value - own)) ** 2 * (kept > 0 or len(value) < 4)
             value = own + kept * (value - own)
+        if self._plan.single:  # its Z_0 is a mean over the first step
+            grid, stiffness = self._levels[0].grid, self._plan.method.equation.traits.stiffness
+            bias = bias + (value * stiffness * grid.widths[0] / grid.horizon) ** 2
         return value, np.sqrt(error**2 + bias)
 
     def sharpen_z0(self) -> bool:
@@ -128,9 +147,26 @@ class Sampler:
                 "paths carry it",
                 more_paths_may_help=True,
             )
+        if self._plan.method.equation.unsteered.feeds_back and self._runs_away():
+            return Flaw(
+                f"Y_0 and Z_0 do not settle as N grows to {self.ladder[-1]}. {NO_SOLUTION}",
+                unsettled=True,
+            )
         if abs(rests[-1]) > _FAR_OFF * self._scale() + self.interval().fit.total:
             return Flaw("the fit is too far off to be corrected by its residuals", blames_fit=True)
         return None
+
+    def _runs_away(self) -> bool:
+        """Whether the finest levels are far apart, and no nearer than the two before."""
+        for values in (
+            [[one.y0] for one in self._levels],
+            [to_numpy(one.z0) for one in self._levels],
+        ):
+            _, before, last = np.linalg.norm(np.diff(values, axis=0), axis=1)
+            size = max(float(np.linalg.norm(values[-1])), self._law.spread * 1e-2)
+            if last > max(0.9 * before, _RUNAWAY * size):
+                return True
+        return False
 
     def try_more_paths(self, flaw: Flaw) -> bool:
         if not flaw.more_paths_may_help or self.paths >= _MOST_PATHS_FOR_TAILS:
@@ -144,6 +180,8 @@ class Sampler:
 
     def cheaper_to_refine(self, found: Interval, tolerance: float) -> bool:
         """Whether twice the steps would cut the variance by enough to pay for their fit."""
+        if self._plan.single:
+            return False
         price = 2 * _FIT_COST * self._fit_paths
         if self.paths > 2 * price > 0 and found.extrapolation.total > found.sampling.total:
             return True  # these paths go on resolving a term that finer levels would shrink

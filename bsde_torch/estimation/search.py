@@ -12,8 +12,9 @@ from bsde_torch.core.errors import Diverged, InputError, real_number, whole_numb
 from bsde_torch.core.limits import MAX_SEED
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.estimation.clouded import linearised
 from bsde_torch.estimation.interval import Interval
-from bsde_torch.estimation.linearised import Linearised, Unfitted
+from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, terminal_law
 from bsde_torch.estimation.plan import Plan, first_method, make_plan
 from bsde_torch.estimation.result import PARTS, Estimate
@@ -27,6 +28,7 @@ from bsde_torch.solver.solve import fit, require_room
 
 _MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
 _MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
+_MOST_UNSETTLED = 4
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
 
@@ -76,6 +78,8 @@ class Search:
     def run(self, progress: Callable[[Estimate], None] | None = None) -> Estimate:
         self.progress, self.started = progress, time.monotonic()
         try:
+            if self._starts_outside():
+                return self.latest
             plan = make_plan(self.method, self._rival, self.tolerance, self.seed, self.tick)
             if preview := plan.preview(self.tolerance):
                 self.plan = preview
@@ -88,6 +92,19 @@ class Search:
             if not self.latest.converged:
                 return self.stopped(f"Time ran out after {self.max_seconds:g} s")
         return self.latest if self.latest.converged else self.stopped("No finer fit is allowed")
+
+    def _starts_outside(self) -> bool:
+        """If so, Y_0 is the boundary value, and that is published."""
+        equation = self.method.equation
+        x0, contract = equation.starts(1), equation.contract
+        if not contract or contract.optional or contract.at(0.0, x0, x0[:, 0]).keep:
+            return False
+        solution = fit(self.method, len(equation.breaks) + 1, self.seed, self.tick)
+        y0, z0, parts = solution.y0, solution.z0, dict.fromkeys(PARTS, 0.0)
+        self._publish(
+            Estimate(y0, y0, y0, True, "", parts, z0, 0 * z0, solution, (solution.steps,))
+        )
+        return True
 
     def tolerance(self, y0: float) -> float:
         return self.atol + self.rtol * abs(y0)
@@ -134,6 +151,8 @@ class Search:
 
     def _finer_levels(self) -> bool:
         plan = self.plan
+        if plan.single:
+            return self._adopt(plan.with_larger_fit())
         if plan.fitted:
             self.solutions.pop(plan.coarsest, None)
         self.plan = replace(plan, coarsest=2 * plan.coarsest)
@@ -166,7 +185,7 @@ class Search:
             self._fit(steps)
             guide = functions_of(self.solutions[steps]).guess
             self.plan = replace(self.plan, method=replace(self.plan.method, guide=guide))
-        return [Linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
+        return [linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
 
     def _round(self, only_a_look: bool = False) -> bool:
         """Work on four levels for as long as that can succeed. True if another round is due."""
@@ -174,7 +193,8 @@ class Search:
             levels = self._levels()
         except Diverged as error:
             self._distrust(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
-            self.blow_ups += 1
+            if not self._may_yet_settle():
+                return False
             if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
                 self.method = self._rival()
                 return self._adopt(
@@ -182,7 +202,7 @@ class Search:
                 )
             return self._finer_levels()
         plan, law = self.plan, terminal_law(levels[-1].chain)
-        if not law.last_step_share <= 0.5 and not plan.rare:
+        if not law.last_step_share <= 0.5 and not (plan.rare or plan.single):
             self._distrust(
                 f"N={plan.ladder[-1]} is too coarse: Φ changes mostly within the last step"
             )
@@ -229,7 +249,14 @@ class Search:
                 return True
             sampler.narrow(found, tolerance)
 
+    def _may_yet_settle(self) -> bool:
+        """Count a failure. A coupled equation need not have a solution, so its search ends."""
+        self.blow_ups += 1
+        return self.blow_ups < _MOST_UNSETTLED or not self.method.equation.feeds_back
+
     def _after(self, flaw: Flaw) -> bool:
+        if flaw.unsettled and not self._may_yet_settle():
+            return False
         refit = flaw.blames_fit and not self.refits and self._adopt(self.plan.with_larger_fit())
         return refit or self._finer_levels()
 
@@ -262,4 +289,5 @@ class Search:
         return Estimate(
             found.y0, found.y0 - found.half_width, found.y0 + found.half_width, done,
             "" if done else reason, parts, z0, z0_stderr, finest, self.plan.ladder, sampler.paths,
+            bounds=sampler.bounds(found),
         )  # fmt: skip

@@ -10,6 +10,7 @@ from torch import Tensor
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import ForwardStep, Move
+from bsde_torch.problem.contract import Span
 from bsde_torch.problem.equation import Equation, Guess
 
 
@@ -44,6 +45,14 @@ class Chain:
     def move(self, k: int, x: Tensor, share: float = 1.0) -> Move:
         """The map from noise to the state a `share` of the way through step k."""
         return self.forward(self.equation_at(k), self.grid.clock(k), x, share * self.grid.widths[k])
+
+    def move_given(self, k: int, x: Tensor, y: Tensor, z: Tensor) -> Move:
+        """The same for the model's own X, from states whose Y and Z are these."""
+        return self.forward(self.equation.given(y, z), self.grid.clock(k), x, self.grid.widths[k])
+
+    def span(self, k: int, share: float = 0.0) -> Span:
+        """The rest of step k, after a `share` of it."""
+        return Span(self.grid.time(k, share), self.grid.dates[k + 1], self.grid.clock(k, share))
 
     def noise(self, k: int, stream: Stream, paths: int, scale: float = 1.0) -> Tensor:
         return stream.normal(paths, self.noise_dim, std=math.sqrt(self.grid.widths[k]) * scale)

@@ -11,12 +11,10 @@ import numpy as np
 
 from bsde_torch.core.errors import InputError, unknown, whole_number
 from bsde_torch.core.limits import MAX_STEPS
-from bsde_torch.problem.base import SAME_TIME, as_point
+from bsde_torch.problem.base import BESIDE, SAME_TIME, as_point
 
 #: The power p in t = T (1 − (1 − k/N)^p). The third is Gobet and Makhlouf's, for a Φ that jumps.
 SPACINGS = {"even": 1, "graded": 3}
-# Coefficients are read this share of T away from a break, so that `t < c` and `t <= c` agree.
-_BESIDE = 1e-6
 
 
 class Place(NamedTuple):
@@ -50,7 +48,7 @@ class TimeGrid:
         steps, sharp = list(itertools.pairwise(map(float, dates))), set(breaks)
         clocks = []
         for start, end in steps:
-            gap = min(_BESIDE * dates[-1], (end - start) / 4)
+            gap = min(BESIDE * dates[-1], (end - start) / 4)
             clocks.append((start + gap * (start in sharp), end - gap * (end in sharp)))
         return cls(tuple(map(float, dates)), tuple(b - a for a, b in steps), tuple(clocks))
 

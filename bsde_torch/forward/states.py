@@ -15,6 +15,7 @@ from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.noise import push
 from bsde_torch.problem.steered import driver_pull
+from bsde_torch.problem.stopped import CONTINUED
 
 _KEPT_NUMBERS = 2**26
 _UNSTEERED = 4  # one path in this many
@@ -75,7 +76,18 @@ class TrainingPaths:
                 slice(0, None, _UNSTEERED),
             )
             moved[rows] = plain.move(k, x[rows])(noise[rows])
-        return moved
+        return self._confined(k + 1, moved, x)
+
+    def _confined(self, k: int, x: Tensor, before: Tensor) -> Tensor:
+        """The states of date k, with those that no path can use left where they were."""
+        contract = self.equation.contract
+        if not (contract and self.widen and k < self.steps):
+            return x
+        # A fit in low dimension trusts its outermost states little, so they lie beyond the domain.
+        span, margin = self.chain.span(k), CONTINUED * self._widened
+        void = contract.is_void(span, x, margin)
+        held = void & (contract.feature(span.start, before) > contract.feature(span.start, x))
+        return before.where(held[:, None], x)
 
     def _f_z(self, t: float, x: Tensor) -> Tensor:
         """∂f/∂z with Φ standing in for u, cut off where the weights would be hopeless anyway."""
@@ -97,7 +109,7 @@ class TrainingPaths:
             std = 0.5 * math.sqrt(equation.horizon / _SPREAD_STEPS)
             for _ in range(_SPREAD_STEPS):
                 dw = stream.normal(self.paths, equation.noise_dim, std=std)
-                x = x + push(equation.diffusion(0.0, x), dw)
+                x = self._confined(0, x + push(equation.diffusion(0.0, x), dw), x)
         return x
 
     def backward(self, from_horizon: bool = False) -> Iterator[tuple[int, Tensor]]:

@@ -76,6 +76,8 @@ class Milstein(ForwardStep):
         )
 
     def check(self, equation: Equation) -> None:
+        if equation.feeds_back:
+            raise Mismatch(f"forward=milstein cannot take {equation.kind}; use forward=euler.")
         if equation.traits.additive:
             return
         exact = equation.in_double()

@@ -3,6 +3,8 @@
 import importlib
 import sys
 
+from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut
+from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
 from bsde_torch.models.digital import Digital
 from bsde_torch.models.hpw import HPWBounded, HPWUnbounded
 from bsde_torch.models.pricing import (
@@ -23,33 +25,17 @@ from bsde_torch.models.semilinear import (
 from bsde_torch.models.smooth import OU, Kepler, Logistic, Torus
 from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
 from bsde_torch.problem.base import FBSDE, KnownValue
+from bsde_torch.problem.coupled import CoupledFBSDE
 from bsde_torch.problem.manufactured import Manufactured
+from bsde_torch.problem.reflected import ReflectedFBSDE
+from bsde_torch.problem.stopped import StoppedFBSDE
 
 __all__ = [
-    "FBSDE",
-    "GBM",
-    "HJB",
-    "OU",
-    "AllenCahn",
-    "Barenblatt",
-    "Basket",
-    "Burgers",
-    "DefaultRisk",
-    "Digital",
-    "HPWBounded",
-    "HPWUnbounded",
-    "Heston",
-    "Kepler",
-    "KnownValue",
-    "Logistic",
-    "Manufactured",
-    "QuadraticGradient",
-    "ReactionDiffusion",
-    "Regulator",
-    "Torus",
-    "TwoRates",
-    "TwoRatesCall",
-    "TwoRatesSpread",
+    "FBSDE", "GBM", "HJB", "OU", "AllenCahn", "AmericanPut", "Barenblatt", "BarrierCall", "Basket",
+    "BenderZhang", "Burgers", "CoupledFBSDE", "DefaultRisk", "Digital", "ExitTime", "HPWBounded",
+    "HPWUnbounded", "Heston", "Kepler", "KnownValue", "Logistic", "Manufactured", "MaxCall",
+    "ProductPut", "QuadraticGradient", "ReactionDiffusion", "ReflectedFBSDE", "Regulator",
+    "SmallNoiseRegulator", "StoppedFBSDE", "Torus", "TwoRates", "TwoRatesCall", "TwoRatesSpread",
     "Waves",
 ]  # fmt: skip
 

@@ -11,11 +11,11 @@ from bsde_torch.core.limits import MAX_DIM
 from bsde_torch.problem.base import FBSDE, as_point
 
 
-def start_point(x0: Any, dim: int) -> Tensor:
+def start_point(x0: Any, dim: int, name: str = "x0") -> Tensor:
     """x0 in dimension `dim`: one number stands for every coordinate."""
-    point = as_point("x0", x0)
+    point = as_point(name, x0)
     if len(point) not in (1, whole_number("dim", dim, high=MAX_DIM)):
-        raise InputError(f"x0 must be one number or {dim} of them, got {len(point)}.")
+        raise InputError(f"{name} must be one number or {dim} of them, got {len(point)}.")
     return point.expand(dim)
 
 

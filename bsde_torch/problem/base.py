@@ -17,6 +17,10 @@ HYPOTHESES = ("none", "lipschitz", "H1", "H2", "H3")
 
 #: Times closer than this share of the horizon are one: float32 cannot tell them apart.
 SAME_TIME = 2e-7
+#: Coefficients are read this share of T away from a break, so that `t < c` and `t <= c` agree.
+BESIDE = 1e-6
+#: What stands for an obstacle of −∞.
+NEVER = -1e30
 
 FrozenDriver = Callable[[Tensor, Tensor], Tensor]
 
@@ -86,6 +90,9 @@ class FBSDE(nn.Module):
     )  # fmt: skip
     # Private, since a model may have a `breaks` of its own with another meaning.
     _declared_breaks: tuple[float, ...] = ()
+    # The other kinds of equation set these, and the three private methods below.
+    _kind = ""
+    _equation_type: Any = None
 
     def __init__(self, x0: Any, horizon: float, breaks: Any = None) -> None:
         super().__init__()
@@ -124,6 +131,17 @@ class FBSDE(nn.Module):
 
     def known_value(self) -> KnownValue | None:
         """Y_0 where it is known without a closed form. Only the error analysis reads it."""
+        return None
+
+    def _own_calls(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> dict[str, Any]:
+        """The arguments of the methods that this kind of equation adds or changes."""
+        return {}
+
+    def _completed(self, method: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        """A plain equation's arguments, with stand-ins for any more that this kind's take."""
+        return args
+
+    def _contract(self, equation: Any) -> Any:
         return None
 
 

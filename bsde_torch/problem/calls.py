@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
-from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.base import FBSDE, NEVER
 from bsde_torch.problem.equation import conform
 
 _PAIR = (
@@ -59,6 +59,7 @@ def call_checked(model: FBSDE, method: str, shape: tuple[int, ...] | None, *args
     if not isinstance(value, Tensor | numbers.Real):
         raise InputError(f"{label} must return a torch.Tensor, got {_not_a_tensor(value)}.")
     value = conform(value, x, shape or x.shape)
+    value = value.clamp(min=NEVER) if method == "obstacle" else value
     _check_shape(label, value, shape, x)
     bad = ~value.reshape(len(x), -1).isfinite().all(1)
     if bad.any():

@@ -1,6 +1,7 @@
 """A model's `solution`, checked against its PDE. No solver takes a value from it."""
 
 import warnings
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from bsde_torch.core.calculus import finite, rms, value_and_gradient
 from bsde_torch.core.errors import InputError, ModelWarning
 from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.problem.calls import call_checked
-from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.problem.gradients import require_gradient, typical_states
 from bsde_torch.problem.manufactured import spatial_terms
 from bsde_torch.problem.rows import check_rows
@@ -26,10 +27,23 @@ class ClosedForm:
         self.model = self.equation.model
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, gradient = self.guess(t)(x)
+        return self.equation.settled(t, x, y, self.equation.z_from_gradient(t, x, gradient, y))
+
+    def guess(self, t: float) -> Guess:
+        def at_t(x: Tensor) -> tuple[Tensor, Tensor]:
+            y, gradient = value_and_gradient(partial(self.u, t), x)
+            return y, finite(gradient)
+
         at_horizon = t >= self.equation.horizon * (1 - 1e-12)
-        function = self.equation.terminal if at_horizon else lambda x: self.u(t, x)
-        y, gradient = value_and_gradient(function, x)
-        return y, self.equation.z_from_gradient(t, x, finite(gradient))
+        return self.equation.terminal_guess if at_horizon else at_t
+
+    def _running(self, t: float, x: Tensor) -> Tensor:
+        """The states at which the PDE is to hold: not those that have stopped."""
+        if not self.equation.contract:
+            return x
+        u = self.u(min(t, self.equation.horizon * (1 - 1e-14)), x)
+        return x[self.equation.contract.at(t, x, u - 1e-4 * u.abs()).keep > 0]
 
     def u(self, t: float, x: Tensor) -> Tensor:
         value = self.model.solution(self.equation.time(t), x)
@@ -43,15 +57,23 @@ class ClosedForm:
         require_gradient(label, "x", lambda x: self.u(horizon / 2, x), x)
         coarse = x.dtype == torch.float32
         tolerance, dt = (1e-2, 1e-2 * horizon) if coarse else (_TOLERANCE, 1e-5 * horizon)
+        states, x = x, self._running(horizon, x)
         at_end, terminal = self.u(horizon, x), equation.terminal(x)
         at_end = at_end.where(at_end.isfinite(), self.u(horizon * (1 - 1e-14), x))
-        if not rms(at_end - terminal) <= tolerance * rms(terminal) + 1e-12 * rms(self.u(0.0, x)):
+        if len(x) and not rms(at_end - terminal) <= tolerance * rms(terminal) + 1e-12 * rms(
+            self.u(0.0, x)
+        ):
             raise InputError(
                 f"{label} does not solve the PDE: at t = T it differs from `terminal` by "
                 f"{rms(at_end - terminal):.2g}. Correct one of them, or remove `solution`."
             )
         for t in (share * horizon for share in _WHEN):
-            u, z, generator = spatial_terms(self.model, equation.time(t), x)
+            if not len(x := self._running(t, states)):
+                continue
+            own = equation.under(self.guess(t))
+            u, z, generator = spatial_terms(
+                partial(self.u, t), own.drift(t, x), own.diffusion(t, x), x
+            )
             terms = [(self.u(t + dt, x) - self.u(t - dt, x)) / (2 * dt), generator]
             terms.append(equation.driver(t, x, u, z))
             # A quantile, since a second derivative may not exist at a few states.

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, dot, finite, value_and_gradient
 from bsde_torch.core.devices import has_double
-from bsde_torch.problem.base import FBSDE, FrozenDriver, defines
+from bsde_torch.problem.base import FBSDE, FrozenDriver, as_times, defines
+from bsde_torch.problem.contract import Contract
 from bsde_torch.problem.habits import guarded
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import pull
@@ -56,8 +57,6 @@ class Equation:
 
     #: Whether X depends on a guess of u, which `under` takes.
     feeds_back = False
-    #: What sets this kind of equation apart from the plain one, for messages.
-    kind = ""
 
     def __init__(
         self,
@@ -74,7 +73,12 @@ class Equation:
         self.x0 = self.model.x0
         self.horizon = ending[0] if ending else float(model.horizon)
         self._terminal: RowFunction = ending[1] if ending else self.model.terminal
-        self.breaks = tuple(t for t in model._declared_breaks if t < self.horizon)
+        #: What sets this kind of equation apart from the plain one, in words.
+        self.kind = model._kind
+        self.contract: Contract | None = model._contract(self)
+        listed = (self.contract and self.contract.times) or ()
+        times = as_times("breaks", (*model._declared_breaks, *listed), float(model.horizon))
+        self.breaks = tuple(t for t in times if 0 < t < self.horizon)
         self.dim, self.noise_dim = len(self.x0), traits.noise_dim
         self.has_exact_step = defines(model, "exact_step")
         self.extra_noise = model.extra_noise
@@ -89,16 +93,20 @@ class Equation:
     def to(self, dtype: torch.dtype) -> "Equation":
         if dtype == self.x0.dtype:
             return self
-        return Equation(self.original, self.traits, self.x0.device, dtype, self._ending)
+        return equation_of(self.original, self.traits, self.x0.device, dtype, self._ending)
 
     def stopped(self, horizon: float, terminal: RowFunction) -> "Equation":
         """The same coefficients up to another horizon, with another Φ."""
         x0, ending = self.x0, (horizon, terminal)
-        return Equation(self.original, self.traits, x0.device, x0.dtype, ending)
+        return equation_of(self.original, self.traits, x0.device, x0.dtype, ending)
 
     def under(self, guess: Guess) -> "Equation":
         """The equation of one step, given the next date's u."""
         return self
+
+    def given(self, y: Tensor, z: Tensor) -> "Equation":
+        """The model's own equation for one step, from states whose Y and Z are these."""
+        return self.unsteered
 
     @property
     def unsteered(self) -> "Equation":
@@ -138,7 +146,9 @@ class Equation:
     def exact_step(self, t: float, x: Tensor, h: float, dw: Tensor) -> Tensor:
         return conform(self.model.exact_step(self.time(t), x, h, dw), x, x.shape)
 
-    def z_from_gradient(self, t: float, x: Tensor, gradient: Tensor) -> Tensor:
+    def z_from_gradient(
+        self, t: float, x: Tensor, gradient: Tensor, y: Tensor | None = None
+    ) -> Tensor:
         return pull(self.diffusion(t, x), gradient)
 
     def driver_at(self, t: float, x: Tensor) -> FrozenDriver:
@@ -149,11 +159,37 @@ class Equation:
             return lambda y, z: source + _over_successors(model.nonlinearity, y, z)
         return lambda y, z: _over_successors(lambda y, z, x: self.driver(t, x, y, z), y, z, x)
 
+    def settled(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Y and Z, from those of going on."""
+        if not self.contract:
+            return y, z
+        outcome, slope = self.contract.at(t, x, y), self.contract.slope_of_paid(t, x, y)
+        stopped = self.z_from_gradient(t, x, slope)
+        return outcome.of(y), z.where(outcome.keep[:, None] > 0, stopped)
+
+    def hamiltonian(self, t: float, x: Tensor) -> FrozenDriver:
+        """All that y and z add to −∂u/∂t, up to a term that is affine in them."""
+        return self.driver_at(t, x)
+
+    def feedback(self, t: float, x: Tensor, h: float, dw: Tensor, x_next: Tensor) -> Tensor | float:
+        """The weight with which an error in the next date's u reaches this date's through X."""
+        return 0.0
+
+    def check(self, x: Tensor) -> None:
+        """The part of the probe that is this kind's own, on the states x."""
+        if self.contract:
+            self.contract.check(x)
+
+    def _own_fingerprint(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> list[Tensor]:
+        if not self.contract:
+            return []
+        return self.contract.fingerprint(torch.cat([x.lerp(self.x0, s) for s in (0, 0.7, -1, 2)]))
+
     def fingerprint(self) -> list[float]:
         """A few values of b, σ, f and Φ, which tell this equation from another."""
         # Always in float64 on the CPU, so that it does not depend on where the work is done.
         host = torch.device("cpu")
-        exact = Equation(self.original, self.traits, host, torch.float64, self._ending)
+        exact = equation_of(self.original, self.traits, host, torch.float64, self._ending)
         grid = torch.arange(1, 7 * (self.dim + self.noise_dim) + 1, device=host)
         waves = grid.to(exact.x0).square().sin().view(7, -1)
         wave_x, wave_z = waves[:, : self.dim], waves[:, self.dim :]
@@ -162,15 +198,22 @@ class Equation:
         x = x + 1.5 * wave_x * sigma.norm(dim=-1) * self.horizon**0.5
         y = exact.terminal(x)
         sigma = exact.diffusion(t, x).reshape(7, self.dim, -1)
+        other = y + wave_z[:, 0], wave_z * (1 + y.abs()[:, None])
         values = [
             exact.x0.new_tensor([self.horizon, self.dim, self.noise_dim]),
             dot(x, 2 + wave_x),
             dot(exact.drift(t, x), 2 + wave_x),
             dot(dot(sigma, 2 + wave_z[:, None, : sigma.shape[-1]]), 2 + wave_x),
             y,
-            exact.driver(t, x, y + wave_z[:, 0], wave_z * (1 + y.abs()[:, None])),
+            exact.driver(t, x, *other),
+            *exact._own_fingerprint(t, x, *other),
         ]
         return torch.cat(values).nan_to_num(0.0, 0.0, 0.0).tolist()
+
+
+def equation_of(model: FBSDE, *args: Any) -> Equation:
+    """The `Equation` of the model's kind."""
+    return (model._equation_type or Equation)(model, *args)
 
 
 def same_fingerprint(first: list[float], second: list[float]) -> bool:

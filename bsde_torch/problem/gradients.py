@@ -46,6 +46,12 @@ def typical_states(equation: Equation, paths: int = 64) -> Tensor:
     return equation.traits.typical[:paths].to(equation.x0)
 
 
+def stretched_states(equation: Equation) -> Tensor:
+    """Typical states, and the same ones further and further from their mean."""
+    x = typical_states(equation, 256)
+    return torch.cat([x.mean(0).lerp(x, stretch) for stretch in (1.0, 2.0, 4.0)])
+
+
 def require_terminal_gradient(equation: Equation) -> None:
     exact = equation.in_double()
     require_gradient(f"{equation.name}.terminal", "x", exact.terminal, typical_states(exact))

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import torch
@@ -70,14 +71,16 @@ class _Converting(TorchFunctionMode):
 class Guarded:
     """A method of a placed model. It gets copies of its arguments if it `copies`."""
 
-    def __init__(self, method: Callable[..., Any], label: str, like: Tensor, copies: bool) -> None:
-        self.method, self.label, self.like, self.copies = method, label, like, copies
+    def __init__(self, model: Any, name: str, copies: bool) -> None:
+        self.method, self.label = getattr(model, name), f"{type(model).__name__}.{name}"
+        self.like, self.copies, self._completed = model.x0, copies, partial(model._completed, name)
         #: Whether it has turned out to need its own tensors converted at every call.
         self.converts = False
         #: Whether it has been seen to edit an argument.
         self.edits = False
 
     def __call__(self, *args: Any, **options: Any) -> Any:
+        args = args if options else self._completed(args)
         if not self.converts:
             try:
                 value = self._call(args, options)
@@ -124,7 +127,6 @@ def guarded(model: Any, device: torch.device, dtype: torch.dtype, copying: Colle
     """A placed model whose methods are guarded. Those named in `copying` get copies."""
     twin = placed(model, device, dtype)
     for name in model._user_methods:
-        if callable(method := getattr(twin, name, None)):
-            label = f"{type(model).__name__}.{name}"
-            twin.__dict__[name] = Guarded(method, label, twin.x0, name in copying)
+        if callable(getattr(twin, name, None)):
+            twin.__dict__[name] = Guarded(twin, name, name in copying)
     return twin

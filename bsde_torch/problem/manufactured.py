@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import autograd_on, dot, grad_of_sum, leaf
+from bsde_torch.core.calculus import RowFunction, autograd_on, dot, grad_of_sum, leaf
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.noise import column, pull
 
@@ -17,13 +17,14 @@ def _pulled_back(value: Tensor, x: Tensor, weights: Tensor, keep_graph: bool) ->
 
 
 @autograd_on()
-def spatial_terms(model: FBSDE, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """u, ∇u σ and Lu for the model's `solution`, by autograd. They keep a graph if x has one."""
+def spatial_terms(
+    function: RowFunction, drift: Tensor, sigma: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """u, ∇u σ and Lu for a function u, by autograd. They keep a graph if x has one."""
     keep = x.requires_grad
-    sigma, point = model.diffusion(t, x), x.clone() if keep else leaf(x)
-    u = model.solution(t, point)
+    u = function(point := x.clone() if keep else leaf(x))
     gradient = grad_of_sum(u, point, keep_graph=True)
-    generator = dot(model.drift(t, x), gradient)
+    generator = dot(drift, gradient)
     for j in range(sigma.shape[-1]):
         direction = column(sigma, j)
         generator = generator + 0.5 * dot(_pulled_back(gradient, point, direction, keep), direction)
@@ -54,7 +55,8 @@ class Manufactured(FBSDE):
 
     def source(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of f without y and z. Autograd takes q passes: override it where q is large."""
-        u, z, generator = spatial_terms(self, t, x)
+        law = self.drift(t, x), self.diffusion(t, x)
+        u, z, generator = spatial_terms(lambda x: self.solution(t, x), *law, x)
         return -self.nonlinearity(u, z) - _time_slope(self, t, x) - generator
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, finite, linearise, value_and_gradient
+from bsde_torch.core.devices import factorised
 
 
 def is_diagonal(sigma: Tensor) -> bool:
@@ -22,6 +23,14 @@ def push(sigma: Tensor, dw: Tensor) -> Tensor:
 def pull(sigma: Tensor, gradient: Tensor) -> Tensor:
     """∇u σ, for a gradient of shape (..., paths, d)."""
     return push(sigma if is_diagonal(sigma) else sigma.mT, gradient)
+
+
+def noise_for(sigma: Tensor, move: Tensor) -> Tensor:
+    """The shortest dw for which σ·dw comes nearest to a move of shape (paths, d)."""
+    if is_diagonal(sigma):
+        return move / sigma.where(sigma != 0, torch.inf)
+    (inverse,) = factorised(lambda matrix: [torch.linalg.pinv(matrix)], sigma.detach())
+    return push(inverse, move)
 
 
 def covariance_diagonal(sigma: Tensor) -> Tensor:

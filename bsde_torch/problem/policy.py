@@ -1,5 +1,7 @@
 """Every choice that `auto` makes. Each follows from what is measured on the problem."""
 
+import math
+
 import torch
 
 from bsde_torch.core.devices import has_double
@@ -41,6 +43,8 @@ def suits_formulas(equation: Equation) -> bool:
 
 def targets(equation: Equation, axes: int, may_use_formulas: bool, interpolates: bool) -> str:
     """For `solve` and the studies. In low dimension, quadrature gives the most digits."""
+    if equation.contract:
+        return "cloud"
     if may_use_formulas and equation.dim > LOW_DIM and suits_formulas(equation):
         return "formula"
     return "quadrature" if axes <= MOST_QUADRATURE_AXES or interpolates else "antithetic"
@@ -50,6 +54,8 @@ def estimate_targets(
     equation: Equation, axes: int, may_use_formulas: bool, interpolates: bool
 ) -> str:
     """For `estimate`, whose residuals make up for lost digits, and which must be quick."""
+    if equation.contract:
+        return "cloud"
     if may_use_formulas and suits_formulas(equation):
         return "formula"
     # Quadrature at a kink or a jump takes hundreds of nodes an axis.
@@ -61,6 +67,18 @@ def estimate_targets(
         if cheap or interpolates or not passes(require_terminal_gradient, equation)
         else "antithetic"
     )
+
+
+def cloud_pairs(equation: Equation, steps: int, interpolates: bool, effort: float) -> int:
+    """The noise that a pair leaves shrinks with the step. An interpolant averages none of it."""
+    if interpolates or equation.dim == 1:
+        return 64 if interpolates else 16
+    return 2 ** round(math.log2(effort * min(max(256 / steps, 4), 32)))
+
+
+def prefers_grid(equation: Equation) -> bool:
+    """Whether `estimate` interpolates. A contract takes many dates, and a grid is quick."""
+    return equation.dim == 1 and equation.contract is not None
 
 
 def network_may_win(equation: Equation) -> bool:
@@ -76,7 +94,11 @@ def should_steer(pull: float) -> bool:
 def prefers_exact_step(equation: Equation) -> bool:
     """Where `estimate` samples, an exact step saves the Euler step's bias and its noise."""
     sampled = min(equation.dim, equation.noise_dim) > MOST_QUADRATURE_AXES
-    return sampled and equation.has_exact_step and not equation.traits.constant
+    return (
+        (sampled or equation.contract is not None)
+        and equation.has_exact_step
+        and not equation.traits.constant
+    )
 
 
 def regression_paths(equation: Equation) -> int:
@@ -91,7 +113,7 @@ def first_estimate_paths(equation: Equation, targets: str, easy: bool) -> int:
     """`easy` means a tolerance that is not far below the spread of Φ."""
     if targets == "formula":
         return max(2048, 16 * equation.dim)
-    return 2048 if easy and targets != "quadrature" else regression_paths(equation)
+    return 2048 if easy and targets == "antithetic" else regression_paths(equation)
 
 
 def stable_steps(equation: Equation) -> float:
@@ -103,7 +125,16 @@ def first_steps(equation: Equation, targets: str, easy: bool) -> int:
     """The steps of the coarsest of `estimate`'s first four levels, if the drift allows."""
     if set(equation.traits.jumping) - {"terminal"}:
         return 8  # coarser levels show no order yet
+    if equation.contract:
+        return 4 if equation.contract.times is None else 1
     return 1 if easy and targets != "formula" else 2
+
+
+def default_steps(equation: Equation) -> int:
+    """For `solve`: 32, unless a contract's own dates or a stiff coupling need others."""
+    pieces = len(equation.breaks) + 1 if equation.contract else 1
+    least = max(32, 2 * stable_steps(equation) * equation.feeds_back)
+    return pieces * math.ceil(least / pieces)
 
 
 def ladder(equation: Equation, targets: str) -> list[int]:
@@ -111,7 +142,11 @@ def ladder(equation: Equation, targets: str) -> list[int]:
     accurate = equation.dim <= (_MOST_FINE_DIM if targets == "formula" else LOW_DIM)
     levels = [8, 16, 32, 64, 128] if accurate else [4, 8, 16, 32]
     pieces = len(equation.breaks) + 1
-    return levels if pieces <= levels[0] // 2 else [pieces * 2**i for i in range(len(levels) - 1)]
+    if equation.feeds_back and stable_steps(equation) > levels[0]:
+        levels = [2 ** (i + math.ceil(math.log2(stable_steps(equation)))) for i in range(4)]
+    if pieces <= levels[0] // 2 and not (equation.contract and pieces > 1):
+        return levels
+    return [pieces * 2**i for i in range(4 if accurate else 3)]
 
 
 def eval_paths(equation: Equation, exact_paths: bool) -> int:

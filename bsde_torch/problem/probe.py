@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import finite
+from bsde_torch.core.calculus import RowFunction, finite
 from bsde_torch.core.devices import has_double, own_numerics
 from bsde_torch.core.errors import InputError, ModelWarning, real_number, unknown, whole_number
 from bsde_torch.core.limits import MAX_DIM, require_memory
@@ -18,9 +18,9 @@ from bsde_torch.core.random import Stream
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
 from bsde_torch.problem.calls import call_checked
-from bsde_torch.problem.equation import Equation, Traits
+from bsde_torch.problem.equation import Equation, Traits, conform, equation_of
 from bsde_torch.problem.exact_steps import check_across, check_exact_step
-from bsde_torch.problem.gradients import require_gradient
+from bsde_torch.problem.gradients import require_gradient, typical_states
 from bsde_torch.problem.habits import Guarded, guarded
 from bsde_torch.problem.jumps import CELLS, has_jump
 from bsde_torch.problem.manufactured import Manufactured
@@ -61,7 +61,7 @@ def prepare(
             ModelWarning,
             stacklevel=5,
         )
-    return Equation(model, traits, device, dtype)
+    return equation_of(model, traits, device, dtype)
 
 
 def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
@@ -79,7 +79,15 @@ def probe(model: FBSDE) -> Traits:
     real_number("horizon", model.horizon, above=0)
     if model.hypotheses is not None and model.hypotheses not in HYPOTHESES:
         raise unknown("value of `hypotheses`", model.hypotheses, HYPOTHESES)
+    kinds = [vars(base)["_kind"] for base in type(model).__mro__ if vars(base).get("_kind")]
+    if len(kinds) > 1:
+        raise InputError(
+            f"{type(model).__name__} has both {kinds[0]} and {kinds[1]}, which cannot be solved "
+            "together; derive it from one of ReflectedFBSDE, StoppedFBSDE and CoupledFBSDE."
+        )
     exact = guarded(model, _CPU, torch.float64, model._user_methods)
+    if model._equation_type:  # its b and σ are tried at y = Φ
+        call_checked(exact, "terminal", (7,), exact.x0.repeat(7, 1))
     paths = _checked_paths(exact)
     t, x, sigma, ends = paths.times[-2], paths.states[-2], paths.sigmas[-1], paths.states[-1]
     stream = Stream(x, "probe", "directions")
@@ -93,7 +101,11 @@ def probe(model: FBSDE) -> Traits:
     calls: dict[str, tuple[Any, ...]] = {"terminal": (ends,), "drift": (t, x), "diffusion": (t, x)}
     # A constant Φ gives y and z no spread, and the driver must still be tried on some.
     calls["driver"] = (t, x, y, z) if y.std() > 0 else (t, x, y + x[:, 0], stream.normal(*z.shape))
-    if defines(model, "exact_step"):
+    own = model._own_calls(*calls["driver"])
+    for name, args in own.items():
+        call_checked(exact, name, {"drift": x.shape, "diffusion": None}.get(name, y.shape), *args)
+    calls |= own
+    if defines(model, "exact_step") and not model._equation_type:
         h = model.horizon / _PROBE_STEPS
         dw = stream.normal(len(x), sigma.shape[-1] + model.extra_noise, std=h**0.5)
         calls["exact_step"] = (t, x, h, dw)
@@ -113,7 +125,10 @@ def probe(model: FBSDE) -> Traits:
         frozenset(model._user_methods) - harmless,
         paths.stiffness,
     )
-    equation = Equation(model, traits, _CPU, torch.float64)
+    equation = equation_of(model, traits, _CPU, torch.float64)
+    equation.check(
+        torch.cat([paths.states[1], ends, ends.mean(0).lerp(ends, 2.0)]) if equation.contract else x
+    )
     timeline = look_along_time(equation, ends, timed)
     if equation.has_exact_step:
         check_exact_step(equation, float(t) + 1e-4 * model.horizon * bool(timeline.jumps), x)
@@ -135,6 +150,7 @@ def probe(model: FBSDE) -> Traits:
         needs_double=_needs_double(equation, ends, y, z),
         converted=tuple(converted),
         timeline=timeline,
+        stiffness=max(traits.stiffness, _stiffness_under_terminal(equation)),
     )
 
 
@@ -153,7 +169,9 @@ def _checked_paths(model: FBSDE) -> _Paths:
     paths = max(11, min(509, 2**17 // size))
     states = [model.x0.repeat(paths + (paths in sigma.shape[1:]), 1)]
     sigmas, drifts, stream = list[Tensor](), list[Tensor](), Stream(model.x0, "probe")
-    stiffness = _stiffness(model, states[0][:7])
+    when = model.x0.new_tensor(0.37 * model.horizon)
+    call_checked(model, "drift", few.shape, when, few)
+    stiffness = model.horizon * _fastest_rate(partial(model.drift, when), states[0][:7])
     # Shorter steps under a stiff drift, which would otherwise throw the paths far out.
     substeps = min(max(1, math.ceil(stiffness / _PROBE_STEPS)), _MOST_SUBSTEPS)
     for t in times[:-1]:
@@ -169,17 +187,25 @@ def _checked_paths(model: FBSDE) -> _Paths:
     return _Paths(times, states, sigmas, drifts, stiffness)
 
 
-def _stiffness(model: FBSDE, x: Tensor) -> float:
-    """T times the spectral radius of ∇b near x, by a power iteration on finite differences."""
-    t, stream = x.new_tensor(0.37 * model.horizon), Stream(x, "probe", "stiffness")
+def _stiffness_under_terminal(equation: Equation) -> float:
+    """Where X depends on Y and Z, they are those of Φ just before T."""
+    if not equation.feeds_back:
+        return 0.0
+    drift = partial(equation.under(equation.terminal_guess).drift, 0.99 * equation.horizon)
+    return equation.horizon * _fastest_rate(drift, typical_states(equation, 7))
+
+
+def _fastest_rate(drift: RowFunction, x: Tensor) -> float:
+    """The spectral radius of ∇b near x, by a power iteration on finite differences."""
+    stream = Stream(x, "probe", "stiffness")
     unit, iterations, growth = 1e-5 * x.abs().where(x != 0, 1.0), 8, x.new_zeros(len(x), 1)
     x = x + 100 * unit * stream.uniform(*x.shape)  # off any kink at x0
-    here, direction = call_checked(model, "drift", x.shape, t, x), stream.normal(*x.shape)
+    here, direction = conform(drift(x), x, x.shape), stream.normal(*x.shape)
     for iteration in range(2 * iterations):
         direction = finite(direction / direction.norm(dim=1, keepdim=True))
-        direction = finite((model.drift(t, x + unit * direction) - here) / unit)
+        direction = finite((drift(x + unit * direction) - here) / unit)
         growth += direction.norm(dim=1, keepdim=True).log() * (iteration >= iterations)
-    return model.horizon * float(finite((growth / iterations).exp()).median())
+    return float(finite((growth / iterations).exp()).median())
 
 
 def _reads_time(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:

@@ -26,7 +26,8 @@ def check_rows(model: FBSDE, method: str, *args: Any) -> None:
 
     def result(given: tuple[Any, ...]) -> Tensor:
         x = states_among(given)
-        return conform(getattr(model, method)(*given), x, (len(x),)).reshape(len(x), -1)
+        value = conform(getattr(model, method)(*given), x, (len(x),))
+        return value.reshape(len(x), -1)
 
     def check(given: tuple[Any, ...]) -> None:
         whole = result(given).clone()

@@ -9,7 +9,7 @@ from bsde_torch.core.calculus import finite, rms, value_and_gradient
 from bsde_torch.core.random import Stream
 from bsde_torch.core.whitening import Frame, principal_directions
 from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import typical_states
+from bsde_torch.problem.gradients import stretched_states, typical_states
 
 _NEGLIGIBLE = 1e-3  # of the gradient's square
 
@@ -56,3 +56,14 @@ def is_affine(equation: Equation, times: list[float], states: list[Tensor]) -> b
         if not ((0.3 * a + 0.7 * b - c).abs() <= allowed).all():
             return False
     return True
+
+
+def only_discounts(equation: Equation) -> bool:
+    """Whether an affine f is a + b y, with the same a and b at all times and states."""
+    x, stream = stretched_states(equation), Stream(equation.x0, "probe", "discounts")
+    size = rms(finite(equation.terminal(x))) or 1.0
+    z = size * stream.normal(len(x), equation.noise_dim)
+    drivers = [equation.driver_at(share * equation.horizon, x) for share in (0.13, 0.61, 0.97)]
+    values = [torch.stack([f(torch.full_like(z[:, 0], y), z) for f in drivers]) for y in (0, size)]
+    steady = "driver" not in equation.traits.timeline.varying
+    return steady and all(bool((value == value[0, 0]).all()) for value in values)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bsde_torch.problem.equation import Equation
 
 COEFFICIENTS = ("drift", "diffusion", "driver")
+_TERMS = ("obstacle", "distance", "boundary")
 _TIMES = 4099  # a prime, and two to every T/2000
 _ZOOM, _ZOOMS = 8, 6  # a jump is located to T/10⁹
 _SKETCH = 6  # numbers that stand for one method at one time
@@ -69,6 +70,9 @@ class _Sketches:
         x, direction = self.x.repeat(copies, 1), self.direction.repeat(copies, 1)
         if name == "drift":
             return equation.conformed(model.drift(times(name), x), x) / self.spread
+        if name not in COEFFICIENTS:  # a contract's terms, whose size says nothing
+            value = equation.conformed(getattr(model, name)(times(name), x), x[:, 0])
+            return (value / self.scale).atan()
         sigma = equation.conformed(model.diffusion(times("diffusion"), x), x)
         z = pull(sigma, direction)
         if name == "diffusion":
@@ -120,6 +124,8 @@ class _Sketches:
 def look_along_time(equation: "Equation", x: Tensor, timed: frozenset[str]) -> Timeline:
     """Scan the `timed` methods of an equation in float64 on the CPU, at the states x."""
     names = [name for name in COEFFICIENTS if name in timed]
+    if equation.contract and equation.contract.times is None:
+        names += sorted(timed.intersection(_TERMS))
     if not names:
         return Timeline()
     sketches, horizon = _Sketches(equation, x), equation.horizon

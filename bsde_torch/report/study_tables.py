@@ -100,7 +100,9 @@ def _orders(title: str, rates: dict[str, Any]) -> Table:
                 "from differences between successive levels, as no closed form is known"
             ].append(name)
         if rate["theory"] is None:
-            grouped["no order is proved for this scheme, so there is no verdict"].append(name)
+            grouped[
+                "no order is proved for this scheme and equation, so there is no verdict"
+            ].append(name)
         if rate["reason"]:
             grouped[rate["reason"]].append(name)
     notes = [f"{', '.join(names)}: {note}." for note, names in grouped.items()]

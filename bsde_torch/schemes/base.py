@@ -1,5 +1,6 @@
 """What a scheme is given, and what it gives back."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from bsde_torch.forward.shifts import Shifts
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.ridge import Ridge
@@ -63,6 +65,14 @@ class Method:
 
     def chain(self, steps: int) -> Chain:
         return Chain(self.equation, self.forward, self.grid(steps), self.guide)
+
+    def pairs(self, steps: int) -> int:
+        """Of a cloud of successors."""
+        if self.nodes:
+            return self.nodes
+        return policy.cloud_pairs(
+            self.equation, steps, self.regressor.interpolates, self.effort.size
+        )
 
     def evaluator(self) -> Regressor:
         """The regressor that makes and evaluates this method's fits."""
@@ -133,12 +143,17 @@ class Scheme(nn.Module):
 
     #: The orders proved for this scheme, by error name. Others are measured without a verdict.
     orders: Mapping[str, float] = {}
+    #: The largest p for which those along paths are proved in L^p.
+    largest_p: float = math.inf
     #: What targets=auto means for this scheme; None leaves it to the number of Brownian motions.
     auto_targets: str | None = None
     #: Whether autograd gives the slope of `target` in the states, as targets=formula needs.
     differentiable: bool = False
     #: Whether, under targets=formula, its Z at a date is σ*∇Y there and not `step.z`.
     z_is_gradient: bool = False
+    #: Whether it takes an obstacle or a domain, and whether it takes an X that depends on Y and Z.
+    takes_contracts: bool = False
+    takes_coupling: bool = False
 
     def solve(self, level: Level) -> Result:
         raise NotImplementedError

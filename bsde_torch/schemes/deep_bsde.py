@@ -10,7 +10,6 @@ from torch.nn.functional import batch_norm, huber_loss
 from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
 from bsde_torch.core.random import Stream
-from bsde_torch.forward.chain import Leg
 from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
 from bsde_torch.regressors.dense import Budget, Layers, Mode, dense, initial_layers
@@ -48,6 +47,8 @@ class DeepBSDE(TrainedScheme):
     `y0_range` and a constant `rate`, this is the published method. Otherwise Y_0 starts at the
     mean of Φ, the unknowns are scaled by its spread, and `decay` lowers the rate at the end.
     """
+
+    takes_coupling = True
 
     def __init__(
         self,
@@ -138,14 +139,14 @@ class _Run:
         z_unit = 1.0 if self.y0_range else self.z_unit
         return self.offset + self.unit * weights["start.y"], z_unit * weights["start.z"]
 
-    def step(self, leg: Leg, y: Tensor, z: Tensor) -> Tensor:
-        """Y at the end of a leg."""
-        grid, dw = self.level.grid, leg.noise[:, : self.equation.noise_dim]
-        return (
-            y
-            - grid.widths[leg.k] * self.equation.driver(grid.clock(leg.k), leg.x, y, z)
-            + dot(z, dw)
-        )
+    def step(
+        self, k: int, x: Tensor, y: Tensor, z: Tensor, stream: Stream
+    ) -> tuple[Tensor, Tensor]:
+        """X and Y at the next date."""
+        chain, grid = self.level.chain, self.level.grid
+        noise, driver = chain.noise(k, stream, len(x)), self.equation.driver(grid.clock(k), x, y, z)
+        y_next = y - grid.widths[k] * driver + dot(z, noise[:, : self.equation.noise_dim])
+        return chain.move_given(k, x, y, z)(noise), y_next
 
     def z(self, weights: State, k: int, x: Tensor, mode: Mode) -> Tensor:
         if self.layers is None:
@@ -165,22 +166,20 @@ class _Run:
         self, weights: State, stream: Stream, paths: int, mode: Mode = "train"
     ) -> tuple[Tensor, Tensor]:
         y, z = self.at_start(weights)
-        y, z = y.expand(paths), z.expand(paths, -1)
-        for leg in self.level.chain.sample(stream, paths):
-            z = self.z(weights, leg.k, leg.x, mode) if leg.k else z
-            y = self.step(leg, y, z)
-        return y, self.equation.terminal(leg.x_next)
+        x, y, z = self.equation.starts(paths), y.expand(paths), z.expand(paths, -1)
+        for k in range(self.level.steps):
+            x, y = self.step(k, x, y, self.z(weights, k, x, mode) if k else z, stream)
+        return y, self.equation.terminal(x)
 
     def result(self, weights: State) -> Result:
         """Freeze the normalisations on fresh paths, and regress each Y_k on X_k."""
         team, regressor = self.method.team, self.method.evaluator()
         assert isinstance(regressor, _WithZNetwork)
         paths, (y0, z0) = team.share(self.method.paths), self.at_start(weights)
-        legs = self.level.chain.sample(self.stream, paths)
-        y = self.step(next(legs), y0.expand(paths), z0.expand(paths, -1))
+        x = self.equation.starts(paths)
+        x, y = self.step(0, x, y0.expand(paths), z0.expand(paths, -1), self.stream)
         fits, state, held = {}, None, paths // 8
-        for leg in legs:
-            k, x = leg.k, leg.x
+        for k in range(1, self.level.steps):
             self.guard(k, y, x)
             layers = self.frozen(weights, k, team.gather(x))
             data = Data(
@@ -192,7 +191,7 @@ class _Run:
             fits[k] = DateFit(
                 state | layers, *x.aminmax(dim=0), rms(miss[held:]) ** 2, rms(miss[:held])
             )
-            y = self.step(leg, y, regressor.z(layers, x))
+            x, y = self.step(k, x, y, regressor.z(layers, x), self.stream)
         self.guard(self.level.steps, y)
         self.level.report(1.0)
         return Result(float(y0), z0[0], fits)

@@ -65,8 +65,12 @@ class TrainedScheme(Scheme):
 
 
 class _Batch:
-    def __init__(self, equation: Equation, t: float, x: Tensor, dw: Tensor, target: Tensor) -> None:
-        self.x, self.dw, self.target = x, dw, target
+    """`used` is 0 for the states that have left the domain, and otherwise 1."""
+
+    def __init__(
+        self, equation: Equation, t: float, x: Tensor, dw: Tensor, target: Tensor, used: Tensor
+    ) -> None:
+        self.x, self.dw, self.target, self.used = x, dw, target, used
         self.driver = equation.driver_at(t, x)
         self.sigma = lambda: equation.diffusion(t, x)
 
@@ -74,7 +78,8 @@ class _Batch:
 class DescentScheme(TrainedScheme):
     """Two hidden tanh layers, d + 10 wide by default, each date started from the one after."""
 
-    orders = LIPSCHITZ_ORDERS
+    orders, largest_p = LIPSCHITZ_ORDERS, 2.0
+    takes_contracts = True
     #: Whether Z is a second network. If not, it is σ*∇U.
     z_network: bool = True
 
@@ -128,25 +133,30 @@ class _Descent:
             noise = paths.noise(k)
             if k == level.steps - 1:
                 ends = paths.advance(k, x, noise)
-                target = equation.terminal(ends)
+                y = target = equation.terminal(ends)
                 state = self._initial(ends, target)
+            used = torch.ones_like(target)
+            if equation.contract:
+                span = level.chain.span(k)
+                used = (~equation.contract.is_void(span, x)).to(x)
+                target = used * equation.contract.over(span, x, ends, y).of(target)
             budget = self._budget(k)
             size = min(team.share(budget.batch), len(x) // 8)
-            pieces = (v.split(size) for v in (x, noise[:, : equation.noise_dim], target))
+            pieces = (v.split(size) for v in (x, noise[:, : equation.noise_dim], target, used))
             batches = [_Batch(equation, level.grid.clock(k), *p) for p in zip(*pieces, strict=True)]
             state = self._trained(k, state | {"centre": team.mean(x.mean(0))}, batches, budget)
             parts = [self._miss(k, state, batch) for batch in batches]
             y, miss = (torch.cat([part[i] for part in parts]).detach() for i in (0, 1))
             # The best constant is known, and Adam's error in it would add up over the dates.
-            shift = team.mean(miss.mean())
-            state["y_centre"], y, miss = state["y_centre"] + shift, y + shift, miss - shift
+            shift = team.mean(miss.sum() / used.sum().clamp(min=1))
+            state["y_centre"], y, miss = state["y_centre"] + shift, y + shift, miss - shift * used
             guard(k, y, miss)
             loss, held = (float(team.mean(m.square().mean())) for m in (miss[size:], miss[:size]))
             fits[k] = DateFit(state, *x.aminmax(dim=0), loss, held**0.5)
             self._watch(k, batches[0], 1, loss, state)
-            target = self.scheme.next_target(y, miss)
+            target, ends = self.scheme.next_target(y, miss), x
         x0 = equation.starts(1)
-        y0, z0 = self._y_and_z(state, _Batch(equation, level.grid.clock(0), x0, x0, x0), "eval")
+        y0, z0 = self._y_and_z(state, _Batch(equation, level.grid.clock(0), x0, x0, x0, x0), "eval")
         if level.method.start is None:
             del fits[0]
         return Result(float(y0.detach()), z0[0].detach(), fits)
@@ -182,7 +192,7 @@ class _Descent:
     ) -> tuple[Tensor, Tensor]:
         y, z = self._y_and_z(state, batch, mode)
         h = self.level.grid.widths[k]
-        return y, batch.target - (y - h * batch.driver(y, z) + dot(z, batch.dw))
+        return y, batch.used * (batch.target - (y - h * batch.driver(y, z) + dot(z, batch.dw)))
 
     def _watch(self, k: int, held: _Batch, count: int, loss: Tensor | float, state: State) -> None:
         self.level.report(1 - k / self.level.steps)

@@ -10,6 +10,7 @@ from bsde_torch.core.errors import Diverged
 from bsde_torch.problem.gradients import typical_states
 from bsde_torch.schemes.base import Level
 
+NO_SOLUTION = "The coupled equation may have no solution, or need shorter steps"
 _LARGEST_GROWTH = 1e8
 _LARGEST_UNSTABLE_GROWTH = 1e2
 
@@ -41,7 +42,10 @@ class DivergenceGuard:
 
     def fail(self, date: int, symptom: str) -> NoReturn:
         h, t = max(self._level.grid.widths), self._level.grid.dates[date]
-        if self._stiffness > 1:
+        equation = self._level.method.equation
+        if equation.unsteered.feeds_back:
+            cause = f"the iteration between X and Y does not settle. {NO_SOLUTION}"
+        elif self._stiffness > 1:
             cause = f"h = {h:.3g} is too large for the driver (h·|∂f/∂y| ≈ {self._stiffness:.3g})"
         else:
             cause = f"h = {h:.3g} is too large for the driver, or the paths left the model's domain"

@@ -22,6 +22,10 @@ class Field:
         """A field close to this one that has a `gaussian_mean`."""
         return self
 
+    def guess(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and gradient for X to depend on. Under formulas, both are differentiable."""
+        return self.stand_in.value_and_gradient(x)
+
     def value(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 

@@ -122,7 +122,7 @@ class GradientRecursion:
             return y.detach(), grad_of_sum(y, x)
 
         def starts(x: Tensor) -> list[Tensor]:
-            equation, h = self.equation.under(following.value_and_gradient), level.grid.widths[k]
+            equation, h = self.equation.under(following.guess), level.grid.widths[k]
             law = (euler_law(equation, level.grid.clock(k), v, h) for v in x.split(len(parts[0])))
             blurred = torch.cat([blurred_activations(previous, *one, h) for one in law])
             return [blurred, activations(previous, x)]

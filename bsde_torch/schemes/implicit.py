@@ -46,7 +46,7 @@ def implicit_root(step: Step, mean: Tensor, h: float, z: Tensor) -> Tensor:
 class Implicit(RegressionScheme):
     """Y_k = E_k[Y_{k+1}] + h f(t_k, X_k, Y_k, Z_k)."""
 
-    orders = LIPSCHITZ_ORDERS
+    orders, largest_p = LIPSCHITZ_ORDERS, 2.0
     differentiable = True
 
     def target(self, step: Step) -> Tensor:

@@ -17,6 +17,7 @@ from bsde_torch.regressors.base import Data, FitsCoefficients, State, fit_on_tea
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Level, Method, Result, Scheme, checked_target
 from bsde_torch.schemes.chaos import EVEN, chaos_terms
+from bsde_torch.schemes.clouds import cloud, steepest
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.fronts import front_points
 from bsde_torch.schemes.functions import DateFit, Field, Fitted, Terminal
@@ -30,6 +31,8 @@ _POINTS_TO_A_FEATURE = 20
 class RegressionScheme(Scheme):
     """Write `target`. The successors, the regression and the loop over dates are done here."""
 
+    takes_contracts = takes_coupling = True
+
     def solve(self, level: Level) -> Result:
         return (GradientRecursion if level.method.targets == "formula" else _Recursion)(level).run()
 
@@ -39,13 +42,15 @@ class RegressionScheme(Scheme):
     def check(self, method: Method) -> None:
         if method.targets == "formula":
             require_state_gradients(method.equation)
-        elif method.targets == "antithetic" or method.equation.dim > LOW_DIM:
+        elif method.targets == "antithetic" or method.equation.dim > (
+            1 if method.targets == "cloud" else LOW_DIM
+        ):
             require_terminal_gradient(method.equation)
 
     def fits_z(self, method: Method) -> bool:
         if method.targets == "formula":
             return False
-        return method.equation.dim <= LOW_DIM or method.targets != "antithetic"
+        return method.equation.dim <= LOW_DIM or method.targets not in ("antithetic", "cloud")
 
     def limit(self) -> Scheme | None:
         return self
@@ -74,7 +79,7 @@ class _Recursion:
         self.equation, self.team = self.method.equation, self.method.team
         self.regressor = self.method.evaluator()
         self.fits_z = self.method.scheme.fits_z(self.method)
-        paired = self.method.targets == "antithetic"
+        paired = self.method.targets == "antithetic" and not self.equation.contract
         self.fits_chaos = (
             paired and isinstance(self.regressor, FitsCoefficients) and not self.fits_z
         )
@@ -96,9 +101,12 @@ class _Recursion:
     def step(self, k: int, x: Tensor, nodes: int, draws: int = 1, key: object = None) -> Step:
         method, chain = self.method, self.level.chain
         if nodes:
-            successors = targets.quadrature(
-                self.equation, method.forward, chain.grid.clock(k), x, nodes
-            )
+            equation = self.equation.under(self.following.guess)
+            successors = targets.quadrature(equation, method.forward, chain.grid.clock(k), x, nodes)
+        elif method.targets == "cloud":
+            direction = steepest(chain, Place(k, 0.0), x, self.following)
+            pairs = max(draws, method.pairs(self.level.steps))
+            successors = cloud(chain, direction, pairs, self.level.stream(k, key))
         else:
             stream, width = self.level.stream(k, key), method.forward.noise_dim(self.equation)
             successors = targets.sampled(method.targets, stream, draws, len(x), width)
@@ -139,6 +147,8 @@ class _Recursion:
     def targets_at(self, k: int, x: Tensor, nodes: int) -> tuple[Tensor, "_Pairs | None"]:
         equation = self.equation
         successors = nodes ** targets.quadrature_axes(equation, self.method.forward) or 2
+        if self.method.targets == "cloud":
+            successors = self.method.pairs(self.level.steps)
         size = len(x) if self.method.targets == "plain" else max(1, equation.chunk // successors)
         parts = x.split(size)
 
@@ -166,7 +176,7 @@ class _Recursion:
         def piece(first: int) -> tuple[Tensor, Tensor, Tensor]:
             rows = slice(first, first + self.equation.chunk)
             y, gradient = function.value_and_gradient(x[rows])
-            z = self.equation.z_from_gradient(self.level.grid.clock(k), x[rows], gradient)
+            z = self.equation.z_from_gradient(self.level.grid.clock(k), x[rows], gradient, y)
             return y, *chaos_terms(z, noise[rows], self.level.grid.widths[k])
 
         parts = side_by_side(piece, range(0, len(x), self.equation.chunk), x)
@@ -195,6 +205,7 @@ class _Recursion:
             self.equation.dim == 1
             and self.equation.traits.terminal_jumps
             and not self.level.grid.is_even
+            and not self.equation.contract
         ):
             chain, stream = self.level.chain, self.level.shared_stream(k, "front")
             front = front_points(chain, k, self.following, states, held, stream)
@@ -218,8 +229,10 @@ class _Recursion:
                 ),
             )
 
+        # In low dimension a cloud leaves less noise than the fit misses.
+        noisy = not nodes and not (self.method.targets == "cloud" and self.equation.dim <= LOW_DIM)
         data = Data(
-            points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=not nodes,
+            points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=noisy,
             team=self.team, effort=self.method.effort.size, finest=finest,
             watch=watch,
         )  # fmt: skip

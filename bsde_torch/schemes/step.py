@@ -35,13 +35,14 @@ class Step:
         smooth: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         grid, (k, share) = chain.grid, place
-        self.equation = chain.equation.under(following.value_and_gradient)
+        self.equation = chain.equation.under(following.guess)
         self._elsewhere = lambda x: Step(chain, place, x, following, successors)
         self.x, self.h = x, (1 - share) * grid.widths[k]
         self.t, self.t_next = grid.clock(k, share), grid.clock(k, 1.0)
         self.successors, self._following, self._smooth = successors, following, smooth
         self._forward, self._by_formula = chain.forward, successors.kind == "formula"
-        self._pathwise = successors.kind == "antithetic" and not following.jumps
+        self._contract, self._span = chain.equation.contract, chain.span(k, share)
+        self._pathwise = successors.kind == "antithetic" and not (following.jumps or self._contract)
 
     @cached_property
     def _noise(self) -> Tensor:
@@ -69,17 +70,26 @@ class Step:
 
     @cached_property
     def y_next(self) -> Tensor:
-        """Y_{k+1} at the successors."""
+        """Y_{k+1} at the successors, with what is paid where the equation ends in this step."""
         if self._by_formula:
             return attached(*self._next_with_gradient, self.x_next)
         if self._pathwise:
             return self._next_with_gradient[0]
-        return self._following.value(self.x_next.flatten(0, 1)).reshape(-1, len(self.x))
+        y = self._following.value(self.x_next.flatten(0, 1)).reshape(-1, len(self.x))
+        return (
+            self._contract.over(self._span, self.x, self.x_next, y).of(y) if self._contract else y
+        )
 
     @property
     def gradient_next(self) -> Tensor:
         """∇Y_{k+1} at the successors."""
-        return self._next_with_gradient[1]
+        y, gradient = self._next_with_gradient
+        if not self._contract:
+            return gradient
+        there = self._span.end, self.x_next, y
+        return self._contract.at(*there).keep[..., None] * gradient + self._contract.slope_of_paid(
+            *there
+        )
 
     @cached_property
     def _next_with_gradient(self) -> tuple[Tensor, Tensor]:
@@ -141,6 +151,8 @@ class Step:
 
     def _average(self, values: Tensor) -> Tensor:
         weights = self.successors.weights
+        if weights.ndim == 2:
+            return (weights.view(*weights.shape, *[1] * (values.ndim - 2)) * values).sum(0)
         return values[0] if len(weights) == 1 else torch.tensordot(weights, values, 1)
 
     def mean(self, values: Tensor) -> Tensor:
@@ -179,4 +191,11 @@ def with_values(step: Step, y_next: Tensor, z: Tensor) -> Step:
     twin, certain = copy.copy(step), Successors(z[None, :0], z.new_ones(1), "plain")
     vars(twin).update(driver=step.driver, y_next=y_next[None], y_mean=y_next, z=z)
     twin.successors, twin._by_formula = certain, False
+    return twin
+
+
+def with_hedge(step: Step, z: Tensor) -> Step:
+    """The step with this Z_k in the place of its own."""
+    twin = copy.copy(step)
+    vars(twin).update(driver=step.driver, y_next=step.y_next, z=z)
     return twin

@@ -12,7 +12,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.forward.steps import Euler, ForwardStep
 from bsde_torch.problem.equation import Equation
 
-TARGETS = ("auto", "plain", "antithetic", "quadrature", "formula")
+TARGETS = ("auto", "plain", "antithetic", "quadrature", "formula", "cloud")
 
 _GAUSS_HERMITE = (4, 5, 6, 8, 12, 16, 24, 32)
 _EVEN = (257, 2049)  # at a kink or a jump, Gauss–Hermite converges no faster than equal spacing
@@ -20,7 +20,10 @@ _EVEN = (257, 2049)  # at a kink or a jump, Gauss–Hermite converges no faster 
 
 @dataclass(frozen=True)
 class Successors:
-    """Standard normal points (successors, paths or 1, noise_dim), with weights that sum to 1."""
+    """Standard normal points (successors, paths or 1, noise_dim), with weights that sum to 1.
+
+    The weights have shape (successors,), or (successors, paths).
+    """
 
     noise: Tensor
     weights: Tensor

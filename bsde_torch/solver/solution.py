@@ -22,6 +22,7 @@ from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Method, Result, Scheme
 from bsde_torch.schemes.chaos import rescaled
+from bsde_torch.schemes.clouds import cloud, steepest
 from bsde_torch.schemes.functions import Field, Fitted, Terminal
 from bsde_torch.schemes.step import Step
 from bsde_torch.solver import storage
@@ -42,6 +43,12 @@ class DiscreteFunctions:
         self.grid = self.chain.grid
         self.regressor = method.evaluator()
         self.fits_z = method.scheme.fits_z(method)
+        # `result` and the fits hold the value of going on, which a contract's terms may replace.
+        y0, z0 = (
+            v.detach()
+            for v in self.equation.settled(0.0, self.equation.starts(1), *self.going_on(1))
+        )
+        self.y0, self.z0 = float(y0) if self.equation.contract else result.y0, z0[0]
 
     def in_double(self) -> "DiscreteFunctions":
         equation = self.equation.in_double()
@@ -57,17 +64,20 @@ class DiscreteFunctions:
     def guess(self, t: float) -> Guess:
         """The field of the first date after 0 that is not before t."""
         k, share = self.grid.locate(t)
-        return self.function(max(1, k + bool(share))).value_and_gradient
+        return self.function(max(1, k + bool(share))).guess
 
-    def at_x0(self, paths: int) -> tuple[Tensor, Tensor]:
+    def going_on(self, paths: int) -> tuple[Tensor, Tensor]:
         z0 = self.result.z0
         return z0.new_full((paths,), self.result.y0), z0.expand(paths, -1)
 
+    def at_x0(self, paths: int) -> tuple[Tensor, Tensor]:
+        return self.z0.new_full((paths,), self.y0), self.z0.expand(paths, -1)
+
     def at_date(self, k: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Y, Z and any chaos coefficients, at a date with a fit or at the horizon."""
+        """Y and Z of going on, and any chaos coefficients, at a date with a fit or at T."""
         if k == self.steps:
             y, gradient = self.function(k).value_and_gradient(x)
-            return y, self.equation.z_from_gradient(self.grid.clock(k), x, gradient), x[:, :0]
+            return y, self.equation.z_from_gradient(self.grid.clock(k), x, gradient, y), x[:, :0]
         if self.fits_z:
             outputs = self.regressor.predict(self.fits[k].state, x)
             return outputs[:, 0], outputs[:, 1:], x[:, :0]
@@ -78,7 +88,10 @@ class DiscreteFunctions:
             step = Step(self.chain, Place(k, 0.0), x, self.function(k + 1), successors)
             return self.function(k).value(x), step.z, x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
-        z, chaos = self.equation.z_from_gradient(self.grid.clock(k), x, gradient), outputs[:, 1:]
+        z, chaos = (
+            self.equation.z_from_gradient(self.grid.clock(k), x, gradient, outputs[:, 0]),
+            outputs[:, 1:],
+        )
         return (
             outputs[:, 0],
             rescaled(z, chaos, self.grid.widths[k]) if chaos.shape[1] else z,
@@ -90,7 +103,7 @@ class DiscreteFunctions:
         axes = targets.quadrature_axes(self.equation, self.method.forward)
         if k in self.fits and self.fits[k].nodes:
             return self.fits[k].nodes
-        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula:
+        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula or self.equation.contract:
             return 0
         return targets.node_counts(axes, cheap=k + 1 == self.steps)[-1]
 
@@ -98,22 +111,37 @@ class DiscreteFunctions:
         self, place: Place, x: Tensor, nodes: int, forward: ForwardStep | None = None
     ) -> Iterator[Step]:
         """Steps from a time to the next date, over x in pieces that fit the cache."""
-        equation, forward = self.equation, forward or self.method.forward
-        chain, following = replace(self.chain, forward=forward), self.function(place.k + 1)
+        forward, following = forward or self.method.forward, self.function(place.k + 1)
+        chain, equation = replace(self.chain, forward=forward), self.equation.under(following.guess)
         count = nodes ** targets.quadrature_axes(equation, forward) or 2 * _PAIRS_BETWEEN_DATES
         for part in x.split(max(1, 2 * equation.chunk // count)):
             if nodes:
                 successors = targets.quadrature(
                     equation, forward, self.grid.clock(*place), part, nodes
                 )
+            # Else the same points at every call, so that the result is a function of (t, x).
+            elif equation.contract:
+                direction, stream = steepest(chain, place, part, following), Stream(x, "between")
+                successors = cloud(chain, direction, 2 * _PAIRS_BETWEEN_DATES, stream, shared=True)
             else:
-                # The same points at every call, so that the result is a function of (t, x).
                 stream, width = Stream(x, "between"), forward.noise_dim(equation)
                 kind = "formula" if self.by_formula else "antithetic"
                 successors = targets.sampled(kind, stream, _PAIRS_BETWEEN_DATES, 1, width)
             yield Step(chain, place, part, following, successors)
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.equation.settled(self._snapped(t), x, *self.continuation(t, x))
+
+    def _snapped(self, t: float) -> float:
+        k, share = self.grid.locate(t)
+        return t if share else self.grid.dates[k]
+
+    def stops(self, t: float, x: Tensor) -> Tensor:
+        assert self.equation.contract is not None
+        return self.equation.contract.at(self._snapped(t), x, self.continuation(t, x)[0]).keep == 0
+
+    def continuation(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Y and Z if the equation does not end at t."""
         k, share = place = self.grid.locate(t)
         on_date, scheme = not share, self.method.scheme
         if on_date and (k == self.steps or k in self.fits):
@@ -123,7 +151,7 @@ class DiscreteFunctions:
             pairs = [(scheme.target(step), scheme.hedge(step)) for step in steps]
         y, z = (torch.cat(column) for column in zip(*pairs, strict=True))
         if on_date and k == 0:
-            at_x0, (y0, z0) = (x == self.equation.x0).all(1), self.at_x0(len(x))
+            at_x0, (y0, z0) = (x == self.equation.x0).all(1), self.going_on(len(x))
             # Shifted, not replaced, so that a gradient in x survives.
             y = y + (y0 - y).detach() * at_x0
             z = z + (z0 - z).detach() * at_x0[:, None]
@@ -134,8 +162,8 @@ class Solution:
     """What `solve` returns: `y0`, `z0`, and the functions `y` and `z` on [0, T]."""
 
     def __init__(self, method: Method, steps: int, result: Result) -> None:
-        self.steps, self.y0, self.z0 = steps, result.y0, result.z0
         self._functions = DiscreteFunctions(method, steps, result)
+        self.steps, self.y0, self.z0 = steps, self._functions.y0, self._functions.z0
 
     @property
     def dates(self) -> Tensor:
@@ -154,8 +182,28 @@ class Solution:
         return self._evaluate(t, x, 1)
 
     @own_numerics()
+    def exercise(self, t: float | Tensor, x: Any) -> Tensor:
+        """Whether to exercise at (t, x), of shape (paths,). It is false at T, where Y is Φ.
+
+        Raises:
+            InputError: If the model is not a `ReflectedFBSDE`.
+        """
+        contract = self._functions.equation.contract
+        if not (contract and contract.optional):
+            raise InputError(f"{self._functions.equation.name} has no early exercise.")
+        t, x = self._checked(t, x)
+        if len(x) == 0:
+            return x.new_zeros(0, dtype=torch.bool)
+        states = x.to(self._functions.equation.x0, copy=True)
+        self._warn_if_outside(t, states)
+        return self._functions.stops(t, states).to(x.device)
+
+    @own_numerics()
     def simulate(self, paths: int, seed: int = 0) -> Paths:
-        """The solution along fresh paths of the scheme's X from x0, at its dates."""
+        """The solution along fresh paths of the scheme's X from x0, at its dates.
+
+        After exit or exercise, x and y stay as they were, and z is 0.
+        """
         paths, seed = whole_number("paths", paths, high=MAX_PATHS), whole_number("seed", seed, 0)
         return simulate(self._functions, paths, seed)
 
@@ -180,7 +228,7 @@ class Solution:
         parts = {"scheme": scheme, "forward": forward, "regressor": regressor}
         return cls(*storage.load(Path(path), model, device, parts))
 
-    def _evaluate(self, t: float | Tensor, x: Any, which: int) -> Tensor:
+    def _checked(self, t: float | Tensor, x: Any) -> tuple[float, Tensor]:
         functions, x0 = self._functions, self._functions.equation.x0
         t, horizon = real_number("t", t), functions.equation.horizon
         if not 0 <= t <= horizon * (1 + 1e-7):
@@ -189,6 +237,10 @@ class Solution:
             x = torch.as_tensor(x, dtype=x0.dtype, device=x0.device)
         if x.ndim != 2 or x.shape[1] != len(x0):
             raise InputError(f"x must have shape (paths, {len(x0)}), got {tuple(x.shape)}.")
+        return t, x
+
+    def _evaluate(self, t: float | Tensor, x: Any, which: int) -> Tensor:
+        functions, x0, (t, x) = self._functions, self._functions.equation.x0, self._checked(t, x)
         if len(x) == 0:
             return functions.at_x0(0)[which].to(x)
         with own_numerics():
@@ -210,6 +262,8 @@ class Solution:
         far = offsets.abs().amax(1) > 1.5
         if x.shape[1] > LOW_DIM and functions.method.start is None:
             far |= offsets.square().mean(1) > 0.8**2  # most of a large box is corners
+        if (contract := functions.equation.contract) and k < functions.steps:
+            far &= ~contract.is_void(functions.chain.span(k, share), x)
         if far.any():
             warnings.warn(
                 f"{int(far.sum())} of {len(x)} states lie far outside those fitted at t={t:g}, so "

@@ -1,5 +1,6 @@
 """Check a choice of method, and fit one level."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ import torch
 
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.errors import InputError, Mismatch, unknown, whole_number
+from bsde_torch.core.errors import Diverged, InputError, Mismatch, unknown, whole_number
 from bsde_torch.core.limits import MAX_NODES, MAX_PATHS, MAX_SEED, MAX_STEPS, require_memory
 from bsde_torch.core.team import SOLO, Team
 from bsde_torch.forward.dates import check_spacing, given_dates
@@ -19,16 +20,19 @@ from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.closed_form import warn_of_wrong_solution
 from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.gradients import typical_states
 from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import MLP, Regressor
-from bsde_torch.schemes import Explicit, Scheme
+from bsde_torch.schemes import Explicit, RegressionScheme, Scheme
 from bsde_torch.schemes.base import Level, Method, unreported
+from bsde_torch.schemes.divergence import NO_SOLUTION
 from bsde_torch.schemes.monitor import Reading
 from bsde_torch.schemes.targets import TARGETS, quadrature_axes
-from bsde_torch.solver.solution import Solution
+from bsde_torch.solver.solution import Solution, functions_of
 
 Part = TypeVar("Part")
-_DEFAULT_STEPS = 32
+_MOST_PASSES = 8
+_SETTLED = 2e-3  # a change of Y_0 from pass to pass, relative to the size of Y
 
 
 @own_numerics()
@@ -66,7 +70,7 @@ def solve(
             raise InputError("dates= takes the place of steps and spacing; give one or the other.")
         grid = given_dates(dates, equation.horizon, equation.breaks)
         method, steps = replace(method, base=grid), grid.steps
-    steps = _DEFAULT_STEPS if steps is None else steps
+    steps = policy.default_steps(equation) if steps is None else steps
     check_level(method, steps, seed)
     warn_of_missed_features(equation, method.grid(steps))
     return fit(method, steps, seed)
@@ -89,6 +93,13 @@ def choose_method(
     scheme = part("scheme", scheme, Scheme, Explicit)
     forward = part("forward", forward, ForwardStep, Euler)
     regressor = part("regressor", regressor, Regressor, MLP)
+    if (equation.contract and not scheme.takes_contracts) or (
+        equation.feeds_back and not scheme.takes_coupling
+    ):
+        raise Mismatch(
+            f"{type(scheme).__name__} cannot solve an equation with {equation.kind}; use "
+            "scheme=explicit."
+        )
     forward.check(equation)
     check_spacing(spacing)
     if targets not in TARGETS:
@@ -114,7 +125,7 @@ def choose_method(
     method.evaluator()
     regressor.check(equation.dim, equation.x0)
     scheme.check(method)
-    if regressor.interpolates and targets != "quadrature":
+    if regressor.interpolates and targets not in ("quadrature", "cloud"):
         raise Mismatch(
             f"{type(regressor).__name__} interpolates, so it cannot average the noise of "
             f"targets={targets}; use targets=quadrature."
@@ -136,6 +147,7 @@ def formula_obstacle(
         "regressor=mlp with no width": type(regressor) is MLP and regressor.width is None,
         "a scheme that is `differentiable`": scheme.differentiable,
         "b, σ, f and Φ that do not jump in x": not equation.traits.jumping,
+        "an equation with no obstacle and no domain": equation.contract is None,
     }
     return next((need for need, met in needs.items() if not met), None)
 
@@ -181,4 +193,24 @@ def fit(
 ) -> Solution:
     check_level(method, steps, seed)
     level = Level(method, int(steps), int(seed), report, listener)
-    return Solution(method, level.steps, method.scheme.solve(level))
+    solution = Solution(method, level.steps, method.scheme.solve(level))
+    guided = isinstance(method.scheme, RegressionScheme) and method.equation.unsteered.feeds_back
+    return _settled(level, solution) if guided and method.guide is None else solution
+
+
+def _settled(level: Level, solution: Solution) -> Solution:
+    """Fit again on the paths that the last fit gives, until that no longer changes Y_0."""
+    method, changes = level.method, [math.inf]
+    spread = float(method.equation.terminal(typical_states(method.equation)).std())
+    for _ in range(_MOST_PASSES):
+        guided = replace(method, guide=functions_of(solution).guess, terminal_fit=None)
+        result = method.scheme.solve(replace(level, method=guided))
+        before, solution = solution.y0, Solution(method, level.steps, result)
+        changes.append(abs(solution.y0 - before) / ((abs(before) + spread) or 1.0))
+        # The noise of the fits may keep the changes from falling further.
+        if changes[-1] <= _SETTLED * (10 if changes[-1] > changes[-2] / 2 else 1):
+            return solution
+    raise Diverged(
+        f"The fit with N={level.steps} does not settle: after {_MOST_PASSES} passes on its own "
+        f"paths, Y_0 still moves by {changes[-1]:.0%}. {NO_SOLUTION}; raise steps."
+    )

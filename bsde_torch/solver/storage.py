@@ -21,13 +21,14 @@ from bsde_torch.problem.probe import prepare
 from bsde_torch.problem.steered import Steered
 from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Method, Result
+from bsde_torch.schemes.discounting import Discounting
 from bsde_torch.schemes.functions import DateFit
 
 FORMAT = 2
 _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
     for key, package, private in (
-        ("scheme", schemes, {"Averaged": Averaged}),
+        ("scheme", schemes, {"Averaged": Averaged, "Discounting": Discounting}),
         ("forward", forward, {}),
         ("regressor", regressors, {}),
     )

@@ -27,7 +27,11 @@ def test_end_to_end_read_back_from_the_events(tmp_path):
     assert logged[0].value == pytest.approx(16.165749819 - y0, rel=1e-3)
     assert events.Scalars("order/y_strong")[0].value == pytest.approx(0.5, abs=0.05)
     assert len(events.Scalars("held_out_residual/N=16")) == 15
-    assert set(events.Tags()["images"]) == {"figures/orders", "figures/fit", "figures/solution"}
+    images = sorted(events.Tags()["images"])
+    assert images[:2] == ["convergence/0 all errors", "convergence/1 y0"]
+    assert images[9:] == [f"figures/{name}" for name in ("fit", "orders", "paths", "solution")]
+    assert folder.parent.name == "gbm_explicit"
+    assert events.Scalars("training_y0/N=8 seed=0")
     assert b"agrees" in events.Tensors("verdicts/text_summary")[0].tensor_proto.string_val[0]
     assert events.PluginTagToContent("hparams")
     assert results["rates"]["y0"]["verdict"] == "agrees"

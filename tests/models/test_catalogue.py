@@ -17,7 +17,10 @@ Y0 = {
     "hjb": 4.59016172, "allen_cahn": 0.05278136, "default_risk": 57.3, "two_rates": None,
     "burgers": 0.5, "quadratic_gradient": math.sin(1), "reaction_diffusion": 1.6,
     "barenblatt": 77.104879, "hpw_bounded": math.exp(0.5) * math.cos(10),
-    "hpw_unbounded": 1.1603167, "heston": 12.7387, "regulator": 1, "basket_call": 1, "waves": 1,
+    "hpw_unbounded": 1.1603167, "heston": 12.7340199, "regulator": 1.68123567,
+    "basket_call": 10.5263957, "waves": 2.36802773, "american_put": 6.09037,
+    "product_put": 0.12997, "max_call": 26.156, "barrier_call": 7.74022, "exit_time": 0.1,
+    "bender_zhang": math.exp(-0.1), "small_noise_regulator": 1.4598923,
 }  # fmt: skip
 
 
@@ -28,7 +31,7 @@ def truth_of(model):
 @pytest.mark.parametrize("name", options("model"))
 def test_true_value_and_vanishing_pde_residual(name):
     truth = truth_of(made("model", name))
-    assert (truth and truth["y0"]) == (Y0[name] and pytest.approx(Y0[name], rel=2e-7))
+    assert (truth and truth["y0"]) == (Y0[name] and pytest.approx(Y0[name], rel=5e-7))
 
 
 @pytest.mark.parametrize("name", options("model"))

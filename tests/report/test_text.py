@@ -8,7 +8,7 @@ NAME = r"a_b|<i>*x* 50% & $y$ \input{z}"
 
 def test_names_stay_plain_text():
     table = Table("t", ["method"], [[NAME]])
-    assert r"| a_b\|&lt;i&gt;\*x\* 50% &amp; \$y\$ \\input{z} |" in table.markdown()
+    assert r"| a_b\|&lt;i&gt;\*x\* 50% &amp; &#36;y&#36; \\input\{z\} |" in table.markdown()
     assert r"50\% \& \$y\$ \textbackslash{}input\{z\}" in table.latex()
     rows = list(csv.DictReader(io.StringIO(csv_text([{"a": NAME, "b": "=1+1", "c": -2.0}]))))
     assert rows == [{"a": NAME, "b": "'=1+1", "c": "-2.0"}]

@@ -83,7 +83,8 @@ def test_autograd_modes(mode, make):
 @pytest.mark.parametrize("scheme", options("scheme"))
 @pytest.mark.parametrize("model", [models.Kepler(), models.TwoRates(dim=4)], ids=["low", "high"])
 def test_no_tensor_is_made_without_a_device(scheme, model):
-    quick = {"dbdp1": QUICK, "dbdp2": QUICK, "multistep": QUICK, "deep_bsde": {"iterations": 3}}
+    quick = dict.fromkeys(("dbdp1", "dbdp2", "multistep"), QUICK)
+    quick |= dict.fromkeys(("deep_bsde", "fbsnn"), {"iterations": 3})  # noqa: RUF024
     scheme, threads = made("scheme", scheme, **quick.get(scheme, {})), torch.get_num_threads()
     torch.set_num_threads(1)  # a default device does not reach other threads
     try:

@@ -1,0 +1,7 @@
+_target_: bsde_torch.models.AmericanPut
+x0: 100.0
+strike: 100.0
+rate: 0.05
+sigma: 0.2
+horizon: 1.0
+dates: null  # a number of even exercise dates, or null for any time

@@ -1,0 +1,3 @@
+_target_: bsde_torch.models.ExitTime
+dim: 10
+horizon: 0.2

@@ -1,0 +1,2 @@
+_target_: bsde_torch.models.SmallNoiseRegulator
+horizon: 0.5
