@@ -52,7 +52,7 @@ def _gaps(level: Clouded, stream: Stream, tick: Callable[[], None]) -> Tensor:
         if shifts:
             noise = shifts.shifted(noise, chosen, grid, k)
             log_ratios = log_ratios + shifts.log_ratios(noise, grid, k)
-        there, terms, _ = level.go_on(k, here, noise, _MORE_SUCCESSORS * level.pairs)
+        there, terms = level.go_on(k, here, noise, _MORE_SUCCESSORS * level.points)
         drift = drift + weight * (terms.residual + here.y - value)
         here, weight = there, weight * terms.growth
     gaps = best.maximum(drift) - drift.where(taken.isnan(), taken)

@@ -81,8 +81,8 @@ class HalfPowers(Smooth):
 
     limit = (0.0, *_HALVES)
     second = tuple(np.subtract(limit, (0.0, 0.0, -1.0, 2.0)))
-    # The next term is of order 2, so the limit is a third of the last move away.
-    third = tuple(np.subtract(limit, (*_HALVES, 0.0)) / 2)
+    # In the end the limit is a third of its last move away, but on coarse levels it is further.
+    third = tuple(0.75 * np.subtract(limit, (*_HALVES, 0.0)))
 
 
 # The limit, and the two terms at the finest level, from the three finest.

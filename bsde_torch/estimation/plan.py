@@ -14,7 +14,7 @@ from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, payoffs, terminal_law
 from bsde_torch.estimation.rare import find_shifts
 from bsde_torch.forward.resolution import Resolved, resolving_grid
-from bsde_torch.forward.steps import Euler, Exact, ForwardStep, is_exact
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Lognormal, is_exact
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.steered import Steered
@@ -111,12 +111,14 @@ class Plan:
     def in_exact_steps(self) -> "Plan":
         """With one step from each of a contract's dates to the next, where that is exact."""
         method, equation, grid = self.method, self.method.equation, self.time.grid
-        listed = equation.contract and equation.contract.times is not None
-        if (
-            not (listed and self.affine and is_exact(method.forward, equation))
-            or self.time.rearranged
-            or not only_discounts(equation)
-        ):
+        if not (equation.contract and equation.contract.times is not None and self.affine):
+            return self
+        timeline, own = equation.traits.timeline, is_exact(method.forward, equation)
+        steady = not self.time.rearranged and timeline.is_steady(grid.dates)
+        exact = steady and (own or isinstance(method.forward, Lognormal))
+        if not (exact or (own and "driver" not in timeline.varying and not self.time.rearranged)):
+            return self
+        if not only_discounts(equation, [grid.clock(k, 0.5) for k in range(grid.steps)]):
             return self
         # The first step is kept short, since Z_0 is a mean over it.
         short = min(0.5, _SHORT_STEP * grid.horizon / grid.widths[0])
@@ -188,6 +190,8 @@ def first_method(
         return replace(method, effort=_FIRST_EFFORT)
     if type(family) is MLP and family.width is None and policy.prefers_grid(equation):
         regressor = Grid()
+    if forward is None and equation.traits.proportional and not equation.has_exact_step:
+        forward = Lognormal()
     forward = forward or (Exact() if policy.prefers_exact_step(equation) else Euler())
     return choose_method(equation, forward=forward, regressor=regressor, targets=targets)
 
@@ -198,11 +202,14 @@ def _multiple(steps: int, least: float) -> int:
 
 
 def _on_grid(method: Method, time: Resolved, tolerance: Callable[[float], float]) -> Plan:
-    equation, grid = method.equation, time.grid
+    equation = method.equation
+    if equation.contract:
+        time = time._replace(grid=time.grid.graded_from(equation.contract.first_scale()))
+    grid = time.grid
     # An exact step would follow the true clock, and not the one that stands in for it.
     forward = Euler() if time.rearranged and isinstance(method.forward, Exact) else method.forward
     method = replace(method, base=grid, forward=forward, tilt=True)
-    stable = 0.0 if isinstance(forward, Exact) else policy.stable_steps(equation)
+    stable = 0.0 if isinstance(forward, Exact | Lognormal) else policy.stable_steps(equation)
     stable *= max(grid.widths) * grid.steps / grid.horizon
     law = terminal_law(method.chain(_multiple(grid.steps, max(_PILOT_STEPS, stable))))
     easy = law.spread < _EASY * tolerance(law.mean)
@@ -241,8 +248,9 @@ def make_plan(
     if policy.should_steer(driver.pull) and (steered := plan.steered(driver.peak)):
         return steered
     shifts, rare = find_shifts(chain, tolerance(size), tick)
-    if shifts:  # such payoffs span more orders of magnitude than float32 does
-        wide = equation.in_double()
+    if shifts:
+        # Where they matter much, payoffs span more orders of magnitude than float32 does.
+        wide = equation.in_double() if shifts.chances[0] < 0.5 else equation
         shifts = replace(shifts, rates=shifts.rates.to(wide.x0), chances=shifts.chances.to(wide.x0))
         plan = replace(plan, method=replace(plan.method, equation=wide, shifts=shifts), rare=rare)
     if not plan.fitted or equation.contract:

@@ -25,6 +25,7 @@ _CLIMBERS, _MOST_SHIFTS = 768, 256
 _MOST_CLIMBS, _PATIENCE, _GAIN = 600, 40, 0.1  # climbing ends when so many steps gain so little
 _NEAR, _SAME_PEAK = 2.0, 1.5  # plain paths reach the first; a shift covers the second around it
 _PLAIN_CHANCE = 0.3
+_MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths
 
 
 def carriers(sizes: Tensor) -> float:
@@ -74,12 +75,14 @@ def find_shifts(
     radii = peaks.flatten(1).norm(dim=1)
     least = max(tolerance / 30, 1e-5 * float(heights.max().exp()))
     kept = (radii > _NEAR) & (radii < REACH + 1) & (heights.exp() > least)
-    if not kept.any():
+    worth = float(heights[kept].exp().sum())
+    if not worth > (0 if suspect else tolerance / 3):
         return None, False
+    plain_chance = _PLAIN_CHANCE if rare or worth > _MINOR * usual.mean() else _MOSTLY_PLAIN
     # Flattened, so that a small region gets paths too.
-    chances = (1 - _PLAIN_CHANCE) * (heights[kept] / 2).softmax(0)
+    chances = (1 - plain_chance) * (heights[kept] / 2).softmax(0)
     rates = torch.cat([0 * peaks[:1], peaks[kept] / roots])
-    return Shifts(grid, rates, torch.cat([chances.new_full((1,), _PLAIN_CHANCE), chances])), rare
+    return Shifts(grid, rates, torch.cat([chances.new_full((1,), plain_chance), chances])), rare
 
 
 def _climbed(

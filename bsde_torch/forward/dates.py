@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -93,6 +94,16 @@ class TimeGrid:
             (*(self.time(k, a) for k, a, _ in parts), self.horizon),
             tuple((b - a) * self.widths[k] for k, a, b in parts),
             tuple((self.clock(k, a), self.clock(k, b)) for k, a, b in parts),
+        )
+
+    def graded_from(self, shortest: float) -> "TimeGrid":
+        """With steps that grow from about `shortest` at time 0, if that is far below T."""
+        if not 0 < shortest < self.horizon / 8:
+            return self
+        grid = self.refined(4) if self.steps == 1 else self
+        cuts = math.ceil(math.log(grid.widths[0] / max(shortest, 1e-5 * self.horizon), 4))
+        return grid.cut(
+            [[4.0**-j for j in range(max(cuts, 0), -1, -1)]] + [[1.0]] * (grid.steps - 1)
         )
 
     def refined(self, factor: int) -> "TimeGrid":

@@ -9,7 +9,7 @@ from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Mismatch
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_gradient, typical_states
-from bsde_torch.problem.noise import is_diagonal, push, self_derivative
+from bsde_torch.problem.noise import covariance_diagonal, is_diagonal, push, self_derivative
 
 Move = Callable[[Tensor], Tensor]
 
@@ -121,6 +121,17 @@ class Exact(ForwardStep):
 
     def noise_dim(self, equation: Equation) -> int:
         return equation.noise_dim + equation.extra_noise
+
+
+class Lognormal(ForwardStep):
+    """Euler's step for log X, where b and σ are proportional to x. It is exact while they hold."""
+
+    def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
+        x0, sigma = equation.x0, equation.diffusion(t, equation.starts(1))
+        sigma = sigma / (x0 if is_diagonal(sigma) else x0[:, None])
+        mean = h * (equation.drift(t, equation.starts(1)) / x0 - covariance_diagonal(sigma) / 2)
+        log_move = affine_move(mean, sigma.expand(len(x), *sigma.shape[1:]))
+        return lambda dw: x * log_move(dw).exp()
 
 
 def has_exact_paths(equation: Equation) -> bool:

@@ -1,6 +1,7 @@
 """Terms under which an equation ends before T: what early exercise and barriers share."""
 
 import bisect
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -42,6 +43,10 @@ class Contract:
     def __init__(self, equation: "Equation", times: tuple[float, ...] | None) -> None:
         #: When the terms apply; None for always.
         self.equation, self.times = equation, times
+
+    @property
+    def typical_time(self) -> float:
+        return self.times[-1] if self.times else 0.87 * self.equation.horizon
 
     def acts_at(self, t: float) -> float | None:
         """The time of the terms that t is to rounding, if any."""
@@ -88,6 +93,10 @@ class Contract:
     def sharpest(self, span: Span, x: Tensor, usual: Tensor) -> Tensor:
         """The direction of ΔW along which the next Y changes most, if not the `usual` one."""
         return usual
+
+    def first_scale(self) -> float:
+        """The time in which the terms begin to tell on a path from x0, if that is short."""
+        return math.inf
 
     def check(self, x: Tensor) -> None:
         """Raise InputError for terms that cannot be worked with, as seen on the states x."""

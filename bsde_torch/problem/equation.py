@@ -33,6 +33,7 @@ class Traits:
     stiffness: float = 0.0  # T times the largest rate of ∇b
     additive: bool = False  # σ does not depend on x
     constant: bool = False  # b and σ depend on neither t nor x, so the Euler step is exact
+    proportional: bool = False  # row i of b and σ is x_i times a function of t: X is lognormal
     separable: bool = False  # σ is diagonal and σ_ii depends on x_i alone
     #: The methods that jump in x.
     jumping: tuple[str, ...] = ()

@@ -15,7 +15,7 @@ def push(sigma: Tensor, dw: Tensor) -> Tensor:
     """σ·dw, for dw of shape (..., paths, q)."""
     if is_diagonal(sigma):
         return sigma * dw
-    if sigma.stride(0) == 0:
+    if sigma.stride(0) == 0 or len(sigma) == 1:
         return dw @ sigma[0].T
     return torch.einsum("ndq,...nq->...nd", sigma, dw)
 

@@ -6,7 +6,7 @@ import torch
 
 from bsde_torch.core.devices import has_double
 from bsde_torch.core.limits import LOW_DIM
-from bsde_torch.problem.equation import Equation, Traits
+from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import passes, require_state_gradients, require_terminal_gradient
 from bsde_torch.problem.structure import shape_of
 
@@ -17,9 +17,9 @@ _MOST_FINE_DIM = 12
 _MOST_PULL = 1.5
 
 
-def dtype(dim: int, traits: Traits, device: torch.device) -> torch.dtype:
+def dtype(equation: Equation, device: torch.device) -> torch.dtype:
     """In low dimension the fit aims at more digits than float32 has."""
-    precise = dim <= LOW_DIM or traits.needs_double
+    precise = equation.dim <= (1 if equation.contract else LOW_DIM) or equation.traits.needs_double
     return torch.float64 if precise and has_double(device) else torch.float32
 
 
@@ -69,11 +69,16 @@ def estimate_targets(
     )
 
 
-def cloud_pairs(equation: Equation, steps: int, interpolates: bool, effort: float) -> int:
-    """The noise that a pair leaves shrinks with the step. An interpolant averages none of it."""
+def cloud_points(equation: Equation, steps: int, interpolates: bool, effort: float) -> int:
+    """The noise that a point leaves shrinks with the step. An interpolant averages none of it."""
     if interpolates or equation.dim == 1:
-        return 64 if interpolates else 16
-    return 2 ** round(math.log2(effort * min(max(256 / steps, 4), 32)))
+        return 64 if interpolates else 32
+    return 2 ** round(math.log2(effort**0.5 * min(max(384 / steps, 8), 32)))
+
+
+def carried_effort(steps: int) -> float:
+    """With many dates, each differs little from the next, from which its training starts."""
+    return min(max(12 / steps, 0.15), 1.0)
 
 
 def prefers_grid(equation: Equation) -> bool:
@@ -126,7 +131,7 @@ def first_steps(equation: Equation, targets: str, easy: bool) -> int:
     if set(equation.traits.jumping) - {"terminal"}:
         return 8  # coarser levels show no order yet
     if equation.contract:
-        return 4 if equation.contract.times is None else 1
+        return 6 if equation.contract.times is None else 1  # 8, unless the grid has its own dates
     return 1 if easy and targets != "formula" else 2
 
 

@@ -51,7 +51,8 @@ def prepare(
     device = model.x0.device if device is None else torch.device(device)
     if device.type == "cuda" and not torch.cuda.is_available():
         raise InputError("No GPU is available to PyTorch here; use the CPU.")
-    dtype = policy.dtype(len(model.x0), traits, device) if dtype is None else dtype
+    if dtype is None:
+        dtype = policy.dtype(equation_of(model, traits, _CPU, torch.float64), device)
     _check_dtype(device, dtype)
     if traits.converted and dtype == torch.float64:
         warnings.warn(
@@ -145,6 +146,7 @@ def probe(model: FBSDE) -> Traits:
         traits,
         additive=all(bool((s == s[:1]).all()) for s in paths.sigmas),
         constant=steady and not {"drift", "diffusion"}.intersection(timeline.varying),
+        proportional=_is_proportional(equation, paths),
         separable=traits.diagonal and bool((mixed == sigma)[~odd].all()),
         jumping=_jumping(equation, paths, calls["driver"][2:], timed),
         needs_double=_needs_double(equation, ends, y, z),
@@ -206,6 +208,24 @@ def _fastest_rate(drift: RowFunction, x: Tensor) -> float:
         direction = finite((drift(x + unit * direction) - here) / unit)
         growth += direction.norm(dim=1, keepdim=True).log() * (iteration >= iterations)
     return float(finite((growth / iterations).exp()).median())
+
+
+def _is_proportional(equation: Equation, paths: _Paths) -> bool:
+    if not (equation.contract and equation.x0.all()):  # only a contract's steps are long
+        return False
+    ends = paths.states[-1].abs()
+    x = (
+        torch.cat([equation.x0.abs()[None], ends, ends[:8] / 10, ends[:8] * 10])
+        * equation.x0.sign()
+    )
+    try:
+        values = [
+            f(float(t), x) for t in paths.times[:-1] for f in (equation.drift, equation.diffusion)
+        ]
+    except Exception:  # such states may be outside the model's domain
+        return False
+    ratios = (value.reshape(*x.shape, -1) / x[:, :, None] for value in values)
+    return all(torch.allclose(ratio, ratio[:1], rtol=1e-6, atol=1e-12) for ratio in ratios)
 
 
 def _reads_time(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:

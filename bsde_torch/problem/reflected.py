@@ -80,5 +80,5 @@ class Exercise(Contract):
         return finite(value_and_gradient(lambda x: self.at(t, x, y.detach()).paid, x)[1])
 
     def check(self, x: Tensor) -> None:
-        obstacle = partial(self.feature, (self.times or [0.87 * self.equation.horizon])[-1])
+        obstacle = partial(self.feature, self.typical_time)
         require_gradient(f"{self.equation.name}.obstacle", "x", obstacle, x)

@@ -144,6 +144,10 @@ class WatchedDomain(Domain):
         wall = self._wall(span, self._inner(span)[0], x)
         return wall.distance <= -margin * wall.spread
 
+    def first_scale(self) -> float:
+        wall = self._wall(Span(0.0, 1.0, 0.0), 0.0, self.equation.starts(1))
+        return float(wall.distance / wall.spread) ** 2
+
     def check(self, x: Tensor) -> None:
         label = f"{self.equation.name}.distance"
         for share in (0.13, 0.87):

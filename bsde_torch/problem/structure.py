@@ -58,12 +58,12 @@ def is_affine(equation: Equation, times: list[float], states: list[Tensor]) -> b
     return True
 
 
-def only_discounts(equation: Equation) -> bool:
-    """Whether an affine f is a + b y, with the same a and b at all times and states."""
+def only_discounts(equation: Equation, times: list[float]) -> bool:
+    """Whether an affine f is a + b y at these times, with the same a and b at all states."""
     x, stream = stretched_states(equation), Stream(equation.x0, "probe", "discounts")
     size = rms(finite(equation.terminal(x))) or 1.0
     z = size * stream.normal(len(x), equation.noise_dim)
-    drivers = [equation.driver_at(share * equation.horizon, x) for share in (0.13, 0.61, 0.97)]
-    values = [torch.stack([f(torch.full_like(z[:, 0], y), z) for f in drivers]) for y in (0, size)]
-    steady = "driver" not in equation.traits.timeline.varying
-    return steady and all(bool((value == value[0, 0]).all()) for value in values)
+    values = (
+        equation.driver(t, x, torch.full_like(z[:, 0], y), z) for t in times for y in (0, size)
+    )
+    return all(bool((value == value[0]).all()) for value in values)

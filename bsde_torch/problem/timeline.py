@@ -4,8 +4,9 @@ Nested grids all sample the same few times, so they can agree and all be wrong. 
 thousands of other times, and closely wherever it finds something.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,6 +43,14 @@ class Timeline:
     scale: float = 0.0
     #: The methods that change in time.
     varying: tuple[str, ...] = ()
+
+    def is_steady(self, dates: Sequence[float]) -> bool:
+        """Whether nothing changes in time but at these dates."""
+        margin = 2e-6 * dates[-1]
+        inside = ((self.times > a + margin) & (self.times < b - margin) for a, b in pairwise(dates))
+        return not any(
+            rows.any() and np.ptp(self.values[rows], axis=0).max() > 1e-10 for rows in inside
+        )
 
     def integrals(self) -> np.ndarray:
         """∫ values dt / T from 0 to each time."""

@@ -66,6 +66,10 @@ class Regressor(nn.Module):
         """The regressor to use in this dimension. `guide` resembles the functions to be fitted."""
         return self
 
+    def for_terms(self, dim: int, guide: RowFunction | None, terms: RowFunction) -> "Regressor":
+        """The same under an obstacle or in a domain; `terms` is that obstacle or distance."""
+        return self.for_problem(dim, guide)
+
     def check(self, dim: int, like: Tensor) -> None:
         """Raise InputError now for what would otherwise fail in the first fit."""
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from torch import Tensor, nn
 
@@ -66,11 +66,11 @@ class Method:
     def chain(self, steps: int) -> Chain:
         return Chain(self.equation, self.forward, self.grid(steps), self.guide)
 
-    def pairs(self, steps: int) -> int:
+    def points(self, steps: int) -> int:
         """Of a cloud of successors."""
         if self.nodes:
             return self.nodes
-        return policy.cloud_pairs(
+        return policy.cloud_points(
             self.equation, steps, self.regressor.interpolates, self.effort.size
         )
 
@@ -80,6 +80,11 @@ class Method:
             return Ridge()
         equation = self.equation
         guide = None if equation.traits.terminal_jumps else equation.terminal
+        if equation.contract and equation.dim > 1:
+            feature = partial(equation.contract.feature, equation.contract.typical_time)
+            return self.scheme.representation(
+                self.regressor.for_terms(equation.dim, guide, feature)
+            )
         return self.scheme.representation(self.regressor.for_problem(equation.dim, guide))
 
 

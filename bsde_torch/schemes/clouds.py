@@ -1,6 +1,6 @@
 """Successors for a next Y with a kink or a jump, where Gauss's rule fails and one pair is noisy.
 
-Each state gets its own randomly shifted lattice, in mirrored pairs, so that means are unbiased.
+Each state gets its own randomly shifted lattice, so that means are unbiased.
 Along the direction in which Y changes most, the points are spread wider and weighed: the
 integrand then vanishes at both ends, where an even rule is at its best.
 """
@@ -25,12 +25,12 @@ _EDGE = 1 - 2e-7  # keeps the inverse of erf finite in float32
 
 
 @cache
-def _lattice(pairs: int, axes: int) -> Tensor:
-    """Points in [0, 2), in the order of a Sobol set, that are evenly spaced on every axis."""
+def _lattice(points: int, axes: int) -> Tensor:
+    """Points in [0, 1), in the order of a Sobol set, that are evenly spaced on every axis."""
     with torch.device("cpu"):
         engine = torch.quasirandom.SobolEngine(min(axes, 1000), scramble=True, seed=0)
-        ranks = engine.draw(pairs, dtype=torch.float64).argsort(0).argsort(0)
-        return ranks[:, torch.arange(axes) % ranks.shape[1]].double() * 2 / pairs
+        ranks = engine.draw(points, dtype=torch.float64).argsort(0).argsort(0)
+        return ranks[:, torch.arange(axes) % ranks.shape[1]].double() / points
 
 
 def steepest(chain: Chain, place: Place, x: Tensor, following: Field) -> Tensor:
@@ -45,20 +45,32 @@ def steepest(chain: Chain, place: Place, x: Tensor, following: Field) -> Tensor:
 
 
 def cloud(
-    chain: Chain, direction: Tensor, pairs: int, stream: Stream, shared: bool = False
+    chain: Chain, direction: Tensor, points: int, stream: Stream, shared: bool = False
 ) -> Successors:
     """With `shared`, all states take one shift, so that a result is a function of the state."""
     width, rows = chain.noise_dim, len(direction)
-    shifts = 2 * stream.uniform(1 if shared else rows, width + 1)
-    points = (_lattice(pairs, width + 1).to(shifts)[:, None] + shifts).div_(2).frac_()
-    points = points.mul_(2 * _EDGE).sub_(_EDGE).erfinv_().mul_(math.sqrt(2))
     wider = _WIDER_ALONE if chain.equation.dim == 1 else _WIDER
-    along, across = points[..., 0], points[..., 1:]
-    unit = finite(direction / direction.norm(dim=1, keepdim=True)).detach()
-    unit = pad(unit, (0, width - unit.shape[1])) if width > 1 else torch.ones_like(unit)
-    noise = torch.addcmul(across, (wider * along - dot(across, unit))[..., None], unit)
-    weights = (wider / (2 * pairs) * ((1 - wider**2) / 2 * along**2).exp()).expand(-1, rows)
+    shifts = stream.uniform(1 if shared else rows, width)
+    uniform = (_lattice(points, width).to(shifts)[:, None] + shifts).frac_().mul_(2).sub_(1)
+    # Folded, which makes the integrand periodic along the axes that have no weights.
+    uniform[..., 1:].abs_().mul_(2).sub_(1)
+    noise = uniform.mul_(_EDGE).erfinv_().mul_(math.sqrt(2))
+    weights = (wider / points * ((1 - wider**2) / 2 * noise[..., 0] ** 2).exp()).expand(-1, rows)
+    noise[..., 0] *= wider
+    if width > 1:
+        noise = _turned(
+            noise.expand(-1, rows, -1), pad(direction.detach(), (0, width - direction.shape[1]))
+        )
     # One more point takes up what the weights lack of 1: dividing by their sum would be biased.
-    rest = 1 - 2 * weights.sum(0, keepdim=True)
-    noise = torch.cat([noise, -noise, torch.zeros_like(noise[:1])])
-    return Successors(noise, torch.cat([weights, weights, rest]), "cloud")
+    rest = 1 - weights.sum(0, keepdim=True)
+    return Successors(pad(noise, (0, 0, 0, 0, 0, 1)), torch.cat([weights, rest]), "cloud")
+
+
+def _turned(noise: Tensor, direction: Tensor) -> Tensor:
+    """The first axis onto the direction, and the next near the coordinates that matter most."""
+    order = direction.abs().argsort(1, descending=True)
+    noise, first = noise.gather(2, order.argsort(1).expand_as(noise)), order[:, :1]
+    unit = finite(direction / direction.norm(dim=1, keepdim=True))
+    mirror = unit.scatter_add(1, first, unit.gather(1, first).sign())
+    mirror = finite(mirror / mirror.norm(dim=1, keepdim=True))
+    return noise.addcmul_(dot(noise, mirror)[..., None], mirror, value=-2)

@@ -50,7 +50,9 @@ class RegressionScheme(Scheme):
     def fits_z(self, method: Method) -> bool:
         if method.targets == "formula":
             return False
-        return method.equation.dim <= LOW_DIM or method.targets not in ("antithetic", "cloud")
+        if method.targets == "cloud":
+            return method.equation.dim == 1
+        return method.equation.dim <= LOW_DIM or method.targets != "antithetic"
 
     def limit(self) -> Scheme | None:
         return self
@@ -105,8 +107,8 @@ class _Recursion:
             successors = targets.quadrature(equation, method.forward, chain.grid.clock(k), x, nodes)
         elif method.targets == "cloud":
             direction = steepest(chain, Place(k, 0.0), x, self.following)
-            pairs = max(draws, method.pairs(self.level.steps))
-            successors = cloud(chain, direction, pairs, self.level.stream(k, key))
+            points = max(draws, method.points(self.level.steps))
+            successors = cloud(chain, direction, points, self.level.stream(k, key))
         else:
             stream, width = self.level.stream(k, key), method.forward.noise_dim(self.equation)
             successors = targets.sampled(method.targets, stream, draws, len(x), width)
@@ -148,7 +150,7 @@ class _Recursion:
         equation = self.equation
         successors = nodes ** targets.quadrature_axes(equation, self.method.forward) or 2
         if self.method.targets == "cloud":
-            successors = self.method.pairs(self.level.steps)
+            successors = max(1, self.method.points(self.level.steps) // 2)
         size = len(x) if self.method.targets == "plain" else max(1, equation.chunk // successors)
         parts = x.split(size)
 
@@ -229,11 +231,11 @@ class _Recursion:
                 ),
             )
 
-        # In low dimension a cloud leaves less noise than the fit misses.
-        noisy = not nodes and not (self.method.targets == "cloud" and self.equation.dim <= LOW_DIM)
+        # In one dimension a cloud leaves less noise than the fit misses.
+        noisy = not nodes and not (self.method.targets == "cloud" and self.equation.dim == 1)
         data = Data(
             points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=noisy,
-            team=self.team, effort=self.method.effort.size, finest=finest,
+            team=self.team, effort=self.effort(k), finest=finest,
             watch=watch,
         )  # fmt: skip
         previous = self.fits[k + 1].state if k + 1 in self.fits else None
@@ -254,6 +256,10 @@ class _Recursion:
         watch(1, loss, fitted.value)
         box = self.team.gather(torch.stack([states.amin(0), states.amax(0)]))
         return DateFit(state, box.amin(0), box.amax(0), float(loss), float(residual.sqrt()), nodes)
+
+    def effort(self, k: int) -> float:
+        carried = self.method.targets == "cloud" and k + 1 in self.fits
+        return self.method.effort.size * (policy.carried_effort(self.level.steps) if carried else 1)
 
     def smoother(self, k: int, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Regression of one-successor samples, whose raw noise would bias a non-linear driver."""

@@ -127,7 +127,9 @@ class Step:
             slope = value_and_gradient(lambda dw: self._move(dw) * self.gradient_next, noise)[1]
             return self.mean(slope[..., : self.equation.noise_dim])
         y = self.y_next
-        if self.successors.kind != "plain":
+        if self.successors.kind == "cloud":
+            y = y - y[-1]  # at no noise, so that the mean stays unbiased
+        elif self.successors.kind != "plain":
             y = y - self.mean(y)
         return self.expect(y[..., None] * self.dw) / self.h
 

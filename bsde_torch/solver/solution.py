@@ -122,7 +122,7 @@ class DiscreteFunctions:
             # Else the same points at every call, so that the result is a function of (t, x).
             elif equation.contract:
                 direction, stream = steepest(chain, place, part, following), Stream(x, "between")
-                successors = cloud(chain, direction, 2 * _PAIRS_BETWEEN_DATES, stream, shared=True)
+                successors = cloud(chain, direction, 4 * _PAIRS_BETWEEN_DATES, stream, shared=True)
             else:
                 stream, width = Stream(x, "between"), forward.noise_dim(equation)
                 kind = "formula" if self.by_formula else "antithetic"

@@ -15,6 +15,7 @@ from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
+from bsde_torch.forward.steps import Lognormal
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import same_fingerprint
 from bsde_torch.problem.probe import prepare
@@ -29,7 +30,7 @@ _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
     for key, package, private in (
         ("scheme", schemes, {"Averaged": Averaged, "Discounting": Discounting}),
-        ("forward", forward, {}),
+        ("forward", forward, {"Lognormal": Lognormal}),
         ("regressor", regressors, {}),
     )
 }

@@ -1,0 +1,132 @@
+"""A network for the value of going on under an obstacle or in a domain."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from bsde_torch.core.adam import cosine, minimise
+from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
+from bsde_torch.regressors.base import Data, Regressor, State, spread
+from bsde_torch.regressors.least_squares import ridge_path
+
+_RANK, _LEADERS, _WIDTH = 8, 8, 48
+_BATCH, _FIRST_STEPS, _LATER_STEPS, _RATE = 512, 800, 200, 1e-2
+_TRAINED = ("projection", "w1", "b1", "w2", "b2", "head")
+
+
+def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
+    """If the guide follows one coordinate at a time, the affine scores whose leader it is."""
+    size, leader = gradient.abs().max(1)
+    rows = (size > 0).nonzero()[:, 0]
+    several = len(leader[rows].unique()) > 1
+    if not several or (size[rows] / gradient[rows].abs().sum(1)).mean() < 0.9:
+        return {}
+    led = torch.zeros_like(x[rows]).scatter_(1, leader[rows, None], 1.0)
+    pieces = torch.stack([gradient[rows], value[rows, None] - gradient[rows] * x[rows]])
+    pieces = (pieces * led).sum(1) / led.sum(0)
+    slope, offset = pieces.where(pieces.isfinite(), pieces.nanmedian(1, keepdim=True).values)
+    scores = torch.addcmul(offset, x[rows], slope)
+    highest, lowest = ((s.argmax(1) == leader[rows]).sum() for s in (scores, -scores))
+    sign = 1 if highest >= lowest else -1
+    return {"slope": sign * slope, "offset": sign * offset}
+
+
+def _layers(state: State, u: Tensor, summaries: Tensor) -> tuple[Tensor, Tensor]:
+    inputs = torch.cat([summaries, u @ state["projection"]], 1)
+    first = silu(torch.addmm(state["b1"], inputs, state["w1"]))
+    return inputs, silu(torch.addmm(state["b2"], first, state["w2"]))
+
+
+def _output(head: Tensor, inputs: Tensor, hidden: Tensor) -> Tensor:
+    count = inputs.shape[1]
+    return torch.addmm(head[-1], inputs, head[:count]).addmm_(hidden, head[count:-1])
+
+
+class PayoffNet(Regressor):
+    """Two SiLU layers on learned projections of the state, and on what the `guides` depend on.
+
+    That is read from their gradients. For a best or a worst of many coordinates, it is the
+    leading few in order. Otherwise it is their mean direction, in x and in log x.
+    """
+
+    def __init__(self, width: int | None, guides: Sequence[RowFunction]) -> None:
+        super().__init__()
+        self.width, self.guides = width or _WIDTH, guides
+
+    def _summaries(self, state: State, x: Tensor) -> Tensor:
+        columns = [g(x)[:, None] for i, g in enumerate(self.guides) if f"guide{i}" in state]
+        if "slope" in state:
+            scores = torch.addcmul(state["offset"], x, state["slope"])
+            columns.append(scores.topk(min(_LEADERS, x.shape[1])).values)
+        else:
+            columns.append(x @ state["along"])
+        if "along_logs" in state:
+            columns.append(x.maximum(state["least"]).log() @ state["along_logs"])
+        return torch.cat(columns, 1)
+
+    def _inputs(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
+        summaries = (self._summaries(state, x) - state["summary_centre"]) / state["summary_scale"]
+        return (x - state["centre"]) / state["scale"], summaries
+
+    def predict(self, state: State, x: Tensor) -> Tensor:
+        return _output(state["output"], *_layers(state, *self._inputs(state, x)))
+
+    def fit(self, data: Data, previous: State | None) -> State:
+        # The scales are set once, so that the last fit is a good start.
+        state = dict(previous or self._initial(data))
+        u, summaries = self._inputs(state, data.x)
+        y = (data.y - state["y_centre"]) / state["y_scale"]
+        weight = (1 + summaries.square().mean(1, keepdim=True) / 4).rsqrt()  # against heavy tails
+        batches = [slice(i, i + _BATCH) for i in range(0, max(1, len(y) - _BATCH + 1), _BATCH)]
+
+        def loss(weights: State, iteration: int) -> Tensor:
+            rows = batches[iteration % len(batches)]
+            fitted = _output(weights["head"], *_layers(weights, u[rows], summaries[rows]))
+            return (weight[rows] * (fitted - y[rows])).square().mean()
+
+        steps = int(data.effort * (_LATER_STEPS if previous else _FIRST_STEPS))
+        rate = cosine(_RATE / 2 if previous else _RATE, steps)
+        state |= minimise(loss, {name: state[name] for name in _TRAINED}, steps, rate)
+        columns = torch.cat([*_layers(state, u, summaries), torch.ones_like(y[:, :1])], 1)
+        misses = y - columns @ state["head"]
+        change = ridge_path(weight * columns, weight * misses, [1e-4])[0]
+        output = (state["head"] + change) * state["y_scale"]
+        output[-1] += state["y_centre"]
+        return state | {"output": output}
+
+    def _structure(self, x: Tensor) -> State:
+        values, slopes = zip(*(value_and_gradient(guide, x) for guide in self.guides), strict=True)
+        gradients = list(map(finite, slopes))
+        state = {
+            f"guide{i}": x.new_ones(())
+            for i, value in enumerate(values)
+            if value.std() > 0 and not any(torch.equal(value, other) for other in values[:i])
+        }
+        for gradient, value in zip(gradients[::-1], values[::-1], strict=True):
+            if scores := _scores(gradient, value, x):
+                return state | scores
+        state["along"] = torch.stack([g.mean(0) for g in gradients], 1)
+        if (x > 0).to(x).mean() > 0.999:
+            state["least"] = 1e-2 * x.abs().median(0).values
+            state["along_logs"] = torch.stack([(g * x).mean(0) for g in gradients], 1)
+        return state
+
+    def _initial(self, data: Data) -> State:
+        x, stream, width, state = data.x, data.stream, self.width, self._structure(data.x)
+        summaries, rank = self._summaries(state, x), min(_RANK, x.shape[1])
+        scale, count = spread(summaries), summaries.shape[1]
+        if "slope" in state:  # one scale for the leaders, whose gaps matter
+            leaders = scale[-min(_LEADERS, x.shape[1]) :]
+            leaders[:] = leaders.mean()
+        gains = x.new_tensor([2 / count**0.5] * count + [0.1] * rank)[:, None]
+        return state | {
+            "centre": x.mean(0), "scale": spread(x),
+            "summary_centre": summaries.mean(0), "summary_scale": scale,
+            "y_centre": data.y.mean(0), "y_scale": spread(data.y),
+            "projection": stream.normal(x.shape[1], rank, std=0.1 / x.shape[1] ** 0.5),
+            "w1": gains * stream.normal(count + rank, width), "b1": stream.normal(width, std=0.5),
+            "w2": stream.normal(width, width, std=width**-0.5), "b2": stream.normal(width, std=0.3),
+            "head": x.new_zeros(count + rank + width + 1, data.y.shape[1]),
+        }  # fmt: skip
