@@ -26,16 +26,23 @@ def made(group, name, **overrides):
     return instantiate(OmegaConf.load(ROOT / "conf" / group / f"{name}.yaml"), **overrides)
 
 
-def toy(x0=0.0, horizon=1.0, **methods):
+def toy(x0=0.0, horizon=1.0, kind=FBSDE, given=None, **methods):
     """X = W, f = 0 and Φ = sin x_1, with any method replaced by a plain function."""
     methods = {
-        "drift": lambda t, x: torch.zeros_like(x),
-        "diffusion": lambda t, x: torch.ones_like(x),
+        "drift": lambda t, x, *_: torch.zeros_like(x),
+        "diffusion": lambda t, x, *_: torch.ones_like(x),
         "driver": lambda t, x, y, z: torch.zeros_like(y),
         "terminal": lambda x: x[:, 0].sin(),
     } | methods
     members = {name: staticmethod(method) for name, method in methods.items()}
-    return type("Toy", (FBSDE,), members)(x0, horizon)
+    return type("Toy", (kind,), members)(x0, horizon, **(given or {}))
+
+
+def assert_honest(found, truth, rtol=1e-3, slack=0.0):
+    """Converged, no wider than asked, and within twice the half-width: four standard errors."""
+    assert found.converged, found.reason
+    assert abs(found.y0 - truth) <= 2 * found.half_width + slack
+    assert found.half_width <= 1.05 * rtol * abs(truth)
 
 
 def studied(model, ladder, errors="default", p=2, eval_paths=4096, **method):

@@ -4,6 +4,8 @@ An error of the next fit counts only as far as the path goes on. Under an obstac
 value is therefore that of the fitted exercise rule: a lower bound.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -78,7 +80,7 @@ class Clouded(Linearised):
         self, k: int, here: Position, points: int, stream: Stream
     ) -> tuple[Tensor, ...]:
         """The residual, the Z around which the rule is linearised, its slopes, and controls."""
-        successors = cloud(self.chain, here.z, points, stream)
+        successors = replace(cloud(self.chain, here.z, points, stream), hedge=here.z)
         step = Step(self.chain, Place(k, 0.0), here.x, self.functions.function(k + 1), successors)
         # A noisy Z may enter to first order only, or it would bias a driver that bends.
         z = step.z if self.noise_free else here.z
@@ -87,5 +89,7 @@ class Clouded(Linearised):
         if not self.noise_free and by_z.any():
             residual = residual + dot(by_z, step.z - z)
         # What the cloud misses of |ΔW|², which a curved Y turns into noise.
-        excess = step.h * (step.mean(successors.noise.square().sum(2)) - self.chain.noise_dim)
+        excess = step.h * (
+            (successors.weights * successors.noise.square().sum(2)).sum(0) - self.chain.noise_dim
+        )
         return residual, z, by_y, by_z, torch.stack([excess, excess * here.y], 1)

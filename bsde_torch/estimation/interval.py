@@ -58,8 +58,11 @@ class Smooth:
         """What the extrapolation may miss: for certain, and perhaps besides."""
         second, third, gap = map(contrast, (self.second, self.third, _LAST_GAP))
         # Either term can vanish by chance, so both are watched.
-        floor = max(_slow_order_factor(second.value, gap.value) * second.clear, third.clear)
-        unclear = max(0.0, max(second.size, third.size) - floor)
+        # But a coarsest level that is far out says nothing of three that lie close together.
+        most = gap.size + second.size * 3
+        slow = _slow_order_factor(second.value, gap.value)
+        floor = max(slow * second.clear, min(third.clear, most))
+        unclear = max(0.0, max(second.size, min(third.size, most)) - floor)
         # And a first term of relative size ε is charged ε² whatever they show.
         return floor + (2 * gap.clear**2 / scale if scale else 0.0), unclear
 

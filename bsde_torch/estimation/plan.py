@@ -35,7 +35,7 @@ _TIME_SHARE = 0.2  # of the tolerance, for what the grid leaves unresolved in ti
 _EASY = 200  # the spread of Φ over the tolerance, below which small and coarse fits come first
 _FIRST_EFFORT = Effort(goal=2e-2)
 _MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9
-_LIGHT_TRAINING = 0.25
+_LIGHT_TRAINING, _FEW_STATES = 0.25, 2048
 _MANY_STEPS, _PREVIEW_DOUBT = 16, 0.03
 _PILOT_STEPS = 4
 _SHORT_STEP = 1 / 64  # of the horizon
@@ -107,6 +107,14 @@ class Plan:
             method.paths <= _MOST_FIT_PATHS and memory_needed(method, self.ladder[-1]) < room
         )
         return replace(self, method=method) if affordable and self.fitted else None
+
+    def with_smaller_fit(self) -> "Plan":
+        """For the levels still to come, where the fits are far better than they need be."""
+        method = self.method
+        if method.targets != "antithetic":
+            return self
+        effort, paths = method.effort._replace(size=_LIGHT_TRAINING), min(method.paths, _FEW_STATES)
+        return replace(self, method=replace(method, paths=paths, effort=effort))
 
     def in_exact_steps(self) -> "Plan":
         """With one step from each of a contract's dates to the next, where that is exact."""

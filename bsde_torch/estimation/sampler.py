@@ -22,6 +22,7 @@ _FEWEST_CARRIERS = 200
 _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
+_LONG = 64  # steps, beyond which the first look takes fewer paths
 _RUNAWAY = 0.1  # a relative gap between levels
 _Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
 
@@ -55,7 +56,7 @@ class Sampler:
         exact, costly = levels[-1].noise_free, plan.method.targets == "quadrature" and plan.fitted
         contract, finest = plan.method.equation.contract, levels[-1]
         costly = costly or contract is not None
-        self._correction.draw(1024 if costly else 4096, tick)
+        self._correction.draw(1024 if costly or self.ladder[-1] > _LONG else 4096, tick)
         #: How much more the best exercise rule may be worth than the fitted one.
         self._gap = 0.0
         if isinstance(finest, Clouded) and finest.contract.optional:

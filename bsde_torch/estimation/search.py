@@ -28,7 +28,8 @@ from bsde_torch.solver.solve import fit, require_room
 
 _MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
 _MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
-_MOST_UNSETTLED = 4
+_MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256
+_AMPLE = 0.25  # fits that leave this share of the tolerance at the first look may be smaller
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
 
@@ -239,6 +240,8 @@ class Search:
             # No level removes the doubt about time, so it asks for none.
             bias = found.extrapolation.floor - plan.time.doubt
             if bias + found.fit.floor > _FLOOR_SHARE * reach:
+                if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
+                    self.plan = plan.with_smaller_fit()
                 refit = found.fit.floor >= bias and self._adopt(plan.with_larger_fit())
                 return refit or self._finer_levels()
             if plan.time.doubt > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.doubt:
@@ -252,7 +255,10 @@ class Search:
     def _may_yet_settle(self) -> bool:
         """Count a failure. A coupled equation need not have a solution, so its search ends."""
         self.blow_ups += 1
-        return self.blow_ups < _MOST_UNSETTLED or not self.method.equation.feeds_back
+        hopeless = (
+            self.blow_ups >= _MOST_UNSETTLED and self.plan.ladder[-1] >= _LEAST_UNSETTLED_STEPS
+        )
+        return not (hopeless and self.method.equation.feeds_back)
 
     def _after(self, flaw: Flaw) -> bool:
         if flaw.unsettled and not self._may_yet_settle():

@@ -73,12 +73,7 @@ def cloud_points(equation: Equation, steps: int, interpolates: bool, effort: flo
     """The noise that a point leaves shrinks with the step. An interpolant averages none of it."""
     if interpolates or equation.dim == 1:
         return 64 if interpolates else 32
-    return 2 ** round(math.log2(effort**0.5 * min(max(384 / steps, 8), 32)))
-
-
-def carried_effort(steps: int) -> float:
-    """With many dates, each differs little from the next, from which its training starts."""
-    return min(max(12 / steps, 0.15), 1.0)
+    return 2 ** round(math.log2(effort**0.5 * (32 if steps < 16 else 16)))
 
 
 def prefers_grid(equation: Equation) -> bool:
@@ -118,6 +113,8 @@ def first_estimate_paths(equation: Equation, targets: str, easy: bool) -> int:
     """`easy` means a tolerance that is not far below the spread of Φ."""
     if targets == "formula":
         return max(2048, 16 * equation.dim)
+    if equation.contract and equation.contract.times is None:
+        return 4096  # its many dates share their training
     return 2048 if easy and targets == "antithetic" else regression_paths(equation)
 
 

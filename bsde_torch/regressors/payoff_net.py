@@ -13,6 +13,8 @@ from bsde_torch.regressors.least_squares import ridge_path
 
 _RANK, _LEADERS, _WIDTH = 8, 8, 48
 _BATCH, _FIRST_STEPS, _LATER_STEPS, _RATE = 512, 800, 200, 1e-2
+_AGEING = 1.2  # the hidden layers are trained again once the dates since T have grown by this
+_SHARPEST = 3.0  # per standard deviation, of the first units
 _TRAINED = ("projection", "w1", "b1", "w2", "b2", "head")
 
 
@@ -33,8 +35,14 @@ def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
     return {"slope": sign * slope, "offset": sign * offset}
 
 
+def _is_ridge(gradient: Tensor) -> bool:
+    """Whether all rows point one way."""
+    mean = gradient.mean(0)
+    return bool((gradient @ mean).abs().sum() > 0.999 * gradient.norm(dim=1).sum() * mean.norm())
+
+
 def _layers(state: State, u: Tensor, summaries: Tensor) -> tuple[Tensor, Tensor]:
-    inputs = torch.cat([summaries, u @ state["projection"]], 1)
+    inputs = torch.cat([summaries, u @ (state["projection"] / u.shape[1])], 1)
     first = silu(torch.addmm(state["b1"], inputs, state["w1"]))
     return inputs, silu(torch.addmm(state["b2"], first, state["w2"]))
 
@@ -60,7 +68,7 @@ class PayoffNet(Regressor):
         if "slope" in state:
             scores = torch.addcmul(state["offset"], x, state["slope"])
             columns.append(scores.topk(min(_LEADERS, x.shape[1])).values)
-        else:
+        if "along" in state:
             columns.append(x @ state["along"])
         if "along_logs" in state:
             columns.append(x.maximum(state["least"]).log() @ state["along_logs"])
@@ -86,12 +94,16 @@ class PayoffNet(Regressor):
             fitted = _output(weights["head"], *_layers(weights, u[rows], summaries[rows]))
             return (weight[rows] * (fitted - y[rows])).square().mean()
 
-        steps = int(data.effort * (_LATER_STEPS if previous else _FIRST_STEPS))
+        # Towards time 0 the function changes ever more slowly, and a new output layer will do.
+        age, trained_at = state["ages"].tolist()
+        due = age >= _AGEING * trained_at
+        state["ages"] = y.new_tensor([age + 1, age if due else trained_at])
+        steps = due * int(data.effort * (_LATER_STEPS if previous else _FIRST_STEPS))
         rate = cosine(_RATE / 2 if previous else _RATE, steps)
         state |= minimise(loss, {name: state[name] for name in _TRAINED}, steps, rate)
         columns = torch.cat([*_layers(state, u, summaries), torch.ones_like(y[:, :1])], 1)
         misses = y - columns @ state["head"]
-        change = ridge_path(weight * columns, weight * misses, [1e-4])[0]
+        change = ridge_path(weight * columns, weight * misses, [1e-5])[0]
         output = (state["head"] + change) * state["y_scale"]
         output[-1] += state["y_centre"]
         return state | {"output": output}
@@ -99,19 +111,27 @@ class PayoffNet(Regressor):
     def _structure(self, x: Tensor) -> State:
         values, slopes = zip(*(value_and_gradient(guide, x) for guide in self.guides), strict=True)
         gradients = list(map(finite, slopes))
-        state = {
-            f"guide{i}": x.new_ones(())
+        distinct = [
+            i
             for i, value in enumerate(values)
             if value.std() > 0 and not any(torch.equal(value, other) for other in values[:i])
-        }
-        for gradient, value in zip(gradients[::-1], values[::-1], strict=True):
-            if scores := _scores(gradient, value, x):
-                return state | scores
-        state["along"] = torch.stack([g.mean(0) for g in gradients], 1)
+        ]
+        state, explained = dict[str, Tensor](), set[int]()
+        for i in distinct:
+            if scores := _scores(gradients[i], values[i], x):
+                state, explained = scores, {i}
+        frames = {"along": gradients}
         if (x > 0).to(x).mean() > 0.999:
             state["least"] = 1e-2 * x.abs().median(0).values
-            state["along_logs"] = torch.stack([(g * x).mean(0) for g in gradients], 1)
-        return state
+            frames["along_logs"] = [gradient * x for gradient in gradients]
+        for name, own in frames.items() if len(explained) < max(1, len(distinct)) else ():
+            state[name] = torch.stack([own[i].mean(0) for i in distinct or [0]], 1)
+            ridges = {i for i in distinct if _is_ridge(own[i])}
+            if len(ridges) == len(distinct):
+                return {key: state[key] for key in (name, "least") if key in state}
+            explained |= ridges
+        # A guide's kink would stay in the fit of a smooth function, so it is left out if it can be.
+        return state | {f"guide{i}": x.new_ones(()) for i in distinct if i not in explained}
 
     def _initial(self, data: Data) -> State:
         x, stream, width, state = data.x, data.stream, self.width, self._structure(data.x)
@@ -120,13 +140,18 @@ class PayoffNet(Regressor):
         if "slope" in state:  # one scale for the leaders, whose gaps matter
             leaders = scale[-min(_LEADERS, x.shape[1]) :]
             leaders[:] = leaders.mean()
-        gains = x.new_tensor([2 / count**0.5] * count + [0.1] * rank)[:, None]
+        # Units of many widths, each bending at one of the states.
+        gains = x.new_tensor([count**-0.5] * count + [0.05] * rank)[:, None]
+        w1 = gains * stream.normal(count + rank, width) * _SHARPEST ** stream.uniform(width)
+        points = (summaries - summaries.mean(0))[
+            stream.permutation(max(len(x), width))[:width] % len(x)
+        ] / scale
         return state | {
-            "centre": x.mean(0), "scale": spread(x),
+            "centre": x.mean(0), "scale": spread(x), "ages": x.new_zeros(2),
             "summary_centre": summaries.mean(0), "summary_scale": scale,
             "y_centre": data.y.mean(0), "y_scale": spread(data.y),
-            "projection": stream.normal(x.shape[1], rank, std=0.1 / x.shape[1] ** 0.5),
-            "w1": gains * stream.normal(count + rank, width), "b1": stream.normal(width, std=0.5),
+            "projection": stream.normal(x.shape[1], rank, std=0.03),
+            "w1": w1, "b1": -(points * w1[:count].T).sum(1),
             "w2": stream.normal(width, width, std=width**-0.5), "b2": stream.normal(width, std=0.3),
             "head": x.new_zeros(count + rank + width + 1, data.y.shape[1]),
         }  # fmt: skip

@@ -6,6 +6,7 @@ integrand then vanishes at both ends, where an even rule is at its best.
 """
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import torch
@@ -33,15 +34,26 @@ def _lattice(points: int, axes: int) -> Tensor:
         return ranks[:, torch.arange(axes) % ranks.shape[1]].double() / points
 
 
-def steepest(chain: Chain, place: Place, x: Tensor, following: Field) -> Tensor:
-    """The direction of ΔW along which the next Y changes most, of shape (paths, q)."""
-    equation, span = chain.equation, chain.span(*place)
+def cloud_towards(
+    following: Field,
+    chain: Chain,
+    place: Place,
+    x: Tensor,
+    points: int,
+    stream: Stream,
+    shared: bool = False,
+) -> Successors:
+    """A cloud for states that have no fit yet, with the next date's slope for their Z."""
+    equation, span = chain.equation.under(following.guess), chain.span(*place)
     if equation.noise_dim == 1:
-        return torch.ones_like(x[:, :1])
-    gradient = following.value_and_gradient(x)[1] if equation.dim > 1 else torch.ones_like(x)
-    gradient = gradient.where(gradient.any(1, keepdim=True), 1.0)
-    usual = equation.z_from_gradient(span.clock, x, gradient)
-    return equation.contract.sharpest(span, x, usual) if equation.contract else usual
+        return cloud(chain, torch.zeros_like(x[:, :1]), points, stream, shared)
+    z = equation.z_from_gradient(span.clock, x, following.value_and_gradient(x)[1]).detach()
+    # Where Φ is flat, its kink is most likely across the diagonal.
+    direction = z.where(
+        z.any(1, keepdim=True), equation.z_from_gradient(span.clock, x, torch.ones_like(x))
+    )
+    direction = equation.contract.sharpest(span, x, direction) if equation.contract else direction
+    return replace(cloud(chain, direction, points, stream, shared), hedge=z)
 
 
 def cloud(

@@ -17,7 +17,7 @@ from bsde_torch.regressors.base import Data, FitsCoefficients, State, fit_on_tea
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Level, Method, Result, Scheme, checked_target
 from bsde_torch.schemes.chaos import EVEN, chaos_terms
-from bsde_torch.schemes.clouds import cloud, steepest
+from bsde_torch.schemes.clouds import cloud_towards
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.fronts import front_points
 from bsde_torch.schemes.functions import DateFit, Field, Fitted, Terminal
@@ -106,9 +106,10 @@ class _Recursion:
             equation = self.equation.under(self.following.guess)
             successors = targets.quadrature(equation, method.forward, chain.grid.clock(k), x, nodes)
         elif method.targets == "cloud":
-            direction = steepest(chain, Place(k, 0.0), x, self.following)
             points = max(draws, method.points(self.level.steps))
-            successors = cloud(chain, direction, points, self.level.stream(k, key))
+            successors = cloud_towards(
+                self.following, chain, Place(k, 0.0), x, points, self.level.stream(k, key)
+            )
         else:
             stream, width = self.level.stream(k, key), method.forward.noise_dim(self.equation)
             successors = targets.sampled(method.targets, stream, draws, len(x), width)
@@ -235,7 +236,7 @@ class _Recursion:
         noisy = not nodes and not (self.method.targets == "cloud" and self.equation.dim == 1)
         data = Data(
             points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=noisy,
-            team=self.team, effort=self.effort(k), finest=finest,
+            team=self.team, effort=self.method.effort.size, finest=finest,
             watch=watch,
         )  # fmt: skip
         previous = self.fits[k + 1].state if k + 1 in self.fits else None
@@ -256,10 +257,6 @@ class _Recursion:
         watch(1, loss, fitted.value)
         box = self.team.gather(torch.stack([states.amin(0), states.amax(0)]))
         return DateFit(state, box.amin(0), box.amax(0), float(loss), float(residual.sqrt()), nodes)
-
-    def effort(self, k: int) -> float:
-        carried = self.method.targets == "cloud" and k + 1 in self.fits
-        return self.method.effort.size * (policy.carried_effort(self.level.steps) if carried else 1)
 
     def smoother(self, k: int, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Regression of one-successor samples, whose raw noise would bias a non-linear driver."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import attached, finite, value_and_gradient
+from bsde_torch.core.calculus import attached, dot, finite, value_and_gradient
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import Move, affine_move, euler_law
@@ -160,6 +160,8 @@ class Step:
     def mean(self, values: Tensor) -> Tensor:
         """The mean over the successors: an unbiased sample of E_k[values]."""
         average = self._average(values)
+        if self.successors.hedge is not None and values.ndim == 2:
+            return average - dot(self.successors.hedge, self._average(self.dw))
         if not self._by_formula or values.ndim != 2:
             return average
         # Y_{k+1} is a control, since its own mean is known.

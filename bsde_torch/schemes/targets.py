@@ -28,6 +28,8 @@ class Successors:
     noise: Tensor
     weights: Tensor
     kind: str
+    #: A guess of Z. Its product with ΔW has mean zero, and is taken off every mean as a control.
+    hedge: Tensor | None = None
 
 
 def quadrature_axes(equation: Equation, forward: ForwardStep) -> int:

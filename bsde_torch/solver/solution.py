@@ -22,7 +22,7 @@ from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Method, Result, Scheme
 from bsde_torch.schemes.chaos import rescaled
-from bsde_torch.schemes.clouds import cloud, steepest
+from bsde_torch.schemes.clouds import cloud_towards
 from bsde_torch.schemes.functions import Field, Fitted, Terminal
 from bsde_torch.schemes.step import Step
 from bsde_torch.solver import storage
@@ -121,8 +121,10 @@ class DiscreteFunctions:
                 )
             # Else the same points at every call, so that the result is a function of (t, x).
             elif equation.contract:
-                direction, stream = steepest(chain, place, part, following), Stream(x, "between")
-                successors = cloud(chain, direction, 4 * _PAIRS_BETWEEN_DATES, stream, shared=True)
+                points, stream = 4 * _PAIRS_BETWEEN_DATES, Stream(x, "between")
+                successors = cloud_towards(
+                    following, chain, place, part, points, stream, shared=True
+                )
             else:
                 stream, width = Stream(x, "between"), forward.noise_dim(equation)
                 kind = "formula" if self.by_formula else "antithetic"
