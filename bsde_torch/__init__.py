@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         ReflectedFBSDE,
         StoppedFBSDE,
     )
-    from bsde_torch.report.convergence import Convergence, convergence, plot_paths
+    from bsde_torch.report.convergence import Convergence, convergence, plot_exercise, plot_paths
     from bsde_torch.solver.solution import Solution
     from bsde_torch.solver.solve import solve
 
@@ -23,7 +23,7 @@ __version__ = "0.2.0"
 __all__ = [
     "FBSDE", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian", "InputError",
     "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning", "ReflectedFBSDE", "Solution",
-    "StoppedFBSDE", "convergence", "estimate", "plot_paths", "solve",
+    "StoppedFBSDE", "convergence", "estimate", "plot_exercise", "plot_paths", "solve",
 ]  # fmt: skip
 
 _HOMES = (

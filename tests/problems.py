@@ -128,7 +128,7 @@ def stopped(x0, horizon=1.0, monitoring=None, **methods):
 
 
 def box(dim, horizon=0.3):
-    """The chance of staying in (−1, 1) in every coordinate: a corridor, or a domain with corners."""
+    """The chance of staying in (−1, 1) in every coordinate: a corridor, or a box with corners."""
     x0 = ramp(0.2, -0.3, dim)
     model = stopped(x0, horizon, terminal=lambda x: 1.0, distance=lambda t, x: 1 - x.abs().amax(1))
     odd = np.arange(1, 99, 2)[:, None] * math.pi / 2

@@ -70,3 +70,29 @@ def along_paths(
         y, z = zip(*map(closed, dates, paths.x), strict=True)
         found |= {"true_y": torch.stack(y).tolist(), "true_z": torch.stack(z)[:-1, :, 0].tolist()}
     return found
+
+
+@autograd_on()
+def exercise_region(level: DiscreteFunctions) -> list[dict[str, Any]]:
+    """Where the fitted rule exercises, at some dates, on a mesh over the states that paths reach.
+
+    Empty unless there is early exercise after time 0, and d ≤ 2.
+    """
+    equation, dates, contract = level.equation, level.grid.dates, level.equation.contract
+    if not (contract and contract.optional) or equation.dim > 2:
+        return []
+    usable = [k for k in range(1, level.steps) if contract.acts_at(dates[k]) is not None]
+    most, count = (128, 201) if equation.dim == 1 else (3, 61)
+    shown = {usable[(2 * i + 1) * len(usable) // (2 * most)] for i in range(most)} if usable else ()
+    regions = []
+    for k, x, _, _ in level.own_chain.sample(Stream(equation.x0, "exercise"), 2048):
+        if k in shown:
+            low, high = x.sort(0).values[[2, -3]].tolist()
+            axes = [
+                torch.linspace(a, b, count, device=x.device).to(x)
+                for a, b in zip(low, high, strict=True)
+            ]
+            stops = level.stops(dates[k], torch.cartesian_prod(*axes).view(-1, equation.dim))
+            rows = ["".join(map(str, row)) for row in stops.view(-1, count).int().tolist()]
+            regions.append({"t": dates[k], "low": low, "high": high, "stops": rows})
+    return regions

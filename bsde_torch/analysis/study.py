@@ -11,7 +11,7 @@ from bsde_torch.analysis.level_errors import LevelErrors
 from bsde_torch.analysis.limit_law import check_limit_law, limit_law
 from bsde_torch.analysis.orders import extrapolated_y0, judge, pooled_points
 from bsde_torch.analysis.path_errors import PathErrors
-from bsde_torch.analysis.snapshots import along_paths, profile
+from bsde_torch.analysis.snapshots import along_paths, exercise_region, profile
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
@@ -151,10 +151,12 @@ class Study:
         """The data of the figures that need the solutions of the first seed, coarsest first."""
         if not levels:
             return {}
-        found = {
+        found: dict[str, Any] = {
             "profile": profile(levels[-1], self.closed),
             "paths": along_paths(levels[-1], self.closed),
         }
+        if regions := exercise_region(levels[-1]):
+            found["exercise"] = regions
         if self.with_limit_law and self.closed is not None:
             method = replace(self.method, team=SOLO)
             found |= limit_law(method, self.closed, levels, self.eval_paths, self.seeds[0])

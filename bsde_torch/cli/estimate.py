@@ -4,6 +4,7 @@ import sys
 
 from omegaconf import DictConfig
 
+from bsde_torch.analysis.snapshots import exercise_region
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
@@ -15,6 +16,7 @@ from bsde_torch.report.estimate import log_look, look, progress_line, report_est
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder
 from bsde_torch.report.text import plain_console
+from bsde_torch.solver.solution import functions_of
 
 
 def estimate(config: DictConfig) -> None:
@@ -81,3 +83,5 @@ def _search(search: Search, folder: RunFolder, events: Events) -> None:
         store(search.best())
 
     store(search.run(show))
+    if saved is not None and (regions := exercise_region(functions_of(saved))):
+        folder.update({"exercise": regions})

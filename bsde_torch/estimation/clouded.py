@@ -30,6 +30,8 @@ class Clouded(Linearised):
         assert functions.equation.contract is not None
         self.contract, self.points = functions.equation.contract, self.method.points(self.steps)
         self.noise_free = self.equation.dim == 1
+        if not self.noise_free:  # a lattice gains more from its points than a mean from its paths
+            self.points *= 2
         self.ends_at_once = bool(functions.stops(0.0, self.equation.starts(1)))
         self.y0, self.z0 = functions.y0, functions.z0
 

@@ -20,7 +20,7 @@ from bsde_torch.estimation.clouded import Clouded
 from bsde_torch.problem.reflected import Exercise
 
 _PATHS, _JOBS = 512, 2
-_MORE_SUCCESSORS = 4
+_MORE_SUCCESSORS = 2
 
 
 def duality_gap(level: Clouded, tick: Callable[[], None], *keys: object) -> float:

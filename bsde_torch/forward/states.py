@@ -83,8 +83,8 @@ class TrainingPaths:
         contract = self.equation.contract
         if not (contract and self.widen and k < self.steps):
             return x
-        # A fit in low dimension trusts its outermost states little, so they lie beyond the domain.
-        span, margin = self.chain.span(k), CONTINUED * self._widened
+        # A fit in one dimension trusts its outermost states little, so they lie beyond the domain.
+        span, margin = self.chain.span(k), CONTINUED * (self.equation.dim == 1)
         void = contract.is_void(span, x, margin)
         held = void & (contract.feature(span.start, before) > contract.feature(span.start, x))
         return before.where(held[:, None], x)

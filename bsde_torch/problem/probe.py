@@ -267,7 +267,9 @@ def _jumping(
     ends = paths.states[-1][: max(count, 2**14 // equation.dim)]
     found = ["terminal"] * has_jump(equation.terminal, ends)
     with contextlib.suppress(Exception):  # a far barrier; such states may be outside the domain
-        found = found or ["terminal"] * has_jump(equation.terminal, 3 * ends - 2 * ends.mean(0))
+        far, least = 3 * ends - 2 * ends.mean(0), ends.amin(0)
+        far = far.where((least <= 0) | (far > least / 4), least / 4)
+        found = found or ["terminal"] * has_jump(equation.terminal, far)
     for name in COEFFICIENTS:
         method = partial(getattr(equation, name), **({"y": y, "z": z} if name == "driver" else {}))
         times = paths.times[1::3] if name in timed else paths.times[:1]

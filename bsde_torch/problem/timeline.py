@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 COEFFICIENTS = ("drift", "diffusion", "driver")
 _TERMS = ("obstacle", "distance", "boundary")
+_FAR_BELOW = 10.0  # an obstacle may be −∞
 _TIMES = 4099  # a prime, and two to every T/2000
 _ZOOM, _ZOOMS = 8, 6  # a jump is located to T/10⁹
 _SKETCH = 6  # numbers that stand for one method at one time
@@ -71,6 +72,8 @@ class _Sketches:
         self.scale = rms(y) + horizon * max(map(rms, incomes)) or 1.0
         count = min(len(x), max(4, min(32, 256 // equation.sigma_size)))
         self.x, self.y = x[:count], y[:count] + 0.3 * self.scale * stream.normal(count)
+        contract = equation.contract
+        self.distance = (contract and rms(contract.feature(horizon / 2, x))) or 1.0
         self.direction = stream.normal(count, equation.dim) / self.spread / equation.dim**0.5
         self.mixture = stream.normal(count * (equation.dim + 1), _SKETCH) / (count * _SKETCH) ** 0.5
 
@@ -79,9 +82,10 @@ class _Sketches:
         x, direction = self.x.repeat(copies, 1), self.direction.repeat(copies, 1)
         if name == "drift":
             return equation.conformed(model.drift(times(name), x), x) / self.spread
-        if name not in COEFFICIENTS:  # a contract's terms, whose size says nothing
+        if name not in COEFFICIENTS:
             value = equation.conformed(getattr(model, name)(times(name), x), x[:, 0])
-            return (value / self.scale).atan()
+            unit = self.distance if name == "distance" else self.scale
+            return (value / unit).clamp(min=-_FAR_BELOW) / equation.horizon
         sigma = equation.conformed(model.diffusion(times("diffusion"), x), x)
         z = pull(sigma, direction)
         if name == "diffusion":

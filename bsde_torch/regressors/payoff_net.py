@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
+from torch.nn.functional import one_hot, silu
 
 from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
@@ -19,20 +19,24 @@ _TRAINED = ("projection", "w1", "b1", "w2", "b2", "head")
 
 
 def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
-    """If the guide follows one coordinate at a time, the affine scores whose leader it is."""
+    """If a guide follows one coordinate at a time, the affine scores whose leader it follows."""
     size, leader = gradient.abs().max(1)
-    rows = (size > 0).nonzero()[:, 0]
+    rows, dim = (size > 0).nonzero()[:, 0], x.shape[1]
     several = len(leader[rows].unique()) > 1
     if not several or (size[rows] / gradient[rows].abs().sum(1)).mean() < 0.9:
         return {}
-    led = torch.zeros_like(x[rows]).scatter_(1, leader[rows, None], 1.0)
-    pieces = torch.stack([gradient[rows], value[rows, None] - gradient[rows] * x[rows]])
-    pieces = (pieces * led).sum(1) / led.sum(0)
-    slope, offset = pieces.where(pieces.isfinite(), pieces.nanmedian(1, keepdim=True).values)
-    scores = torch.addcmul(offset, x[rows], slope)
-    highest, lowest = ((s.argmax(1) == leader[rows]).sum() for s in (scores, -scores))
-    sign = 1 if highest >= lowest else -1
-    return {"slope": sign * slope, "offset": sign * offset}
+    slope, at = (v[rows].gather(1, leader[rows, None])[:, 0] for v in (gradient, x))
+    # A coordinate may lead on either side, as in a box.
+    rising, pieces, found = slope > 0, torch.stack([slope, value[rows] - slope * at]), []
+    for side in (side for side in (rising, ~rising) if side.any()):
+        led = one_hot(leader[rows][side], dim).to(x)
+        means = pieces[:, side] @ led / led.sum(0)
+        found.append(means.where(means.isfinite(), means.nanmedian(1, keepdim=True).values))
+    slopes, offsets = torch.stack(found, 1)
+    scores = torch.addcmul(offsets, x[rows, None], slopes).flatten(1)
+    highest, lowest = ((end - value[rows]).abs().mean() for end in scores.aminmax(dim=1)[::-1])
+    sign = 1 if highest <= lowest else -1
+    return {"slope": sign * slopes, "offset": sign * offsets}
 
 
 def _is_ridge(gradient: Tensor) -> bool:
@@ -66,8 +70,8 @@ class PayoffNet(Regressor):
     def _summaries(self, state: State, x: Tensor) -> Tensor:
         columns = [g(x)[:, None] for i, g in enumerate(self.guides) if f"guide{i}" in state]
         if "slope" in state:
-            scores = torch.addcmul(state["offset"], x, state["slope"])
-            columns.append(scores.topk(min(_LEADERS, x.shape[1])).values)
+            scores = torch.addcmul(state["offset"], x[:, None], state["slope"]).flatten(1)
+            columns.append(scores.topk(min(_LEADERS, scores.shape[1])).values)
         if "along" in state:
             columns.append(x @ state["along"])
         if "along_logs" in state:
@@ -138,7 +142,8 @@ class PayoffNet(Regressor):
         summaries, rank = self._summaries(state, x), min(_RANK, x.shape[1])
         scale, count = spread(summaries), summaries.shape[1]
         if "slope" in state:  # one scale for the leaders, whose gaps matter
-            leaders = scale[-min(_LEADERS, x.shape[1]) :]
+            first = sum(name.startswith("guide") for name in state)
+            leaders = scale[first : first + min(_LEADERS, state["slope"].numel())]
             leaders[:] = leaders.mean()
         # Units of many widths, each bending at one of the states.
         gains = x.new_tensor([count**-0.5] * count + [0.05] * rank)[:, None]

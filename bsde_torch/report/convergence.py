@@ -8,17 +8,18 @@ import torch
 from matplotlib.figure import Figure
 from rich.console import Console
 
-from bsde_torch.analysis.snapshots import along_paths
+from bsde_torch.analysis.snapshots import along_paths, exercise_region
 from bsde_torch.analysis.study import Study, plan_study
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.errors import whole_number
+from bsde_torch.core.errors import InputError, whole_number
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.problem.closed_form import ClosedForm
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.report.folder import Results, strict
-from bsde_torch.report.study_figures import orders_figure, paths_figure
+from bsde_torch.report.solution_figures import exercise_figure, paths_figure
+from bsde_torch.report.study_figures import orders_figure
 from bsde_torch.report.study_tables import error_rows, study_tables
 from bsde_torch.schemes.base import Scheme
 from bsde_torch.solver.solution import Solution, functions_of
@@ -120,3 +121,15 @@ def plot_paths(solution: Solution, paths: int = 5, seed: int = 0) -> Figure:
     level = functions_of(solution)
     closed = ClosedForm(level.equation) if defines(level.equation.original, "solution") else None
     return paths_figure(along_paths(level, closed, whole_number("paths", paths, high=100), seed))
+
+
+@own_numerics()
+def plot_exercise(solution: Solution) -> Figure:
+    """The exercise region: over time if d = 1, and at three dates if d = 2.
+
+    Raises:
+        InputError: For a model with d > 2, or with no exercise time between 0 and T.
+    """
+    if not (regions := exercise_region(functions_of(solution))):
+        raise InputError("An exercise region needs d <= 2 and an exercise time between 0 and T.")
+    return exercise_figure(regions)

@@ -10,6 +10,7 @@ from bsde_torch.estimation.estimate import Estimate
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder, strict
 from bsde_torch.report.plots import publish
+from bsde_torch.report.solution_figures import exercise_figure
 from bsde_torch.report.text import Table, csv_text, number
 
 
@@ -47,6 +48,8 @@ def _table(results: Results) -> Table:
         ),
         ["converged", "yes" if found["converged"] else "no"],
     ]
+    if found.get("bounds"):
+        rows.insert(2, ["lower and upper bound", "{:.7g}, {:.7g}".format(*found["bounds"])])
     for index, (z, error) in enumerate(zip(found["z0"][:3], found["z0_stderr"], strict=False)):
         rows.append(
             [f"Z_0[{index}] ± standard error", f"{number(z, '.6g')} ± {number(error, '.1e')}"]
@@ -79,5 +82,8 @@ def report_estimate(folder: RunFolder, events: Events, console: Console) -> None
     results, table = folder.results, _table(folder.results)
     write_atomically(folder.path / "errors.csv", csv_text(results["history"]))
     events.text("estimate", table.markdown())
-    publish({"interval": _figure(results)}, folder.path, events)
+    figures = {"interval": _figure(results)}
+    if results.get("exercise"):
+        figures["exercise"] = exercise_figure(results["exercise"])
+    publish(figures, folder.path, events)
     table.print(console)

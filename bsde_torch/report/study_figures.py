@@ -10,6 +10,7 @@ from bsde_torch.analysis.orders import Point, pooled_points
 from bsde_torch.analysis.study import SUCCESSIVE
 from bsde_torch.report.folder import Results
 from bsde_torch.report.plots import legend, panels
+from bsde_torch.report.solution_figures import exercise_figure, paths_figure, profile_figure
 
 
 def study_figures(results: Results) -> dict[str, Figure]:
@@ -22,9 +23,11 @@ def study_figures(results: Results) -> dict[str, Figure]:
     if any(run.get("fit", {}).get("dates") for run in results["runs"]):
         figures["fit"] = _fit(results)
     if results.get("profile"):
-        figures["solution"] = _profile(results["profile"])
+        figures["solution"] = profile_figure(results["profile"])
     if results.get("paths"):
         figures["paths"] = paths_figure(results["paths"])
+    if results.get("exercise"):
+        figures["exercise"] = exercise_figure(results["exercise"])
     if results.get("expansion"):
         figures["expansion"] = _expansion(results["expansion"])
     if results.get("limit_law"):
@@ -110,39 +113,6 @@ def _fit(results: Results) -> Figure:
             )
         axis.set(xlabel="t / T", ylabel=label)
     legend(axes[1])
-    return figure
-
-
-def _profile(profile: dict[str, Any]) -> Figure:
-    known = "true_y" in profile["curves"][0]
-    figure, axes = panels(
-        4 if known else 2, 2, f"N={profile['steps']}: fitted (dots)" + " and true (lines)" * known
-    )
-    for column, (key, label) in enumerate((("y", "u"), ("z", "Z[0]"))):
-        for index, curve in enumerate(profile["curves"]):
-            fitted = np.array(curve[key], dtype=float)
-            axes[column].plot(
-                curve["x"], fitted, ".", color=f"C{index}", ms=4, label=f"t={curve['t']:.3g}"
-            )
-            if known:
-                true = np.array(curve[f"true_{key}"], dtype=float)
-                axes[column].plot(curve["x"], true, color=f"C{index}", lw=1)
-                axes[column + 2].plot(curve["x"], fitted - true, color=f"C{index}")
-                axes[column + 2].set(xlabel="x[0]", ylabel=f"fitted − true {label}")
-        axes[column].set(xlabel="x[0]", ylabel=label)
-    legend(axes[0])
-    return figure
-
-
-def paths_figure(paths: dict[str, Any]) -> Figure:
-    known = "true_y" in paths
-    figure, axes = panels(2, 2, "Along a few paths: fitted (dots)" + " and true (lines)" * known)
-    for axis, key, label in zip(axes, "yz", ("Y", "Z[0]"), strict=True):
-        for name, style in ((key, "." if known else ".-"), (f"true_{key}", "-"))[: 1 + known]:
-            values = np.array(paths[name], dtype=float)
-            axis.set_prop_cycle(None)
-            axis.plot(paths["t"][: len(values)], values, style, ms=3, lw=0.8)
-        axis.set(xlabel="t", ylabel=label)
     return figure
 
 
