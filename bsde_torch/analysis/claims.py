@@ -87,5 +87,7 @@ def expectation(name: str, method: Method, declared: str | None, p: float = 2.0)
     """The order that theory gives for this set-up, and whether the model meets its hypotheses."""
     theory = _proved(name, method, p)
     needs = "H1" if name == "y_strong" and theory == 0.5 else CLAIMS[name].needs
+    if method.equation.kind and CLAIMS[name].of != "x":
+        declared = None  # the paper's hypotheses are for plain equations
     holds = None if declared is None else HYPOTHESES.index(declared) >= HYPOTHESES.index(needs)
     return {"theory": theory, "needs": needs, "hypotheses": holds}

@@ -1,10 +1,13 @@
 """Derivatives of row-wise functions, whatever the caller's autograd mode."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+
+from bsde_torch.core import limits
 
 RowFunction = Callable[[Tensor], Tensor]
 
@@ -75,7 +78,8 @@ def attached(value: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
 
 def finite(slope: Tensor) -> Tensor:
     """A derivative with zero where it does not exist, as for a square root at 0."""
-    return slope if slope.sum().isfinite() else slope.nan_to_num(0.0, 0.0, 0.0)
+    clean = not limits.pays_by_operation(slope.device) and math.isfinite(slope.detach().sum())
+    return slope if clean else slope.nan_to_num(0.0, 0.0, 0.0)
 
 
 def rms(value: Tensor) -> float:

@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import torch
+
 from bsde_torch.core.errors import InputError
 
 MAX_STEPS = 100_000
@@ -14,6 +16,11 @@ MAX_REPEATS = 10_000
 
 # Up to this dimension the default fit aims at many digits: float64, wide paths, a fitted Z.
 LOW_DIM = 3
+
+
+def pays_by_operation(device: torch.device) -> bool:
+    """A GPU pays for each operation and each read back, where a CPU pays for leaving its cache."""
+    return device.type != "cpu"
 
 
 def machine_memory() -> float:

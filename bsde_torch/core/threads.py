@@ -28,12 +28,12 @@ _MOST_WORKERS = 4  # beyond this they queue for the interpreter lock
 _caller = threading.local()
 
 
-def even_sizes(total: int, most: int) -> list[int]:
-    """`total` cut into an even number of like jobs, as few as `most` allows.
+def even_sizes(total: int, most: int, group: int = 2) -> list[int]:
+    """`total` cut into like jobs, as few as `most` allows, and a multiple of `group`.
 
     Large jobs spend less time waiting for the interpreter lock, and like ones end together.
     """
-    count = min(total, 2 * -(-total // (2 * most)))
+    count = min(total, group * -(-total // (group * most)))
     return [(total + i) // count for i in range(count)]
 
 

@@ -38,7 +38,7 @@ class Correction:
     def draw(self, paths: int, tick: Callable[[], None] = lambda: None) -> None:
         """Add this many paths. `tick` is called at every step, and may raise to call it off."""
         equation = self.levels[0].equation
-        sizes = even_sizes(self._team.share(paths), 2 * equation.chunk)
+        sizes = even_sizes(self._team.share(paths), 2 * equation.chunk, 2 - equation.large_chunks)
         jobs = list(enumerate(sizes, self._batches))
         batches = side_by_side(lambda job: self._walk(*job, tick), jobs, equation.x0)
         for name in batches[0]:

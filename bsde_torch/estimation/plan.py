@@ -113,7 +113,10 @@ class Plan:
         method = self.method
         if method.targets != "antithetic":
             return self
-        effort, paths = method.effort._replace(size=_LIGHT_TRAINING), min(method.paths, _FEW_STATES)
+        effort, paths = (
+            method.effort._replace(size=min(method.effort.size, _LIGHT_TRAINING)),
+            min(method.paths, _FEW_STATES),
+        )
         return replace(self, method=replace(method, paths=paths, effort=effort))
 
     def in_exact_steps(self) -> "Plan":
@@ -227,7 +230,9 @@ def _on_grid(method: Method, time: Resolved, tolerance: Callable[[float], float]
         stable / (1 if equation.feeds_back else 2),
     )
     if easy and method.targets == "antithetic":
-        method = replace(method, effort=method.effort._replace(size=_LIGHT_TRAINING))
+        # The output layer alone is fitted at first: on such problems training adds little.
+        untrained = type(method.regressor) is MLP
+        method = replace(method, effort=method.effort._replace(size=0.0 if untrained else 1.0))
     return Plan(method, time, _multiple(grid.steps, least))
 
 

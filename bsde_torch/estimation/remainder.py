@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, rms, slopes
+from bsde_torch.core.calculus import dot, finite, slopes
 from bsde_torch.core.devices import factorised, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
@@ -52,22 +52,21 @@ def curved_directions(level: Linearised) -> Tensor | None:
     Many drivers bend along one only, such as Σz. None if there are more than a few.
     """
     stream = Stream(level.equation.x0, "curved directions")
-    point, changes = level.start(128), []
-    for k in range(level.steps):
-        if k % max(1, level.steps // 4) == 0:
-            driver = _bending(level, k, point.x)
-            slope = slopes(driver, point.y, point.z)[2]
-            for size in (0.1, 1.0, 10.0):
-                y = point.y + size * rms(point.y) * stream.normal(len(point.y))
-                z = point.z + size * rms(point.z.norm(dim=1)) * stream.normal(*point.z.shape)
-                change = slopes(driver, y, z)[2] - slope
-                length = change.norm(dim=1, keepdim=True)
-                changes.append(
-                    finite(change / length) * (length > 1e-3 * slope.norm(dim=1)[:, None])
-                )
-        if k + 1 < level.steps:
-            x = level.chain.move(k, point.x)(level.chain.noise(k, stream, len(point.y)))
-            point = level.position(k + 1, x)
+    dates = {level.steps * quarter // 4 for quarter in range(4)}
+    legs = [leg for leg in level.chain.sample(stream, 128) if leg.k in dates]
+    changes = []
+    for k, x, _, _ in legs:
+        point = level.position(k, x) if k else level.start(len(x))
+        # The first copy of each row stays as it is, and the others move further and further.
+        x, y, z = (torch.cat([value] * 4) for value in point[:3])
+        sizes = x.new_tensor([0.0, 0.1, 1.0, 10.0]).repeat_interleave(len(point.x))
+        y = y + sizes * y.square().mean().sqrt() * stream.normal(len(y))
+        z = z + sizes[:, None] * z.square().sum(1).mean().sqrt() * stream.normal(*z.shape)
+        slope = slopes(_bending(level, k, x), y, z)[2].unflatten(0, (4, -1))
+        change = slope[1:] - slope[0]
+        length = change.norm(dim=2, keepdim=True)
+        clear = length > 1e-3 * slope[0].norm(dim=1, keepdim=True)
+        changes.append((finite(change / length) * clear).flatten(0, 1))
     # A random sketch finds a low rank without factorising a q × q matrix.
     rows = torch.cat(changes)
     sketch = stream.normal(_FEW_DIRECTIONS + 1, len(rows)) @ rows
@@ -122,7 +121,9 @@ class Remainder:
 
         x0, forks = self.level.equation.x0, self._team.share(forks)
         most = max(4, 4 * self.level.equation.chunk // self.branches)
-        jobs = list(enumerate(even_sizes(forks, most), self._batches))
+        jobs = list(
+            enumerate(even_sizes(forks, most, 2 - self.level.equation.large_chunks), self._batches)
+        )
         self._batches += len(jobs)
         samples, noises = map(torch.cat, zip(*side_by_side(walk, jobs, x0), strict=True))
         self._samples = np.concatenate([self._samples, to_numpy(self._team.gather(samples))])

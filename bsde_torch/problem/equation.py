@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch.core import limits
 from bsde_torch.core.calculus import RowFunction, dot, finite, value_and_gradient
 from bsde_torch.core.devices import has_double
 from bsde_torch.problem.base import FBSDE, FrozenDriver, as_times, defines
@@ -86,9 +87,14 @@ class Equation:
         self.sigma_size = self.dim * (1 if traits.diagonal else self.noise_dim)
 
     @property
+    def large_chunks(self) -> bool:
+        return limits.pays_by_operation(self.x0.device)
+
+    @property
     def chunk(self) -> int:
         """Rows to handle at once: few enough for the cache, many enough to hide Python's cost."""
         rows = min(16384, 2**19 // self.dim, 2**23 // self.sigma_size)
+        rows *= 16 if self.large_chunks else 1
         return max(32, 2 ** round(math.log2(max(rows, 1))))
 
     def to(self, dtype: torch.dtype) -> "Equation":

@@ -141,14 +141,16 @@ def default_steps(equation: Equation) -> int:
 
 def ladder(equation: Equation, targets: str) -> list[int]:
     """For a study: fine levels where they stand clear of the regression error, and are cheap."""
-    accurate = equation.dim <= (_MOST_FINE_DIM if targets == "formula" else LOW_DIM)
+    accurate = equation.dim <= (
+        _MOST_FINE_DIM if targets == "formula" and not equation.kind else LOW_DIM
+    )
     levels = [8, 16, 32, 64, 128] if accurate else [4, 8, 16, 32]
     pieces = len(equation.breaks) + 1
     if equation.feeds_back and stable_steps(equation) > levels[0]:
         levels = [2 ** (i + math.ceil(math.log2(stable_steps(equation)))) for i in range(4)]
     if pieces <= levels[0] // 2 and not (equation.contract and pieces > 1):
         return levels
-    return [pieces * 2**i for i in range(4 if accurate else 3)]
+    return [pieces * 2**i for i in range(4 if accurate or equation.contract else 3)]
 
 
 def eval_paths(equation: Equation, exact_paths: bool) -> int:

@@ -44,7 +44,7 @@ def _layers(state: State, u: Tensor, summaries: Tensor) -> tuple[Tensor, Tensor,
 
 def _pooled(values: Tensor, noise: Tensor) -> Tensor:
     """One value for all coordinates if they differ by no more than sampling noise."""
-    return values.mean().expand_as(values) if values.std() < 2 * noise else values
+    return values.mean().where(values.std() < 2 * noise, values)
 
 
 def _products(basis: Tensor, hidden: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def _ridge_solve(columns: Tensor, y: Tensor, ridges: list[float], team: Team) ->
     blocks = (widest(part.T @ part) for part in columns.split(1024))
     gram = team.mean(sum(blocks, next(blocks)) / len(y))
     system = gram + (gram.new_tensor(ridges) * (gram.diagonal() + 1e-2)).diag()
-    factors, best = torch.linalg.lu_factor(system), y.new_zeros(columns.shape[1], y.shape[1])
+    factors, best = torch.linalg.lu_factor_ex(system)[:2], y.new_zeros(columns.shape[1], y.shape[1])
     for _ in range(2):
         moments = team.mean(columns.T @ (y - columns @ best) / len(y))
         best = best + torch.linalg.lu_solve(*factors, widest(moments)).to(y)

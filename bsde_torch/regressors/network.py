@@ -14,7 +14,7 @@ from bsde_torch.regressors.dense import Budget, Layers
 from bsde_torch.regressors.least_squares import ridge_path
 from bsde_torch.regressors.modules import Modules
 
-_FIRST, _LATER = Budget(1000, 256, 1e-2), Budget(150, 256, 3e-3)
+_FIRST, _LATER = Budget(1000, 256, 1e-2), Budget(250, 256, 3e-3)
 _SCHEDULES = ("cosine", "constant")
 
 
@@ -22,7 +22,7 @@ class Network(Regressor):
     """Any `torch.nn.Module`, on standardised inputs and outputs, each date started from the next.
 
     It works in every scheme. A setting left at None is the scheme's own where the scheme trains,
-    and otherwise 1,000 iterations at rate 0.01 for the last date and 150 at 0.003 for the others.
+    and otherwise 1,000 iterations at rate 0.01 for the last date and 250 at 0.003 for the others.
 
     Args:
         factory: `factory(inputs, outputs)` gives a module from (rows, inputs) to (rows, outputs).
@@ -95,6 +95,8 @@ class Network(Regressor):
         u, y_centre = (data.x - state["centre"]) / state["scale"], data.y.mean(0)
         y, head = (data.y - y_centre) / y_scale, torch.cat([y_scale.diag(), y_centre[None]])
         state |= {"y_scale": y_scale, "head": head}
+        weight = 1 / (1 + u.square().mean(1, keepdim=True) / 2)  # so that far rows cannot rule
+        weight = weight / weight.mean()
         budget = layers.budget(_LATER if previous else _FIRST, previous is None)
         size = min(budget.batch, len(u))
         batches = [rows for _ in range(4) for rows in data.stream.permutation(len(u)).split(size)]
@@ -102,7 +104,8 @@ class Network(Regressor):
 
         def loss(weights: State, iteration: int) -> Tensor:
             rows = batches[iteration % len(batches)]
-            return (layers.run(weights, "net", u[rows], "train") - y[rows]).square().mean()
+            miss = layers.run(weights, "net", u[rows], "train") - y[rows]
+            return (weight[rows] * miss).square().mean()
 
         def watch(count: int, value: Tensor, weights: State) -> None:
             data.watch(count, value * y_scale[0] ** 2, lambda x: self.predict_first(weights, x))
@@ -111,7 +114,7 @@ class Network(Regressor):
         state = layers.settled(state, "net", u)
         # What Adam leaves in the level and the size of each output would add up over the dates.
         columns = self._columns(state, data.x).detach()
-        change = ridge_path(columns, data.y - columns @ head, [1e-4])[0]
+        change = ridge_path(weight * columns, weight * (data.y - columns @ head), [1e-4])[0]
         return state | {"head": head + change}
 
 

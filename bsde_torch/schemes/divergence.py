@@ -1,5 +1,6 @@
 """Noticing that a fit has blown up, and guessing why."""
 
+import math
 from typing import NoReturn
 
 import torch
@@ -30,11 +31,12 @@ class DivergenceGuard:
         self._largest = _LARGEST_UNSTABLE_GROWTH if self._stiffness > 2 else _LARGEST_GROWTH
 
     def __call__(self, date: int, values: Tensor, *others: Tensor) -> None:
-        broken = not all(bool(v.isfinite().all()) for v in (values, *others))
-        huge = 0 < self._scale * self._largest < float(values.abs().median())
-        flags = self._team.sum(values.new_tensor([broken, huge]))
-        if flags.any():
-            self.fail(date, "its values are not finite" if flags[0] else "its values exploded")
+        # Anything that is not finite spoils a sum of zeros. One read serves for both tests.
+        spoilt = torch.stack([(v.detach() * 0).sum() for v in (values, *others)]).sum()
+        huge = values.detach().abs().median() > (self._scale * self._largest or math.inf)
+        broken, huge = self._team.sum(torch.stack([spoilt != 0, huge]).to(values)).tolist()
+        if broken or huge:
+            self.fail(date, "its values are not finite" if broken else "its values exploded")
 
     def finite(self, date: int, values: Tensor) -> None:
         """The same for values that are not on the scale of Y."""

@@ -253,10 +253,10 @@ class _Recursion:
         inner = _central(states[:held], x)
         loss = (fitted.value(x) - y)[inner].square().mean()
         residual = (fitted.value(data.held_x) - data.held_y[:, 0])[central].square().mean()
-        loss, residual = self.team.mean(torch.stack([loss, residual]))
+        loss, residual = self.team.mean(torch.stack([loss, residual])).tolist()
         watch(1, loss, fitted.value)
         box = self.team.gather(torch.stack([states.amin(0), states.amax(0)]))
-        return DateFit(state, box.amin(0), box.amax(0), float(loss), float(residual.sqrt()), nodes)
+        return DateFit(state, box.amin(0), box.amax(0), loss, residual**0.5, nodes)
 
     def smoother(self, k: int, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Regression of one-successor samples, whose raw noise would bias a non-linear driver."""
