@@ -4,48 +4,38 @@ import argparse
 import os
 import statistics
 from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
-import torch
+import cases
 
-from bsde_torch import estimate, models
-from bsde_torch.analysis.truth import find_truth
+from bsde_torch import estimate
 from bsde_torch.cli.main import keep_freed_memory
-from bsde_torch.problem.probe import prepare
 
-MODELS = {
-    "hjb": models.HJB,
-    "allen_cahn": models.AllenCahn,
-    "quadratic_gradient": models.QuadraticGradient,
-    "reaction_diffusion": models.ReactionDiffusion,
-    "barenblatt": models.Barenblatt,
-    "two_rates_spread": models.TwoRatesSpread,
-    "hpw_bounded": models.HPWBounded,
-    "burgers": models.Burgers,
-}
+NAMES = [
+    *cases.OTHERS, "regulator", "regulator, far start", "heston", "asian", "basket_call",
+    "max_call, d = 2", "barrier_call", "hjb, λ = 10", "bender_zhang",
+]  # fmt: skip
 
 
-def trial(job: tuple[str, int, float]) -> tuple[float, bool, float]:
+def trial(job: tuple[str, int]) -> tuple[float, bool, float]:
     """The error in half-widths, whether it converged, and the seconds on one core."""
-    name, seed, rtol = job
-    torch.set_num_threads(1)
     keep_freed_memory()
-    model = MODELS[name]()
-    found, truth = estimate(model, rtol, seed=seed), find_truth(model, prepare(model))[1]
-    assert truth is not None
-    return abs(found.y0 - truth["y0"]) / found.half_width, found.converged, found.seconds
+    model, rtol, truth = cases.made(job[0])
+    found = estimate(model, rtol, seed=job[1])
+    return abs(found.y0 - truth()) / found.half_width, found.converged, found.seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("models", nargs="*", default=NAMES)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--rtol", type=float, default=1e-3)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
     print("| model | converged | covered | largest error, in half-widths | seconds on one core |")
-    with ProcessPoolExecutor(arguments.workers) as pool:
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers, which start afresh
+    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
         for name in arguments.models:
-            jobs = [(name, seed, arguments.rtol) for seed in range(arguments.seeds)]
+            jobs = [(name, seed) for seed in range(arguments.seeds)]
             errors, converged, seconds = zip(*pool.map(trial, jobs), strict=True)
             print(
                 f"| {name} | {sum(converged)}/{len(jobs)} "

@@ -9,7 +9,6 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from bsde_torch import FBSDE
 from bsde_torch.analysis.study import Study
 from bsde_torch.problem.probe import prepare
 from bsde_torch.solver.solve import choose_method
@@ -24,18 +23,6 @@ def options(group):
 
 def made(group, name, **overrides):
     return instantiate(OmegaConf.load(ROOT / "conf" / group / f"{name}.yaml"), **overrides)
-
-
-def toy(x0=0.0, horizon=1.0, kind=FBSDE, given=None, **methods):
-    """X = W, f = 0 and Φ = sin x_1, with any method replaced by a plain function."""
-    methods = {
-        "drift": lambda t, x, *_: torch.zeros_like(x),
-        "diffusion": lambda t, x, *_: torch.ones_like(x),
-        "driver": lambda t, x, y, z: torch.zeros_like(y),
-        "terminal": lambda x: x[:, 0].sin(),
-    } | methods
-    members = {name: staticmethod(method) for name, method in methods.items()}
-    return type("Toy", (kind,), members)(x0, horizon, **(given or {}))
 
 
 def assert_honest(found, truth, rtol=1e-3, slack=0.0):

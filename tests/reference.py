@@ -1,4 +1,4 @@
-"""Values of the discrete schemes with exact conditional expectations, computed independently."""
+"""Values of the discrete schemes with exact expectations, as make_reference.py gives them."""
 
 # (model, scheme, forward): {N: (Y_0, Z_0)}, good to about 1e-8.
 DISCRETE = {

@@ -3,7 +3,10 @@ import re
 
 import pytest
 import torch
-from helpers import ROOT, options
+from helpers import ROOT, assert_honest, options
+
+from bsde_torch.cli.levels import Levels
+from bsde_torch.cli.rivals import Rungs
 
 LAYERS = [
     "core", "problem", "models", "forward", "regressors", "schemes", "solver", "estimation",
@@ -39,7 +42,7 @@ def run_examples(page):
 
 def test_the_readme_example_runs():
     result = run_examples("README.md")["result"]
-    assert result.low < 0.5 < result.high
+    assert_honest(result, 0.5, 1e-4)
 
 
 def test_the_example_of_starting_points_runs():
@@ -66,7 +69,14 @@ def test_the_docs_show_the_examples_that_are_tested(name):
 
 
 @pytest.mark.parametrize("name", options("experiment"))
-def test_experiments_compose(cli, name):
-    command = "train" if name == "paper" else "compare"
-    done = cli(command, f"experiment={name}", "steps=0")
-    assert "steps must be a positive integer" in done.err
+def test_experiments_build_all_their_parts(cli, name, monkeypatch):
+    def stop(self, steps, bar, label=""):
+        built.append(self.ladder)
+        raise KeyboardInterrupt
+
+    # Every method is made and checked before the first level runs.
+    built = []
+    monkeypatch.setattr(Levels, "run_level", stop)
+    monkeypatch.setattr(Rungs, "run_level", stop)
+    done = cli("train" if name == "paper" else "compare", f"experiment={name}")
+    assert done.status == 130 and built[0]

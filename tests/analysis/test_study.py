@@ -2,7 +2,8 @@ import math
 
 import pytest
 from fisher import Fisher
-from helpers import studied, toy
+from helpers import studied
+from problems import toy
 from reference import PATH_ERRORS
 
 from bsde_torch import Box, models

@@ -66,7 +66,14 @@ def test_tune_reaches_the_default_regressor(cli):
 
 def test_a_report_from_train_folders(cli):
     for nodes in (4, 8):
-        cli("train", "steps=2", f"nodes={nodes}", *SMALL, f"hydra.run.dir=runs/{nodes}")
+        cli(
+            "train",
+            "steps=2",
+            f"nodes={nodes}",
+            "errors=[y0]",
+            *SMALL,
+            f"hydra.run.dir=runs/{nodes}",
+        )
     assert cli("compare", "folders=runs").status == 0
     assert {method for method, _ in board()} == {"explicit nodes=4", "explicit nodes=8"}
 

@@ -2,7 +2,7 @@ import pytest
 from helpers import numbers, results_in, run_script
 from reference import DISCRETE
 
-SMALL = ("model=ou", "steps=4", "eval_paths=256", "paths=512")
+SMALL = ("model=ou", "steps=4", "eval_paths=256", "paths=512", "errors=[y0,y_strong]")
 DDP = ("trainer.devices=2", "trainer.strategy=ddp", "hydra.run.dir=ddp")
 
 

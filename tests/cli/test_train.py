@@ -12,7 +12,7 @@ from reference import DISCRETE
 
 from bsde_torch import Solution, models
 
-SMALL = ("model=ou", "eval_paths=256", "paths=512")
+SMALL = ("model=ou", "eval_paths=256", "paths=512", "errors=[y0,y_strong]")
 
 
 def test_end_to_end_read_back_from_the_events(tmp_path):
@@ -41,10 +41,15 @@ def test_end_to_end_read_back_from_the_events(tmp_path):
     assert saved.y0 == results["runs"][0]["y0"]
 
 
+_UNBROKEN = {}
+
+
 @pytest.fixture
 def unbroken(cli):
-    cli("train", *SMALL, "steps=[2,4,16]", "repeats=2", "hydra.run.dir=whole")
-    return numbers("whole")
+    if not _UNBROKEN:
+        cli("train", *SMALL, "steps=[2,4,16]", "repeats=2", "hydra.run.dir=whole")
+        _UNBROKEN.update(runs=numbers("whole"), rates=results_in("whole")["rates"])
+    return _UNBROKEN["runs"]
 
 
 def test_a_longer_ladder_and_more_repeats_reuse_the_folder(cli, unbroken):
@@ -53,7 +58,7 @@ def test_a_longer_ladder_and_more_repeats_reuse_the_folder(cli, unbroken):
     cli("train", *SMALL, "steps=[2,4,16]", "repeats=2")
     assert first in results_in("run")["runs"]  # with its seconds, so it was not run again
     assert numbers("run") == unbroken
-    assert results_in("run")["rates"] == results_in("whole")["rates"]
+    assert results_in("run")["rates"] == _UNBROKEN["rates"]
     assert [event.step for event in events_in("run").Scalars("errors/y0")] == [2, 4, 16]
 
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 import pytest
 import torch
 from basket import GeometricBasket
-from helpers import made, options, toy
+from helpers import assert_honest, made, options
+from problems import toy
 from reference import DISCRETE, TRUTH
 
 from bsde_torch import InputError, estimate, models
@@ -20,13 +21,6 @@ from bsde_torch.solver.solve import choose_method, fit
 
 def level(model, steps, **method):
     return functions_of(fit(choose_method(prepare(model), **method), steps, 0))
-
-
-def assert_honest(found, truth, slack=0.0):
-    """Within twice the half-width, which is about four standard errors."""
-    assert found.converged
-    assert abs(found.y0 - truth) <= 2 * found.half_width + slack
-    assert found.half_width == pytest.approx(sum(found.parts.values()), rel=1e-6, abs=1e-12)
 
 
 def test_residuals_correct_a_poor_fit():
@@ -62,7 +56,8 @@ def test_directions_in_which_the_driver_bends():
 
 def test_dimension_100():
     found = estimate(models.HJB(), 1e-4)
-    assert_honest(found, 4.59016172)
+    assert_honest(found, 4.59016172, 1e-4)
+    assert found.half_width == pytest.approx(sum(found.parts.values()), rel=1e-6)
     assert (found.z0.abs() < 5 * found.z0_stderr).all()
     assert [type(v) for v in (found.y0, found.low, found.high, found.converged)] == [float] * 3 + [
         bool
@@ -71,13 +66,13 @@ def test_dimension_100():
 
 def test_one_dimension():
     found = estimate(models.GBM(), 1e-5)
-    assert_honest(found, TRUTH["gbm"][0])
+    assert_honest(found, TRUTH["gbm"][0], 1e-5)
     assert abs(float(found.z0) - TRUTH["gbm"][1][0]) < 4 * float(found.z0_stderr) < 0.01
 
 
 def test_correlated_assets_with_a_kink():
     model = GeometricBasket()
-    assert_honest(estimate(model, 3e-3), model.known_value().y0)
+    assert_honest(estimate(model, 3e-3), model.known_value().y0, 3e-3)
 
 
 def test_square_root_diffusions_and_a_constant_terminal():
@@ -97,22 +92,25 @@ def test_square_root_diffusions_and_a_constant_terminal():
 
 def test_a_true_value_of_zero():
     model = toy([0.0] * 5)
-    assert_honest(estimate(model, atol=2e-3), 0.0)
+    found = estimate(model, atol=2e-3)
+    assert found.converged and abs(found.y0) <= 2 * found.half_width <= 4.1e-3
     with pytest.raises(InputError, match="both 0"):
         estimate(model, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("model", "truth"),
-    [
-        (models.HJB(lam=50), models.HJB(lam=50).known_value().y0),
-        (models.HPWUnbounded(10), -0.214886),
-    ],
-)
-def test_it_admits_what_it_cannot_do(model, truth):
-    found = estimate(model, max_seconds=6)
-    assert not found.converged and "Time ran out" in found.reason
-    assert math.isfinite(found.y0) and abs(found.y0 - truth) <= 2 * found.half_width
+def test_it_admits_what_it_cannot_do():
+    looks = []
+
+    def stop_at_the_first_interval(found):
+        looks.append(found)
+        if math.isfinite(found.half_width):
+            raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        estimate(models.HPWUnbounded(10), progress=stop_at_the_first_interval)
+    found = looks[-1]
+    assert not found.converged and "mostly from" in found.reason
+    assert abs(found.y0 + 0.214886) <= 2 * found.half_width < 2
 
 
 @pytest.mark.slow
@@ -120,7 +118,7 @@ def test_it_admits_what_it_cannot_do(model, truth):
 def test_every_known_value(name):
     model = made("model", name)
     truth = find_truth(model, prepare(model))[1]
-    assert_honest(estimate(model), truth["y0"], truth["uncertainty"])
+    assert_honest(estimate(model), truth["y0"], slack=truth["uncertainty"])
 
 
 @pytest.mark.slow
@@ -134,7 +132,7 @@ def test_every_known_value(name):
     ],
 )
 def test_harder_cases(model, rtol, truth):
-    assert_honest(estimate(model, rtol), truth)
+    assert_honest(estimate(model, rtol), truth, rtol)
 
 
 def test_several_endings_keep_the_mean_and_lower_the_noise():

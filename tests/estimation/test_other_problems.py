@@ -1,93 +1,81 @@
 """Problems outside the catalogue, without its symmetries, whose values have a formula."""
 
-import math
-
+import cases
+import problems
 import pytest
 import torch
-from helpers import toy
+from helpers import assert_honest
 
-from bsde_torch import estimate
-
-
-def ramp(low, high, dim):
-    return torch.linspace(low, high, dim, dtype=torch.float64)
+from bsde_torch import estimate, models
+from bsde_torch.problem.closed_form import ClosedForm
+from bsde_torch.problem.probe import prepare
 
 
-def normal_cdf(x):
-    return math.erfc(-x / math.sqrt(2)) / 2
+def relative(found, wanted):
+    return float((found - wanted).norm() / wanted.norm())
 
 
-def riccati(dim):
-    a, x0 = ramp(0.2, 2, dim) / dim, ramp(-1, 1.5, dim)
-    model = toy(
-        x0,
-        terminal=lambda x: x.square() @ a.to(x),
-        driver=lambda t, x, y, z: -z.square().sum(1) / 2,
-    )
-    return model, float(((1 + 2 * a).log() / 2 + a * x0**2 / (1 + 2 * a)).sum())
+def test_a_regulator_with_dense_matrices():
+    model = models.Regulator()
+    found, known = estimate(model), model.known_value()
+    assert_honest(found, known.y0)
+    z0 = torch.tensor(known.z0)
+    assert relative(found.z0, z0) < 0.01 and (found.z0 - z0).norm() < 3 * found.z0_stderr.norm()
 
 
-def exchange(dim):
-    """Margrabe's option on two of many correlated assets, which drift above the rate."""
-    vols = ramp(0.15, 0.45, dim)
-    correlation = 0.6 ** (ramp(1, dim, dim)[:, None] - ramp(1, dim, dim)).abs()
-    factor = vols[:, None] * torch.linalg.cholesky(correlation)
-    premium = torch.linalg.solve(factor, ramp(0.01, 0.05, dim))
-    model = toy(
-        [50.0] * dim,
-        drift=lambda t, x: x * (0.02 + ramp(0.01, 0.05, dim)).to(x),
-        diffusion=lambda t, x: x[:, :, None] * factor.to(x),
-        driver=lambda t, x, y, z: -0.02 * y - z @ premium.to(z),
-        terminal=lambda x: (x[:, 0] - x[:, -1]).relu(),
-    )
-    return model, 50 * (2 * normal_cdf(float((factor[0] - factor[-1]).norm()) / 2) - 1)
+@pytest.mark.parametrize("dim", [3, pytest.param(20, marks=pytest.mark.slow)])
+def test_z_is_a_result_too(dim):
+    model, truth = problems.ripples(dim, 2 if dim == 3 else 6)
+    found, closed = estimate(model), ClosedForm(prepare(model))
+    assert_honest(found, truth)
+    paths = found.solution.simulate(500)
+    x = paths.x[len(paths.z) // 2].double()
+    assert relative(found.z0, closed(0.0, model.x0[None])[1][0]) < 0.01
+    assert relative(found.solution.z(0.5, x), closed(0.5, x)[1]) < 0.04
 
 
-def entropic_digital(dim):
-    """A jump under a quadratic driver: Y_0 = ln E exp(Φ)."""
-    weights = ramp(0.1, 1, dim)
-    model = toy(
-        [0.0] * dim,
-        terminal=lambda x: (x @ weights.to(x) > 0.3).to(x),
-        driver=lambda t, x, y, z: z.square().sum(1) / 2,
-    )
-    return model, math.log(1 + (math.e - 1) * normal_cdf(-0.3 / float(weights.norm())))
-
-
-def ambiguous_drift(dim):
-    """f = |z|/2 adds a drift of ½ along the one direction in which Φ rises."""
-    direction = ramp(-1, 2, dim) / ramp(-1, 2, dim).norm()
-    model = toy(
-        [0.0] * dim,
-        terminal=lambda x: torch.special.ndtr(x @ direction.to(x)),
-        driver=lambda t, x, y, z: z.norm(dim=1) / 2,
-    )
-    return model, normal_cdf(0.5 / math.sqrt(2))
-
-
-def mean_reverting(dim):
-    """Rates of reversion from slow to stiff, and a driver that depends on time."""
-    rates = ramp(0.5, 8, dim)
-    model = toy(
-        [1.0] * dim,
-        horizon=2.0,
-        drift=lambda t, x: -rates.to(x) * x,
+def test_strong_control_is_steered():
+    # Plain weights would rest on one path in a thousand.
+    model = problems.toy(
+        [2.0] * 4,
         terminal=lambda x: x.square().sum(1),
-        driver=lambda t, x, y, z: -t * y / 2,
+        driver=lambda t, x, y, z: -z.square().sum(1),
     )
-    decay = (-4 * rates).exp()
-    return model, float((decay + (1 - decay) / (2 * rates)).sum()) / math.e
+    found, x = estimate(model, 3e-3), torch.tensor([[1.0, 1.4, 1.2, 0.9]])
+    assert_honest(found, float(torch.tensor(5.0).log()) + 16 / 5, 3e-3)
+    assert relative(found.solution.z(0.5, x), 2 * x / 3) < 0.05
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "dim"),
     [
-        (riccati, 2), (riccati, 40), (exchange, 2), (exchange, 12), (entropic_digital, 1),
-        (entropic_digital, 8), (ambiguous_drift, 30), (mean_reverting, 6),
+        ("riccati", 2), ("riccati", 40), ("exchange", 2), ("exchange", 12), ("entropic_digital", 1),
+        ("ambiguous_drift", 30), ("mean_reverting", 6),
     ],
 )  # fmt: skip
-def test_the_interval_holds_whether_or_not_it_converges(family, dim):
-    model, truth = family(dim)
-    found = estimate(model, 3e-3, max_seconds=40)
-    assert abs(found.y0 - truth) <= 2 * found.half_width
+def test_families(family, dim):
+    model, truth = getattr(problems, family)(dim)
+    assert_honest(estimate(model, 3e-3), truth, 3e-3)
+
+
+@pytest.mark.slow
+def test_a_jump_under_a_quadratic_driver():
+    model, truth = problems.entropic_digital(8)
+    assert_honest(estimate(model, 2e-2), truth, 2e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "names",
+    [("allen_cahn", "quadratic_gradient", "basket_call"), ("monitored call", "noise from y")],
+)
+def test_coverage_over_seeds(names):
+    misses = []
+    for model, rtol, truth in map(cases.made, names):
+        wanted = truth()
+        for seed in range(12):
+            found = estimate(model, rtol, seed=seed)
+            assert_honest(found, wanted, rtol)
+            misses.append(abs(found.y0 - wanted) > found.half_width)
+    assert sum(misses) <= len(misses) / 6  # a true 95% fails this about once in 200 times

@@ -2,9 +2,9 @@ import math
 
 import pytest
 import torch
-from helpers import toy
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import toy
 
 from bsde_torch import InputError, models
 from bsde_torch.forward import Euler, Exact, Milstein, states

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import toy
+from problems import toy
 
 from bsde_torch import FBSDE, InputError, estimate, models, solve
 from bsde_torch.forward import Milstein

@@ -2,7 +2,8 @@ import math
 
 import pytest
 import torch
-from helpers import made, toy
+from helpers import made
+from problems import toy
 from reference import DISCRETE, TRUTH
 
 from bsde_torch import Diverged, InputError, models, solve

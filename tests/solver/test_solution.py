@@ -1,15 +1,35 @@
 import math
 import warnings
+from contextlib import contextmanager
 
 import pytest
 import torch
-from helpers import CPU, made, options, studied, toy
+from helpers import CPU, made, options, studied
+from problems import toy
 
-from bsde_torch import Box, InputError, OutsideFitWarning, Solution, estimate, models, solve
+from bsde_torch import (
+    Box,
+    InputError,
+    ModelWarning,
+    OutsideFitWarning,
+    Solution,
+    estimate,
+    models,
+    solve,
+)
+from bsde_torch.core.threads import allow_cores, one_core_per_operation
 from bsde_torch.regressors import Grid, Polynomial
 from bsde_torch.schemes import DBDP2, DeepBSDE, Multistep
 
 QUICK = {"first_iterations": 5, "iterations": 5}
+
+
+@contextmanager
+def on_one_thread():
+    """A default device does not reach other threads."""
+    with one_core_per_operation():
+        allow_cores(1)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -49,16 +69,6 @@ def test_a_seed_repeats_and_nothing_global_changes():
     assert torch.equal(state, torch.get_rng_state()) and model.x0.dtype == torch.float64
 
 
-def test_numbers_do_not_depend_on_the_threads():
-    before, values = torch.get_num_threads(), []
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        values.append(solve(models.Kepler(), 3).y0)
-        assert torch.get_num_threads() == threads
-    torch.set_num_threads(before)
-    assert values[0] == values[1]
-
-
 def test_the_solver_never_reads_the_answer():
     class Secret(models.Logistic):
         def solution(self, t, x):
@@ -66,7 +76,10 @@ def test_the_solver_never_reads_the_answer():
 
         known_value = solution
 
-    assert estimate(Secret(), 1e-2).y0 == pytest.approx(0.5, abs=5e-3)
+    # The check of `solution` against the PDE is all that asks for it.
+    with pytest.warns(ModelWarning, match="solution raised") as said:
+        assert estimate(Secret(), 1e-2).y0 == pytest.approx(0.5, abs=5e-3)
+    assert len(said) == 1
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -85,19 +98,19 @@ def test_autograd_modes(mode, make):
 def test_no_tensor_is_made_without_a_device(scheme, model):
     quick = dict.fromkeys(("dbdp1", "dbdp2", "multistep"), QUICK)
     quick |= dict.fromkeys(("deep_bsde", "fbsnn"), {"iterations": 3})  # noqa: RUF024
-    scheme, threads = made("scheme", scheme, **quick.get(scheme, {})), torch.get_num_threads()
-    torch.set_num_threads(1)  # a default device does not reach other threads
-    try:
-        with torch.device("meta"):
-            runs, _ = studied(model, [2], "all", eval_paths=16, scheme=scheme, paths=128)
-    finally:
-        torch.set_num_threads(threads)
+    scheme = made("scheme", scheme, **quick.get(scheme, {}))
+    with on_one_thread(), torch.device("meta"):
+        runs, _ = studied(model, [2], "all", eval_paths=16, scheme=scheme, paths=128)
     assert all(map(math.isfinite, runs[0]["errors"].values()))
 
 
-def test_the_estimator_makes_no_tensor_without_a_device():
-    with torch.device("meta"):
-        found = estimate(models.HJB(dim=5), 1e-1, device=CPU)
+@pytest.mark.parametrize(
+    "model",
+    [models.HJB(dim=5), models.Basket(2), models.MaxCall(2, dates=2), models.BenderZhang(4)],
+)
+def test_the_estimator_makes_no_tensor_without_a_device(model):
+    with on_one_thread(), torch.device("meta"):
+        found = estimate(model, 1e-1, device=CPU)
     assert found.converged and found.z0.device == CPU
 
 

@@ -9,8 +9,12 @@ from helpers import ROOT, made, results_in
 
 from bsde_torch import Solution
 
-FIXTURES = ROOT / "tests" / "fixtures" / "format1"
-SOLUTIONS = json.loads((FIXTURES / "expected.json").read_text())
+FIXTURES = ROOT / "tests" / "fixtures"
+SOLUTIONS = {
+    f"{path.parent.name}/{name}": case
+    for path in sorted(FIXTURES.glob("*/expected.json"))
+    for name, case in json.loads(path.read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", SOLUTIONS)
@@ -23,7 +27,7 @@ def test_solutions(name):
 
 
 def test_a_run_folder_can_be_extended(cli):
-    shutil.copytree(FIXTURES / "run", "run")
+    shutil.copytree(FIXTURES / "format1" / "run", "run")
     stored = results_in("run")["runs"]
     assert cli("train", "model=ou", "steps=[2,4]", "eval_paths=64", "paths=256").status == 0
     assert results_in("run")["runs"][:1] == stored

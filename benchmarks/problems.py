@@ -4,11 +4,21 @@ import math
 
 import numpy as np
 import torch
-from helpers import toy
-from scipy.signal import fftconvolve
 from scipy.special import ndtr
 
-from bsde_torch import CoupledFBSDE, ReflectedFBSDE, StoppedFBSDE
+from bsde_torch import FBSDE, CoupledFBSDE, ReflectedFBSDE, StoppedFBSDE
+
+
+def toy(x0=0.0, horizon=1.0, kind=FBSDE, given=None, **methods):
+    """X = W, f = 0 and Φ = sin x_1, with any method replaced by a plain function."""
+    methods = {
+        "drift": lambda t, x, *_: torch.zeros_like(x),
+        "diffusion": lambda t, x, *_: torch.ones_like(x),
+        "driver": lambda t, x, y, z: torch.zeros_like(y),
+        "terminal": lambda x: x[:, 0].sin(),
+    } | methods
+    members = {name: staticmethod(method) for name, method in methods.items()}
+    return type("Toy", (kind,), members)(x0, horizon, **(given or {}))
 
 
 def ramp(low, high, dim):
@@ -28,6 +38,8 @@ def black_scholes(spot, strike, rate, variance, horizon=1.0):
 
 def on_a_grid(times, drift, sigma, rate, terminal, rule):
     """Y_0 for X = drift·t + σW, if `rule(t, x, value)` applies at each of the times."""
+    from scipy.signal import fftconvolve  # slow to import, and runs are timed whole
+
     dx = sigma * times[-1] ** 0.5 / 4000
     x = dx * np.arange(-32_000, 32_001)
     value = terminal(x)
@@ -36,6 +48,157 @@ def on_a_grid(times, drift, sigma, rate, terminal, rule):
         kernel = np.exp(-((x + drift * h) ** 2) / (2 * sigma**2 * h))
         value = math.exp(-rate * h) * fftconvolve(value, kernel / kernel.sum(), "same")
     return float(value[32_000])
+
+
+def riccati(dim):
+    a, x0 = ramp(0.2, 2, dim) / dim, ramp(-1, 1.5, dim)
+    model = toy(
+        x0,
+        terminal=lambda x: x.square() @ a.to(x),
+        driver=lambda t, x, y, z: -z.square().sum(1) / 2,
+    )
+    return model, float(((1 + 2 * a).log() / 2 + a * x0**2 / (1 + 2 * a)).sum())
+
+
+def exchange(dim):
+    """Margrabe's option on two of many correlated assets, which drift above the rate."""
+    factor = correlated(dim)
+    premium = torch.linalg.solve(factor, ramp(0.01, 0.05, dim))
+    model = toy(
+        [50.0] * dim,
+        drift=lambda t, x: x * (0.02 + ramp(0.01, 0.05, dim)).to(x),
+        diffusion=lambda t, x: x[:, :, None] * factor.to(x),
+        driver=lambda t, x, y, z: -0.02 * y - z @ premium.to(z),
+        terminal=lambda x: (x[:, 0] - x[:, -1]).relu(),
+    )
+    return model, 50 * (2 * ndtr(float((factor[0] - factor[-1]).norm()) / 2) - 1)
+
+
+def entropic_digital(dim):
+    """A jump under a quadratic driver: Y_0 = ln E exp(Φ)."""
+    weights = ramp(0.1, 1, dim)
+    model = toy(
+        [0.0] * dim,
+        terminal=lambda x: (x @ weights.to(x) > 0.3).to(x),
+        driver=lambda t, x, y, z: z.square().sum(1) / 2,
+    )
+    return model, math.log(1 + (math.e - 1) * ndtr(-0.3 / float(weights.norm())))
+
+
+def ambiguous_drift(dim):
+    """f = |z|/2 adds a drift of ½ along the one direction in which Φ rises."""
+    direction = ramp(-1, 2, dim) / ramp(-1, 2, dim).norm()
+    model = toy(
+        [0.0] * dim,
+        terminal=lambda x: torch.special.ndtr(x @ direction.to(x)),
+        driver=lambda t, x, y, z: z.norm(dim=1) / 2,
+    )
+    return model, ndtr(0.5 / math.sqrt(2))
+
+
+def mean_reverting(dim):
+    """Rates of reversion from slow to stiff, and a driver that depends on time."""
+    rates = ramp(0.5, 8, dim)
+    model = toy(
+        [1.0] * dim,
+        horizon=2.0,
+        drift=lambda t, x: -rates.to(x) * x,
+        terminal=lambda x: x.square().sum(1),
+        driver=lambda t, x, y, z: -t * y / 2,
+    )
+    decay = (-4 * rates).exp()
+    return model, float((decay + (1 - decay) / (2 * rates)).sum()) / math.e
+
+
+def call(**methods):
+    """Black and Scholes's call at the money, at a rate of 3% and a volatility of 20%."""
+    methods = {
+        "drift": lambda t, x: 0.03 * x,
+        "diffusion": lambda t, x: 0.2 * x,
+        "driver": lambda t, x, y, z: -0.03 * y,
+        "terminal": lambda x: (x[:, 0] - 100).relu(),
+    } | methods
+    return toy(100.0, **methods)
+
+
+def ripples(dim=20, waves=6):
+    """A sum of waves in different directions, under a driver that is quadratic in z."""
+    index, order = ramp(1, dim, dim), ramp(1, waves, waves)
+    speed, size = 0.85 + 0.65 * (3 * index).sin(), 0.8 + 0.4 * (5 * index).cos()
+    w = 2.1 * (index[:, None] ** 2 * order + order).cos() / dim**0.5
+
+    def angles(t, x):
+        return x @ w.to(x) + order.to(x) + t * order.cos().to(x)
+
+    def driver(t, x, y, z):
+        sine, cosine = angles(t, x).sin(), angles(t, x).cos()
+        gradient, spread = cosine @ w.T.to(x) / waves, (size[:, None] * w).square().sum(0).to(x)
+        generator = (cosine * order.cos().to(x) - sine * spread / 2).mean(1)
+        generator = generator - (speed.to(x) * x * gradient).sum(1)
+        true = (2 + sine.mean(1)).sin() - (gradient * size.to(x)).square().sum(1) / 2
+        return y.sin() - z.square().sum(1) / 2 - true - generator
+
+    model = toy(
+        index.sin() / 2, drift=lambda t, x: -speed.to(x) * x, driver=driver,
+        diffusion=lambda t, x: size.to(x).expand_as(x),
+        terminal=lambda x: 2 + angles(1.0, x).sin().mean(1),
+        solution=lambda t, x: 2 + angles(t, x).sin().mean(1),
+    )  # fmt: skip
+    return model, 2 + float(angles(0.0, model.x0[None]).sin().mean())
+
+
+def asian():
+    """A call on the time average, which is the second state. The value is Linetsky's of 2004."""
+    model = toy(
+        [2.0, 0.0], drift=lambda t, x: x[:, :1] * x.new_tensor([0.05, 1.0]),
+        diffusion=lambda t, x: (x[:, :1] * x.new_tensor([0.5, 0.0]))[:, :, None],
+        driver=lambda t, x, y, z: -0.05 * y, terminal=lambda x: (x[:, 1] - 2).relu(),
+    )  # fmt: skip
+    return model, 0.2464156905
+
+
+def periodic_reaction(steps=200):
+    """f = y − y³ in three dimensions, against Strang splitting on a Fourier grid."""
+
+    def terminal(x):
+        return 0.6 * x[:, 0].sin() * x[:, 1].sin() + 0.4 * (x[:, 1] - 2 * x[:, 2]).sin()
+
+    axis, modes, h = ramp(0, 31, 32) * math.pi / 16, np.fft.fftfreq(32, 1 / 32) ** 2, 0.5 / steps
+    u = terminal(torch.cartesian_prod(axis, axis, axis)).view(32, 32, 32).numpy()
+    heat = np.exp(-h / 2 * (modes[:, None, None] + modes[:, None] + modes))
+    for k in range(steps + 1):
+        u = u / np.sqrt(u**2 + (1 - u**2) * math.exp(-h if k in (0, steps) else -2 * h))
+        u = np.fft.ifftn(heat * np.fft.fftn(u)).real if k < steps else u
+    model = toy(
+        [math.pi / 4, math.pi / 2, 0], 0.5, terminal=terminal, driver=lambda t, x, y, z: y - y**3
+    )
+    return model, float(u[4, 8, 0])
+
+
+def consumption():
+    """Utility 2√c from risky wealth. The driver is 1/∂u, so it needs z > 0."""
+    model = toy(
+        1.0, 2.0, drift=lambda t, x: 0.06 * x, diffusion=lambda t, x: 0.3 * x,
+        driver=lambda t, x, y, z: 0.3 * x[:, 0] / z[:, 0] - 0.05 * y,
+        terminal=lambda x: 2 * x[:, 0].clamp(min=0).sqrt(),
+    )  # fmt: skip
+    rate = 0.06 - 0.3**2 / 4 - 0.1
+    return model, 2 * math.sqrt(math.exp(2 * rate) + math.expm1(2 * rate) / rate)
+
+
+def uneven_max_call(dim):
+    """`max_call` on correlated assets of their own kinds, with no exact step. No value is known."""
+    root = correlated(dim, 0.12, 0.4)
+
+    def payoff(x):
+        return (x.amax(1) - 100).relu()
+
+    model = toy(
+        97 + 12 * ramp(1, dim, dim).sin(), 3.0, ReflectedFBSDE, {"exercise": ramp(1, 9, 9) / 3},
+        drift=lambda t, x: -0.05 * x, diffusion=lambda t, x: x[:, :, None] * root.to(x),
+        driver=lambda t, x, y, z: -0.05 * y, terminal=payoff, obstacle=lambda t, x: payoff(x),
+    )  # fmt: skip
+    return model, math.nan
 
 
 def put(exercise=None, x0=100.0, **methods):

@@ -1,0 +1,107 @@
+import problems
+import pytest
+from helpers import assert_honest
+from problems import stopped
+
+from bsde_torch import (
+    InputError,
+    ReflectedFBSDE,
+    Solution,
+    StoppedFBSDE,
+    convergence,
+    estimate,
+    models,
+    solve,
+)
+from bsde_torch.regressors import Grid
+from bsde_torch.schemes import DBDP1
+
+slow = pytest.mark.slow
+
+
+def test_order_1_and_not_a_half():
+    study = convergence(models.BarrierCall(), [8, 16, 32], regressor=Grid(200), errors=["y0", "z0"])
+    assert (study.rates["y0"].theory, study.rates["y0"].verdict) == (1, "agrees")
+    assert study.rates["z0"].theory is None
+
+
+@pytest.mark.parametrize(
+    ("family", "size", "rtol"),
+    [
+        ("monitored_call", [], 1e-3),
+        ("harmonic", [1], 1e-4),
+        *(
+            pytest.param(*case, marks=slow)
+            for case in [("box", [2], 5e-3), ("moving_wall", [6], 3e-3), ("harmonic", [4], 1e-3)]
+        ),
+    ],
+)
+def test_families(family, size, rtol):
+    model, truth = getattr(problems, family)(*size)
+    assert_honest(estimate(model, rtol), truth, rtol)
+
+
+@slow
+def test_a_start_near_the_barrier():
+    assert_honest(estimate(models.BarrierCall(x0=91.8), 5e-3), 1.432557, 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "dim", "scheme", "tolerance"),
+    [
+        ("box", 1, None, 1e-3), ("box", 2, None, 1e-2), ("moving_wall", 1, None, 1e-3),
+        ("moving_wall", 1, DBDP1(first_iterations=300, iterations=100), 2e-2),
+    ],
+)  # fmt: skip
+def test_four_dates_see_what_happens_between_them(family, dim, scheme, tolerance):
+    model, truth = getattr(problems, family)(dim)
+    assert solve(model, 4, scheme=scheme).y0 == pytest.approx(truth, abs=tolerance)
+
+
+def test_paths_stop_as_often_as_they_should_and_stay(tmp_path):
+    model, chance = problems.moving_wall()
+    solution = solve(model, 4, regressor=Grid(100))
+    paths = solution.simulate(20_000)
+    left = paths.y[-1] == 1
+    assert float(left.double().mean()) == pytest.approx(chance, abs=0.015)
+    early = (paths.y[2] - 1).abs() < 1e-9
+    assert (paths.x[2:, early] == paths.x[2, early]).all() and (paths.z[2:, early] == 0).all()
+    assert float(solution.y(0.5, [[3.0]])) == 1
+    solution.save(tmp_path / "s.pt")
+    assert Solution.load(tmp_path / "s.pt", model).y0 == solution.y0
+    with pytest.raises(InputError, match="another model"):
+        Solution.load(
+            tmp_path / "s.pt",
+            stopped(0.0, terminal=lambda x: 0.0, distance=lambda t, x: 1 - x[:, 0]),
+        )
+
+
+def test_a_start_outside_counts_only_if_time_0_is_watched():
+    methods = {"distance": lambda t, x: x[:, 0], "boundary": lambda t, x: 7 + x[:, 0]}
+    for monitoring in (None, [0, 1]):
+        found = estimate(stopped(-1.0, 1.0, monitoring, **methods))
+        assert (found.y0, found.half_width, found.converged) == (6, 0, True)
+    # E[(7 + X) 1{X ≤ 0}] for X normal with mean −1.
+    assert_honest(estimate(stopped(-1.0, 1.0, [1], terminal=lambda x: 0.0, **methods)), 4.806098)
+
+
+@pytest.mark.parametrize(
+    ("distance", "words"),
+    [
+        (lambda t, x: (x[:, 0] < 1).to(x), "distance must pass through zero with a slope"),
+        (lambda t, x: (1 - x[:, 0]) ** 3, "distance must pass through zero with a slope"),
+        (lambda t, x: 1 - x.norm(), "distance mixes the rows"),
+        (lambda t, x: 1 - x[:, 0].detach(), "distance cuts the autograd graph"),
+    ],
+)
+def test_a_wrong_distance_is_named(distance, words):
+    with pytest.raises(InputError, match=words):
+        solve(stopped(0.0, distance=distance), 2)
+
+
+def test_both_kinds_at_once_are_refused():
+    class Both(ReflectedFBSDE, StoppedFBSDE):
+        pass
+
+    with pytest.raises(InputError, match="both early exercise and a barrier"):
+        solve(Both(1.0, 1.0, exercise=[0.5], monitoring=[0.5]))
