@@ -19,7 +19,7 @@ from bsde_torch.core.threads import side_by_side
 from bsde_torch.estimation.clouded import Clouded
 from bsde_torch.problem.reflected import Exercise
 
-_PATHS, _JOBS = 512, 2
+_PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS, _JOBS = 2**14, 512, 2048, 2
 _MORE_SUCCESSORS = 2
 
 
@@ -31,7 +31,8 @@ def duality_gap(level: Clouded, tick: Callable[[], None], *keys: object) -> floa
 
 
 def _gaps(level: Clouded, stream: Stream, tick: Callable[[], None]) -> Tensor:
-    contract, grid, shifts, paths = level.contract, level.grid, level.method.shifts, _PATHS // _JOBS
+    contract, grid, shifts = level.contract, level.grid, level.method.shifts
+    paths = min(max(_PATH_STEPS // level.steps, _FEWEST_PATHS), _MOST_PATHS) // _JOBS
     assert isinstance(contract, Exercise)
     y, z = level.functions.going_on(paths)
     here = level.start(paths)._replace(y=y, z=z)

@@ -97,8 +97,9 @@ class Plan:
             self.method, paths=4 * self.method.paths, effort=self.method.effort._replace(size=1.0)
         )
         if method.targets == "cloud":
-            effort = method.effort._replace(size=2 * self.method.effort.size)
-            method = replace(method, paths=2 * self.method.paths, effort=effort)
+            method = replace(
+                method, effort=method.effort._replace(size=4 * self.method.effort.size)
+            )
         if method.targets == "formula":  # more units help more than more states
             effort = Effort(method.effort.goal / 3, min(1.5 * self.method.effort.size, 3.0))
             method = replace(method, paths=2 * self.method.paths, effort=effort, terminal_fit=None)

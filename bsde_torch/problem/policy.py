@@ -73,7 +73,7 @@ def cloud_points(equation: Equation, steps: int, interpolates: bool, effort: flo
     """The noise that a point leaves shrinks with the step. An interpolant averages none of it."""
     if interpolates or equation.dim == 1:
         return 64 if interpolates else 32
-    return 2 ** round(math.log2(effort**0.5 * (32 if steps < 16 else 16)))
+    return (32 if steps < 16 else 16) * (2 if effort > 4 else 1)
 
 
 def prefers_grid(equation: Equation) -> bool:

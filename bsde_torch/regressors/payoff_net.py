@@ -11,11 +11,11 @@ from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
 from bsde_torch.regressors.base import Data, Regressor, State, spread
 from bsde_torch.regressors.least_squares import ridge_path
 
-_RANK, _LEADERS, _WIDTH = 8, 8, 48
+_RANK, _LEADERS, _WIDTH = 16, 8, 48
 _BATCH, _FIRST_STEPS, _LATER_STEPS, _RATE = 512, 800, 200, 1e-2
 _AGEING = 1.2  # the hidden layers are trained again once the dates since T have grown by this
 _SHARPEST = 3.0  # per standard deviation, of the first units
-_TRAINED = ("projection", "w1", "b1", "w2", "b2", "head")
+_TRAINED = ("gains", "shifts", "projection", "w1", "b1", "w2", "b2", "head")
 
 
 def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
@@ -39,6 +39,10 @@ def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
     return {"slope": sign * slopes, "offset": sign * offsets}
 
 
+def _scored(state: State, x: Tensor) -> Tensor:
+    return torch.addcmul(state["offset"], x[:, None], state["slope"]).flatten(1)
+
+
 def _is_ridge(gradient: Tensor) -> bool:
     """Whether all rows point one way."""
     mean = gradient.mean(0)
@@ -46,7 +50,11 @@ def _is_ridge(gradient: Tensor) -> bool:
 
 
 def _layers(state: State, u: Tensor, summaries: Tensor) -> tuple[Tensor, Tensor]:
-    inputs = torch.cat([summaries, u @ (state["projection"] / u.shape[1])], 1)
+    if "gains" in state:  # how much each score may yet matter, by its own volatility
+        u = silu(torch.addcmul(state["shifts"], u[:, None], 2 * state["gains"])).flatten(1)
+    # Scaled, since Adam moves every entry alike, and their noise adds up.
+    mixing = state["projection"] / u.shape[1] ** (0.25 if "gains" in state else 1)
+    inputs = torch.cat([summaries, u @ mixing], 1)
     first = silu(torch.addmm(state["b1"], inputs, state["w1"]))
     return inputs, silu(torch.addmm(state["b2"], first, state["w2"]))
 
@@ -60,7 +68,8 @@ class PayoffNet(Regressor):
     """Two SiLU layers on learned projections of the state, and on what the `guides` depend on.
 
     That is read from their gradients. For a best or a worst of many coordinates, it is the
-    leading few in order. Otherwise it is their mean direction, in x and in log x.
+    leading few in order, and how far behind each of the others is. Otherwise it is their mean
+    direction, in x and in log x.
     """
 
     def __init__(self, width: int | None, guides: Sequence[RowFunction]) -> None:
@@ -70,7 +79,7 @@ class PayoffNet(Regressor):
     def _summaries(self, state: State, x: Tensor) -> Tensor:
         columns = [g(x)[:, None] for i, g in enumerate(self.guides) if f"guide{i}" in state]
         if "slope" in state:
-            scores = torch.addcmul(state["offset"], x[:, None], state["slope"]).flatten(1)
+            scores = _scored(state, x)
             columns.append(scores.topk(min(_LEADERS, scores.shape[1])).values)
         if "along" in state:
             columns.append(x @ state["along"])
@@ -80,7 +89,10 @@ class PayoffNet(Regressor):
 
     def _inputs(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
         summaries = (self._summaries(state, x) - state["summary_centre"]) / state["summary_scale"]
-        return (x - state["centre"]) / state["scale"], summaries
+        if "slope" not in state:
+            return (x - state["centre"]) / state["scale"], summaries
+        scores = _scored(state, x)
+        return (scores - scores.amax(1, keepdim=True)) / state["scale"], summaries
 
     def predict(self, state: State, x: Tensor) -> Tensor:
         return _output(state["output"], *_layers(state, *self._inputs(state, x)))
@@ -104,7 +116,9 @@ class PayoffNet(Regressor):
         state["ages"] = y.new_tensor([age + 1, age if due else trained_at])
         steps = due * int(data.effort * (_LATER_STEPS if previous else _FIRST_STEPS))
         rate = cosine(_RATE / 2 if previous else _RATE, steps)
-        state |= minimise(loss, {name: state[name] for name in _TRAINED}, steps, rate)
+        state |= minimise(
+            loss, {name: state[name] for name in _TRAINED if name in state}, steps, rate
+        )
         columns = torch.cat([*_layers(state, u, summaries), torch.ones_like(y[:, :1])], 1)
         misses = y - columns @ state["head"]
         change = ridge_path(weight * columns, weight * misses, [1e-5])[0]
@@ -144,18 +158,24 @@ class PayoffNet(Regressor):
         if "slope" in state:  # one scale for the leaders, whose gaps matter
             first = sum(name.startswith("guide") for name in state)
             leaders = scale[first : first + min(_LEADERS, state["slope"].numel())]
-            leaders[:] = leaders.mean()
+            leaders[:] = state["scale"] = leaders.mean()
+            ones = x.new_ones(2, state["slope"].numel())
+            state |= {"gains": ones * x.new_tensor([[1.0], [0.4]]), "shifts": 2 * ones}
+            projected, gain = ones.numel(), 0.3
+        else:
+            state |= {"centre": x.mean(0), "scale": spread(x)}
+            projected, gain = x.shape[1], 0.05
         # Units of many widths, each bending at one of the states.
-        gains = x.new_tensor([count**-0.5] * count + [0.05] * rank)[:, None]
+        gains = x.new_tensor([count**-0.5] * count + [gain] * rank)[:, None]
         w1 = gains * stream.normal(count + rank, width) * _SHARPEST ** stream.uniform(width)
         points = (summaries - summaries.mean(0))[
             stream.permutation(max(len(x), width))[:width] % len(x)
         ] / scale
         return state | {
-            "centre": x.mean(0), "scale": spread(x), "ages": x.new_zeros(2),
+            "ages": x.new_zeros(2),
             "summary_centre": summaries.mean(0), "summary_scale": scale,
             "y_centre": data.y.mean(0), "y_scale": spread(data.y),
-            "projection": stream.normal(x.shape[1], rank, std=0.03),
+            "projection": stream.normal(projected, rank, std=0.03),
             "w1": w1, "b1": -(points * w1[:count].T).sum(1),
             "w2": stream.normal(width, width, std=width**-0.5), "b2": stream.normal(width, std=0.3),
             "head": x.new_zeros(count + rank + width + 1, data.y.shape[1]),
