@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install train test test-slow lint wheel-check bench
+.PHONY: install train test test-slow lint docs wheel-check bench
 
 install: $(INSTALLED)
 
@@ -26,9 +26,14 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: install
+	$(BIN)/mkdocs build --strict
+
 wheel-check: install
 	bash .ci/check-wheel
 
 bench: install
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/suite.py
+	$(BIN)/python benchmarks/operations.py

@@ -4,7 +4,9 @@ import re
 import pytest
 import torch
 from helpers import ROOT, assert_honest, options
+from problems import bermudan_put
 
+from bsde_torch import __version__
 from bsde_torch.cli.levels import Levels
 from bsde_torch.cli.rivals import Rungs
 
@@ -45,6 +47,34 @@ def test_the_readme_example_runs():
     assert_honest(result, 0.5, 1e-4)
 
 
+def test_the_tutorial_runs():
+    names = run_examples("docs/tutorial.md")
+    result, study = names["result"], names["study"]
+    assert_honest(result, study.results["extrapolated_y0"], slack=1e-3)
+    assert study.rates["y_strong"].order == pytest.approx(0.5, abs=0.1)
+    assert 0 < names["shares"][0] < names["shares"][1] < 1
+
+
+def test_the_examples_of_contracts_run():
+    names = run_examples("docs/exercise.md")
+    assert_honest(names["put"], bermudan_put([k / 12 for k in range(1, 12)])[1], 1e-4)
+    assert names["now"].tolist() == [True, False] and names["knock_out"].converged
+
+
+def test_the_simulated_control_costs_y0():
+    names = run_examples("docs/control.md")
+    assert names["result"].converged
+    assert float(names["cost"]) == pytest.approx(names["result"].y0, rel=0.03)
+
+
+def test_the_examples_of_parts_run():
+    assert run_examples("docs/extending.md")["solution"].y0 == pytest.approx(16.0945, rel=0.01)
+
+
+def test_the_version_is_the_one_cited():
+    assert f"version: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
 def test_the_example_of_starting_points_runs():
     names = run_examples("docs/equations.md")
     true = names["models"].GBM().solution(0.0, torch.tensor([[80.0], [120.0]]).double())
@@ -61,11 +91,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
 
 
-@pytest.mark.parametrize("name", ["theta", "bumps"])
+@pytest.mark.parametrize("name", ["theta", "bumps", "residual"])
 def test_the_docs_show_the_examples_that_are_tested(name):
     source = (ROOT / "examples" / f"{name}.py").read_text()
-    assert source in (ROOT / "docs" / "comparing.md").read_text()
-    assert len(source.splitlines()) < 40
+    assert source in (ROOT / "docs" / "extending.md").read_text()
+    assert len(source.splitlines()) < 30
 
 
 @pytest.mark.parametrize("name", options("experiment"))

@@ -98,12 +98,13 @@ class Guarded:
         coarse = isinstance(value, Tensor) and value.dtype == torch.float32 != self.like.dtype
         return coarse and value.ndim > 0 and bool((value != value[:1]).any())
 
-    def _call(self, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    def _call(self, given: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        args, careful = given, self.edits
         if self.copies:
-            args = _mapped(lambda arg: arg.clone() if isinstance(arg, Tensor) else arg, args)
+            args = _mapped(lambda arg: arg.clone() if isinstance(arg, Tensor) else arg, given)
         tensors = [arg for arg in args if isinstance(arg, Tensor) and not arg.is_inference()]
         versions = [tensor._version for tensor in tensors]
-        if self.edits or (self.copies and any(tensor.requires_grad for tensor in tensors)):
+        if careful:
             # Autograd must keep the values as they were before an edit.
             with torch.autograd.graph.saved_tensors_hooks(lambda v: v.detach().clone(), _same):
                 value = self.method(*args, **options)
@@ -116,6 +117,8 @@ class Guarded:
                     "be given a copy; write x = x.clamp(...) and the like for x.clamp_(...)."
                 )
             self.edits = True
+            if not careful:
+                return self._call(given, options)
         return value
 
 

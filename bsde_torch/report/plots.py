@@ -5,8 +5,10 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from bsde_torch.core.files import write_atomically
 from bsde_torch.report.events import Events
@@ -35,6 +37,17 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     FigureCanvasAgg(figure).print_png(buffer)
     return buffer.getvalue()
+
+
+def cut_out(figure: Figure) -> list[bytes]:
+    """Each panel of a figure that has been drawn, which is far quicker than drawing it alone."""
+    assert isinstance(figure.canvas, FigureCanvasAgg)
+    pixels, pictures = np.asarray(figure.canvas.buffer_rgba())[::-1], []
+    for box in filter(None, (axis.get_tightbbox() for axis in figure.axes)):
+        left, bottom, right, top = (max(0, round(edge)) for edge in box.padded(3).extents)
+        imsave(buffer := io.BytesIO(), pixels[bottom:top, left:right][::-1].copy(), format="png")
+        pictures.append(buffer.getvalue())
+    return pictures
 
 
 def publish(figures: dict[str, Figure], folder: Path, events: Events) -> dict[str, bytes]:

@@ -7,8 +7,8 @@ from rich.console import Console
 from bsde_torch.core.files import write_atomically
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder
-from bsde_torch.report.plots import png, publish
-from bsde_torch.report.study_figures import orders_figure, study_figures
+from bsde_torch.report.plots import cut_out, publish
+from bsde_torch.report.study_figures import study_figures
 from bsde_torch.report.study_tables import error_rows, study_tables
 from bsde_torch.report.text import csv_text
 from bsde_torch.schemes.monitor import Reading
@@ -39,11 +39,12 @@ def report_study(folder: RunFolder, events: Events, console: Console) -> None:
     events.text("verdicts", "\n".join(table.markdown() for table in reversed(tables)))
     orders = {f"order/{name}": rate["order"] for name, rate in results["rates"].items()}
     events.hparams(results["settings"] | {"chosen": results["names"]}, orders)
-    pictures = publish(study_figures(results), folder.path, events)
+    figures = study_figures(results)
+    pictures = publish(figures, folder.path, events)
     # TensorBoard opens on the first tags in the alphabet, and can neither smooth nor clip these.
     if "orders" in pictures:
-        events.image("convergence/0 all errors", pictures["orders"])
-    for index, (name, rate) in enumerate(results["rates"].items(), 1):
-        events.image(f"convergence/{index} {name}", png(orders_figure(results, {name: rate})))
+        names = ["all errors", *results["rates"]]
+        for index, picture in enumerate([pictures["orders"], *cut_out(figures["orders"])]):
+            events.image(f"convergence/{index} {names[index]}", picture)
     for table in tables:
         table.print(console)

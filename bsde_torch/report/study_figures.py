@@ -41,7 +41,6 @@ def _with_corrected(results: Results) -> dict[str, Any]:
 
 def orders_figure(results: Results, rates: dict[str, Any]) -> Figure:
     title = "{model}: {scheme} scheme, {forward} steps, {regressor}".format(**results["names"])
-    title = title if len(rates) > 1 else ""
     figure, axes = panels(len(rates), 4 if len(rates) <= 8 else 5, title)
     for axis, (name, rate) in zip(axes, rates.items(), strict=True):
         order = (

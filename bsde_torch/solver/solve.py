@@ -53,12 +53,27 @@ def solve(
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
 ) -> Solution:
-    """Solve the discrete equation with `steps` dates.
+    """Solve the discrete equation on one grid of dates.
 
-    The defaults are the paper's scheme, Euler steps and the MLP. `paths` is the number of
-    states fitted at each date, and `nodes` fixes the quadrature nodes an axis. With `start`, a
-    Box, a Gaussian or a torch distribution, u is also fitted for those starting points.
-    Raises InputError for a wrong model or setting, and Diverged for a fit that blows up.
+    Args:
+        model: The equation.
+        steps: N; by default 32, or as many more as the model's own dates or stiffness need.
+        dates: Increasing times from 0 to T, in the place of `steps` and `spacing`.
+        spacing: "even", or "graded" for dates that crowd towards T.
+        seed: The same seed gives the same numbers.
+        scheme: The backward rule; by default the paper's, `schemes.Explicit()`.
+        forward: The forward step; by default `forward.Euler()`.
+        regressor: The class of functions to fit; by default `regressors.MLP()`.
+        targets: How conditional expectations are taken; "auto" follows from the problem.
+        paths: The states fitted at each date.
+        nodes: Quadrature nodes an axis, or the points of a cloud.
+        start: A Box, a Gaussian or a torch distribution of other starts for which u is wanted.
+        device: Where to work; by default where the model is.
+        dtype: torch.float32 or torch.float64; by default it follows from the problem.
+
+    Raises:
+        InputError: For a wrong model or setting.
+        Diverged: For a fit that blows up.
     """
     equation = prepare(model, device, dtype)
     warn_of_wrong_solution(model, equation)

@@ -1,9 +1,7 @@
 import pytest
-import residual
 import torch
 from helpers import made, options
 from problems import toy
-from reference import DISCRETE
 from torch import nn
 
 from bsde_torch import InputError, Solution, models, solve
@@ -14,11 +12,6 @@ from bsde_torch.schemes import FBSNN
 def noisy(inputs, outputs):
     layers = [nn.Linear(inputs, 16), nn.BatchNorm1d(16), nn.SiLU(), nn.Dropout(0.1)]
     return nn.Sequential(*layers, nn.Linear(16, outputs))
-
-
-def test_the_example_is_within_one_percent():
-    solution = solve(models.GBM(), 4, regressor=Network(residual.network))
-    assert solution.y0 == pytest.approx(DISCRETE["gbm", "explicit", "euler"][4][0], rel=0.01)
 
 
 @pytest.mark.parametrize("name", options("scheme"))
