@@ -11,7 +11,7 @@ from bsde_torch.solver.solve import choose_method, fit
 if __name__ == "__main__":
     model = models.SmallNoiseRegulator()
     print(f"true Y_0 = {model.known_value().y0:.5f}\n| N | rate | last loss | Y_0 |")
-    for steps, rate in itertools.product((10, 20), (3e-3, 1e-2, 3e-2)):
+    for steps, rate in itertools.product((10, 40), (1e-2, 3e-2, 1e-1)):
         method, readings = choose_method(prepare(model), DeepBSDE(1000, 128, rate)), []
         try:
             y0 = fit(method, steps, 0, listener=readings.append).y0

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -111,8 +112,12 @@ class _Run:
         self.stream, self.guard = level.stream("batches"), DivergenceGuard(level)
         self.y0_range, self.offset, self.unit = y0_range, 0.0, 1.0
         self.z_unit, self.layers = 1 / self.equation.dim, self.method.regressor.layers()
+        # For the scales. Where X depends on Z, training starts near Z = 0, and so do these paths.
+        self.pilot = replace(
+            level.chain, guide=lambda t: lambda x: (self.equation.terminal(x), 0 * x)
+        )
         if y0_range is None:
-            x = level.chain.last_leg(self.stream, 1024).x_next
+            x = self.pilot.last_leg(self.stream, 1024).x_next
             terminal = self.method.team.gather(self.equation.terminal(x))
             self.offset, self.unit = float(terminal.mean()), float(spread(terminal))
             self.z_unit = self.unit / (self.equation.horizon * self.equation.noise_dim) ** 0.5
@@ -130,7 +135,7 @@ class _Run:
             for k in range(1, self.level.steps):
                 weights |= _initial_network(str(k), [dim, dim + 10, dim + 10, noise_dim], stream)
             return weights
-        for k, x, _, _ in list(self.level.chain.sample(stream, 1024))[1:]:
+        for k, x, _, _ in list(self.pilot.sample(stream, 1024))[1:]:
             weights |= self.layers.initial(str(k), dim, noise_dim, stream)
             weights |= {f"{k}_centre": x.mean(0), f"{k}_scale": spread(x)}
         return weights

@@ -98,6 +98,12 @@ def test_a_true_value_of_zero():
         estimate(model, rtol=0)
 
 
+def test_it_admits_when_time_runs_out():
+    found = estimate(models.HJB(lam=50), max_seconds=1)
+    assert not found.converged and "Time ran out" in found.reason and found.half_width == math.inf
+
+
+@pytest.mark.slow
 def test_it_admits_what_it_cannot_do():
     looks = []
 

@@ -43,7 +43,7 @@ def test_families(family, size, rtol):
 
 @slow
 def test_a_start_near_the_barrier():
-    assert_honest(estimate(models.BarrierCall(x0=91.8), 5e-3), 1.432557, 5e-3)
+    assert_honest(estimate(models.BarrierCall(x0=91.8), 5e-3), 1.43254, 5e-3)
 
 
 @pytest.mark.parametrize(
