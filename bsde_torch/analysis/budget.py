@@ -51,6 +51,8 @@ def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> Fit
     remainder.branches *= 1 if level.noise_free else 8
     remainder.draw(256)
     (rest, rest_error), (y, z) = remainder.value(), everywhere.fit_errors()
+    if level.y0 != functions.y0:  # the equation ends at once, so the fit does not enter
+        value, stderr, z0, z0_stderr = functions.y0 - rest, 0.0, to_numpy(functions.z0), 0 * z0
     z0_error = np.linalg.norm(np.hypot(z0 - to_numpy(functions.z0), z0_stderr))
     # The norms are means over the dates, and the errors that they bound are maxima.
     return FitErrors(

@@ -23,7 +23,7 @@ def linearised(functions: DiscreteFunctions) -> Linearised:
 
 
 class Clouded(Linearised):
-    """Residuals are means over a fresh cloud of successors."""
+    """Residuals are means over a fresh cloud of successors. `y0` is the value of going on at 0."""
 
     def __init__(self, functions: DiscreteFunctions) -> None:
         super().__init__(functions)
@@ -32,12 +32,6 @@ class Clouded(Linearised):
         self.noise_free = self.equation.dim == 1
         if not self.noise_free:  # a lattice gains more from its points than a mean from its paths
             self.points *= 2
-        self.ends_at_once = bool(functions.stops(0.0, self.equation.starts(1)))
-        self.y0, self.z0 = functions.y0, functions.z0
-
-    def start(self, paths: int) -> Position:
-        start = super().start(paths)
-        return start._replace(alive=start.alive * (not self.ends_at_once))
 
     def step(self, k: int, here: Position, noise: Tensor) -> tuple[Position, Terms]:
         rows, zeros = here.alive.nonzero()[:, 0], torch.zeros_like(here.y)

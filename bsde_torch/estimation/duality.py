@@ -34,15 +34,15 @@ def _gaps(level: Clouded, stream: Stream, tick: Callable[[], None]) -> Tensor:
     contract, grid, shifts = level.contract, level.grid, level.method.shifts
     paths = min(max(_PATH_STEPS // level.steps, _FEWEST_PATHS), _MOST_PATHS) // _JOBS
     assert isinstance(contract, Exercise)
-    y, z = level.functions.going_on(paths)
-    here = level.start(paths)._replace(y=y, z=z)
+    here = level.start(paths)
+    y = here.y
     drift, weight, taken = torch.zeros_like(y), torch.ones_like(y), torch.full_like(y, math.nan)
     best, log_ratios = torch.full_like(y, -math.inf), y.new_zeros(())
     chosen = shifts.choose(stream.uniform(paths)) if shifts else y
     for k, t in enumerate(grid.dates[:-1]):
         tick()
         value = here.y
-        if (when := contract.acts_at(t)) is not None:
+        if k and (when := contract.acts_at(t)) is not None:
             stops, obstacle = contract.stops(when, here.x, here.y)
             value = obstacle.where(stops, here.y)
             best = best.maximum(drift + weight * (obstacle - value)).where(

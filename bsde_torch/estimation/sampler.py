@@ -82,14 +82,35 @@ class Sampler:
         if self._plan.rare and self._remainders:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
             unseen = abs(self._correction.y0((0, 0, 0, 1))[0] - self._levels[-1].y0)
-        return found._replace(
+        found = found._replace(
             y0=found.y0 + self._gap / 2,
             extrapolation=Part(*(size + self._plan.time.doubt for size in found.extrapolation)),
             fit=Part(*(size + unseen + self._gap / 2 for size in found.fit)),
         )
+        return self._at_least_the_obstacle(found)
+
+    def _at_least_the_obstacle(self, found: Interval) -> Interval:
+        """The levels go on at time 0, since a coarse one that exercised would hide its error."""
+        equation, finest = self._plan.method.equation, self._levels[-1]
+        if not (isinstance(finest, Clouded) and finest.contract.acts_at(0.0) is not None):
+            return found
+        x0, width = equation.starts(1), found.half_width
+        # Where the finest fit exercises, a value within its interval of the obstacle is that.
+        worth = found.y0 - width * (finest.y0 != finest.functions.y0)
+        stops, paid = finest.contract.stops(0.0, x0, x0.new_tensor([worth]))
+        if not stops:
+            return found
+        left = max(found.y0 + width - float(paid), 0.0) / (width or 1.0)
+        return Interval(
+            float(paid),
+            *(
+                Part(left * p.total, left * p.floor)
+                for p in (found.sampling, found.extrapolation, found.fit)
+            ),
+        )
 
     def bounds(self, found: Interval) -> tuple[float, float] | None:
-        reach = self._gap / 2 + found.extrapolation.floor
+        reach = min(self._gap / 2 + found.extrapolation.floor, found.half_width)
         return (found.y0 - reach, found.y0 + reach) if self._plan.has_bounds else None
 
     def z0(self, finest: Solution | None) -> tuple[np.ndarray, np.ndarray]:
@@ -99,6 +120,9 @@ class Sampler:
         as much of it as stands clear of that noise.
         """
         value, error = self._correction.z0(self._expansion.limit)
+        contract = self._plan.method.equation.contract
+        if contract and finest and finest.y0 == self.interval().y0 != self._levels[-1].y0:
+            return to_numpy(finest.z0), 0 * error  # exercised at once
         second, second_error = self._correction.z0(self._expansion.second)
         bias = (second**2 - second_error**2).clip(min=0)
         if self._plan.fitted and finest is not None:

@@ -61,6 +61,12 @@ def test_exercise_at_once_counts_only_if_time_0_is_listed():
     assert_honest(estimate(put([0.5], x0=30.0)), 100 * math.exp(-0.025) - 30)
 
 
+@slow
+def test_a_start_where_only_coarse_levels_exercise_at_once():
+    # By a binomial tree of 20,000 steps. The obstacle is 18.
+    assert_honest(estimate(put(x0=82.0), 3e-4), 18.0240, 3e-4)
+
+
 @pytest.mark.parametrize("obstacle", [-5.0, -math.inf])
 def test_an_obstacle_that_never_binds(obstacle):
     european = black_scholes(100, 100, 0.05, 0.04) - 100 + 100 * math.exp(-0.05)
