@@ -23,6 +23,8 @@ _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
 _LONG = 64  # steps, beyond which the first look takes fewer paths
+# Within this many gaps between levels of the obstacle, the expansion is twice as far off.
+_NEAR_EXERCISE = 40
 _RUNAWAY = 0.1  # a relative gap between levels
 _Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
 
@@ -92,9 +94,14 @@ class Sampler:
     def _at_least_the_obstacle(self, found: Interval) -> Interval:
         """The levels go on at time 0, since a coarse one that exercised would hide its error."""
         equation, finest = self._plan.method.equation, self._levels[-1]
-        if not (isinstance(finest, Clouded) and finest.contract.acts_at(0.0) is not None):
+        if not (isinstance(finest, Clouded) and finest.contract.optional):
             return found
-        x0, width = equation.starts(1), found.half_width
+        if finest.contract.acts_at(0.0) is None:
+            return found
+        x0, gap = equation.starts(1), abs(finest.y0 - self._levels[-2:][0].y0)
+        if finest.contract.stops(0.0, x0, x0.new_tensor([found.y0 - _NEAR_EXERCISE * gap]))[0]:
+            found = found._replace(extrapolation=Part(*(2 * size for size in found.extrapolation)))
+        width = found.half_width
         # Where the finest fit exercises, a value within its interval of the obstacle is that.
         worth = found.y0 - width * (finest.y0 != finest.functions.y0)
         stops, paid = finest.contract.stops(0.0, x0, x0.new_tensor([worth]))
