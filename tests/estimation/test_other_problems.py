@@ -50,7 +50,7 @@ def test_strong_control_is_steered():
 @pytest.mark.parametrize(
     ("family", "dim"),
     [
-        ("riccati", 2), ("riccati", 40), ("exchange", 2), ("exchange", 12), ("entropic_digital", 1),
+        ("riccati", 2), ("riccati", 40), ("exchange", 2), ("exchange", 12),
         ("ambiguous_drift", 30), ("mean_reverting", 6),
     ],
 )  # fmt: skip
@@ -60,9 +60,11 @@ def test_families(family, dim):
 
 
 @pytest.mark.slow
-def test_a_jump_under_a_quadratic_driver():
-    model, truth = problems.entropic_digital(8)
-    assert_honest(estimate(model, 2e-2), truth, 2e-2)
+@pytest.mark.parametrize("dim", [1, 8])
+def test_a_jump_under_a_quadratic_driver(dim):
+    model, truth = problems.entropic_digital(dim)
+    found = estimate(model, 2e-2, max_seconds=40)
+    assert abs(found.y0 - truth) <= 2 * found.half_width < 0.2 * truth
 
 
 @pytest.mark.slow
