@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bsde_torch.analysis.path_errors import Gap, along, gap
 from bsde_torch.analysis.paths import true_reference, walk
-from bsde_torch.core.calculus import autograd_on, linearise
+from bsde_torch.core.calculus import autograd_on, joined, linearise
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream, chunk_sizes
@@ -50,9 +50,7 @@ def _gaps(level: DiscreteFunctions, closed: ClosedForm, paths: int, seed: int) -
     for index, size in enumerate(chunk_sizes(paths, level.equation.chunk)):
         moments = walk(level, reference, size, ("limit law", seed, index))
         found.append(gap(level, closed, next(m for m in moments if m.k == k)))
-    return level.grid.dates[k], Gap(
-        *map(torch.cat, zip(*(vars(g).values() for g in found), strict=True))
-    )
+    return level.grid.dates[k], Gap(*joined(list(vars(g).values()) for g in found))
 
 
 def _limit(level: DiscreteFunctions, t: float, paths: int, stream: Stream) -> tuple[Tensor, Tensor]:
@@ -141,7 +139,7 @@ def limit_law(
         horizon = finest.grid.horizon
         t, stream = gaps[-1][0], Stream(equation.x0, "limit", seed, horizon)
         pieces = [_limit(finest, t, size, stream) for size in chunk_sizes(paths, equation.chunk)]
-        x, u = map(torch.cat, zip(*pieces, strict=True))
+        x, u = joined(pieces)
         limit = _columns(u, *along(closed, t, x, u))
         errors = [
             _columns(*(n**0.5 * v for v in (g.x, g.y, g.z)))

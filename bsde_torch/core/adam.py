@@ -40,6 +40,8 @@ def minimise(
     watch: Watch | None = None,
 ) -> Weights:
     """Minimise `loss(weights, iteration)`, with gradients averaged over the team."""
+    if not iterations:
+        return start
     weights = {name: leaf(value.contiguous().clone()) for name, value in start.items()}
     tensors = list(weights.values())
 
@@ -54,8 +56,7 @@ def minimise(
             tensor.grad = slope.contiguous()  # the fused kernel pairs elements by their place
         return value.detach()
 
-    if iterations:
-        step = _theirs(optimiser, tensors, rate) if optimiser else _adam(tensors, rate, beta2)
+    step = _theirs(optimiser, tensors, rate) if optimiser else _adam(tensors, rate, beta2)
     every = max(_LEAST_BETWEEN_LOOKS, iterations // _LOOKS)
     for iteration in range(iterations):
         value = step(iteration, evaluate)

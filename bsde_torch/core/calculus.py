@@ -1,7 +1,7 @@
 """Derivatives of row-wise functions, whatever the caller's autograd mode."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -88,3 +88,10 @@ def rms(value: Tensor) -> float:
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1)
+
+
+def joined(pieces: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """The pieces' first tensors joined by rows, then their second, and so on."""
+    return [
+        torch.cat(column) if len(column) > 1 else column[0] for column in zip(*pieces, strict=True)
+    ]

@@ -19,6 +19,7 @@ class Samples(NamedTuple):
     z: Tensor  # each level's error of Z_0, (levels, paths, q)
     weight: Tensor  # the finest level's |Γ|
     terminal: Tensor  # Φ
+    later: Tensor  # each level's Σ Γ_k r_k from date 1 on, (levels, paths)
 
 
 class _Walker:
@@ -98,10 +99,11 @@ class Bundle:
         columns = torch.cat([errors, *(walker.all_controls() for walker in walkers)], 1)
         z = torch.stack([walker.z_error() for walker in walkers])
         weight = (finest.weight * finest.first.growth).abs()
+        later = torch.stack([walker.tail for walker in walkers])
         if not self._shifts:
-            return Samples(columns, z, weight, finest.position.y)
+            return Samples(columns, z, weight, finest.position.y, later)
         odds = self._shifts.weights(self._log_ratios)[:, None]
         terminal = finest.level.equation.terminal(finest.position.x)
         # The weights have mean 1, so they are a control too. A constant needs that.
         columns = torch.cat([odds * columns, odds - 1], 1)
-        return Samples(columns, odds * z, weight, odds[:, 0] * terminal)
+        return Samples(columns, odds * z, weight, odds[:, 0] * terminal, later)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, slopes
+from bsde_torch.core.calculus import dot, joined, slopes
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.linearised import Linearised, Position, Terms
 from bsde_torch.forward.dates import Place
@@ -62,9 +62,8 @@ class Clouded(Linearised):
             max(1, self.equation.chunk * 2 // points),
         )
         parts = (here.rows(slice(first, first + size)) for first in range(0, len(dw), size))
-        residual, z, by_y, by_z, controls = map(
-            torch.cat,
-            zip(*(self._over_cloud(k, part, points, stream) for part in parts), strict=True),
+        residual, z, by_y, by_z, controls = joined(
+            self._over_cloud(k, part, points, stream) for part in parts
         )
         unhedged = torch.zeros_like(value) if self.noise_free else value - here.y - dot(z, dw)
         if k == 0 and self.noise_free:

@@ -68,7 +68,8 @@ class Correction:
         early = trunk.finest_y_error()
         # A path and its endings make one sample, so the samples stay independent.
         ends = [advance(trunk.fork(), last).samples() for _ in range(self.endings)]
-        columns, z, weight, terminal = (sum(v[1:], v[0]) / len(v) for v in zip(*ends, strict=True))
+        means = (torch.stack(v).mean(0) if len(v) > 1 else v[0] for v in zip(*ends, strict=True))
+        columns, z, weight, terminal, later = means
         if has_double(columns.device):
             columns, weight, terminal = columns.double(), weight.double(), terminal.double()
         error = columns[:, len(self.levels) - 1]
@@ -78,6 +79,7 @@ class Correction:
             "second": columns.T @ columns,
             "z_first": z.sum(1),
             "z_second": (z[:, None] * z).sum(2),
+            "later": later.square().sum(1),
             "tails": torch.stack(
                 [torch.stack([v.sum(), v @ v]) for v in (weight, spread, terminal.abs())]
             ),
@@ -105,6 +107,13 @@ class Correction:
         fitted = np.array([level.y0 for level in self.levels])
         value = w @ (fitted + mean[:count]) - slopes @ (mean[count:] / scale)
         return float(value), math.sqrt(variance / max(self.paths - 2 * len(scale) - 1, 1))
+
+    def hedging_errors(self) -> np.ndarray:
+        """By level, a bound on Σ_k h E Γ_k |δz_k|², as long as each path has one ending.
+
+        The errors of Z are orthogonal parts of the noise in the sum of the residuals.
+        """
+        return self._sums["later"] / min(self._sums["tails"][0, 0], self.paths)
 
     def z0(self, weights: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """The same for Z^N_0, by component."""

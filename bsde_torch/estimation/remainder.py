@@ -14,16 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, slopes
-from bsde_torch.core.devices import factorised, to_numpy
+from bsde_torch.core.calculus import dot, finite, joined, slopes
+from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
+from bsde_torch.estimation.curvature import bending
 from bsde_torch.estimation.linearised import Linearised, Position, Terms
-from bsde_torch.problem.base import FrozenDriver
 
 _FIRST_BRANCHES, _MOST_BRANCHES = 16, 256
 _TRUNKS = 128
-_FEW_DIRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -36,43 +35,6 @@ class _Forks:
     weight: Tensor  # Γ_k
     first: Terms
     dw: Tensor
-
-
-def _join(*points: Position) -> Position:
-    return Position(*map(torch.cat, zip(*points, strict=True)))
-
-
-def _bending(level: Linearised, k: int, x: Tensor) -> FrozenDriver:
-    return level.own_chain.equation_at(k).hamiltonian(level.grid.clock(k), x)
-
-
-def curved_directions(level: Linearised) -> Tensor | None:
-    """An orthonormal basis (q, rank) of the directions in z along which f is not affine.
-
-    Many drivers bend along one only, such as Σz. None if there are more than a few.
-    """
-    stream = Stream(level.equation.x0, "curved directions")
-    dates = {level.steps * quarter // 4 for quarter in range(4)}
-    legs = [leg for leg in level.chain.sample(stream, 128) if leg.k in dates]
-    changes = []
-    for k, x, _, _ in legs:
-        point = level.position(k, x) if k else level.start(len(x))
-        # The first copy of each row stays as it is, and the others move further and further.
-        x, y, z = (torch.cat([value] * 4) for value in point[:3])
-        sizes = x.new_tensor([0.0, 0.1, 1.0, 10.0]).repeat_interleave(len(point.x))
-        y = y + sizes * y.square().mean().sqrt() * stream.normal(len(y))
-        z = z + sizes[:, None] * z.square().sum(1).mean().sqrt() * stream.normal(*z.shape)
-        slope = slopes(_bending(level, k, x), y, z)[2].unflatten(0, (4, -1))
-        change = slope[1:] - slope[0]
-        length = change.norm(dim=2, keepdim=True)
-        clear = length > 1e-3 * slope[0].norm(dim=1, keepdim=True)
-        changes.append((finite(change / length) * clear).flatten(0, 1))
-    # A random sketch finds a low rank without factorising a q × q matrix.
-    rows = torch.cat(changes)
-    sketch = stream.normal(_FEW_DIRECTIONS + 1, len(rows)) @ rows
-    _, singular, basis = factorised(torch.linalg.svd, sketch, full_matrices=False)
-    rank = int((singular > 1e-2 * singular[0]).sum())
-    return basis[:rank].T if rank <= _FEW_DIRECTIONS else None
 
 
 class Remainder:
@@ -125,7 +87,7 @@ class Remainder:
             enumerate(even_sizes(forks, most, 2 - self.level.equation.large_chunks), self._batches)
         )
         self._batches += len(jobs)
-        samples, noises = map(torch.cat, zip(*side_by_side(walk, jobs, x0), strict=True))
+        samples, noises = joined(side_by_side(walk, jobs, x0))
         self._samples = np.concatenate([self._samples, to_numpy(self._team.gather(samples))])
         if len(noises) >= 32:
             ranked = noises[noises[:, 1:].norm(dim=1).argsort()]
@@ -169,7 +131,10 @@ class _Tree:
             new, noise = slice(old, None), self._noise(k, old, self.branches * len(rows))
             sprouts = point.rows(rows.repeat_interleave(self.branches))
             sprouts = sprouts._replace(alive=(sprouts.alive != 0).to(weight))
-            before, (point, terms) = point, level.step(k, _join(point, sprouts), noise)
+            before, (point, terms) = (
+                point,
+                level.step(k, Position(*joined([point, sprouts])), noise),
+            )
             residual = terms.residual[:old]
             if k == level.steps - 1:
                 for _ in range(self.endings - 1):
@@ -182,8 +147,7 @@ class _Tree:
             tails = torch.cat([tails + weight * residual, torch.zeros_like(sprouts.y)])
             weight = torch.cat([weight * terms.growth[:old], torch.ones_like(sprouts.y)])
         pieces = tails[_TRUNKS:].split([len(forks.dw) for forks in found])
-        measured = [self._measure(*pair) for pair in zip(found, pieces, strict=True)]
-        samples, noises = map(torch.cat, zip(*measured, strict=True))
+        samples, noises = joined(map(self._measure, found, pieces))
         return samples, noises
 
     def _choose(
@@ -193,7 +157,7 @@ class _Tree:
         if count == 0:
             return weight.new_zeros(0, dtype=torch.long), weight[:0]
         driver, y, z = (
-            _bending(self.level, k, trunks.x),
+            bending(self.level, k, trunks.x),
             trunks.y,
             trunks.z,
         )
@@ -228,7 +192,7 @@ class _Tree:
             .view(*halves, -1)
             .mean(2)
         )
-        driver = _bending(level, forks.k, forks.point.x)
+        driver = bending(level, forks.k, forks.point.x)
         here, f_y, f_z = slopes(driver, y, z)
 
         def above_tangent(dy: Tensor, dz: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ import numpy as np
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.estimation.clouded import Clouded
 from bsde_torch.estimation.correction import Correction
+from bsde_torch.estimation.curvature import curved_directions, largest_bend
 from bsde_torch.estimation.duality import duality_gap
 from bsde_torch.estimation.interval import Z95, Interval, Part, interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import TerminalLaw
 from bsde_torch.estimation.plan import Plan
-from bsde_torch.estimation.remainder import Remainder, curved_directions
+from bsde_torch.estimation.remainder import Remainder
 from bsde_torch.schemes.divergence import NO_SOLUTION
 from bsde_torch.solver.solution import Solution
 
@@ -22,6 +23,7 @@ _FEWEST_CARRIERS = 200
 _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
+_SLIGHT = 0.1  # a remainder that is bounded by this share of the tolerance is not measured
 _LONG = 64  # steps, beyond which the first look takes fewer paths
 # Within this many gaps between levels of the obstacle, the expansion is twice as far off.
 _NEAR_EXERCISE = 40
@@ -43,6 +45,7 @@ class Sampler:
         plan: Plan,
         levels: Sequence[Unfitted],
         law: TerminalLaw,
+        tolerance: Callable[[float], float],
         seed: int,
         tick: Callable[[], None],
     ) -> None:
@@ -52,9 +55,6 @@ class Sampler:
         # New paths for every round: the old ones chose these levels, and would bias them.
         keys = (seed, self.ladder, plan.method.paths)
         self._correction = Correction(levels, *keys)
-        curved = [one for one in levels[1:] if isinstance(one, Linearised) and not plan.affine]
-        directions = curved_directions(curved[-1]) if curved else None
-        self._remainders = [Remainder(level, directions, *keys) for level in curved]
         exact, costly = levels[-1].noise_free, plan.method.targets == "quadrature" and plan.fitted
         contract, finest = plan.method.equation.contract, levels[-1]
         costly = costly or contract is not None
@@ -65,6 +65,13 @@ class Sampler:
             self._gap = duality_gap(finest, tick, *keys)
         if plan.fitted and not costly:
             self._correction.split_if_it_pays()
+        curved = [one for one in levels[1:] if isinstance(one, Linearised) and not plan.affine]
+        #: What is charged for the remainder where it is too small to be worth measuring.
+        self._unmeasured = 0.0
+        if curved and (bound := self._remainder_bound(curved)) < _SLIGHT * tolerance(finest.y0):
+            curved, self._unmeasured = [], bound
+        directions = curved_directions(curved[-1]) if curved else None
+        self._remainders = [Remainder(level, directions, *keys) for level in curved]
         for remainder in self._remainders:
             remainder.endings = self._correction.endings
             remainder.draw(16 if costly and exact else 64 if exact else 128, tick)
@@ -73,6 +80,18 @@ class Sampler:
     def paths(self) -> int:
         return self._correction.paths
 
+    def _remainder_bound(self, curved: Sequence[Linearised]) -> float:
+        """From the errors that the residuals' own noise leaves room for; infinite without any."""
+        method, weights = self._plan.method, np.abs(self._expansion.limit[1:])
+        plain = not (method.shifts or method.equation.feeds_back)
+        if not (method.targets == "antithetic" and plain and self._correction.is_finite()):
+            return math.inf
+        horizon, shares = method.equation.horizon, weights / weights.sum()
+        of_y = [sum(fit.residual for fit in one.functions.fits.values()) ** 2 for one in curved]
+        of_z = self._correction.hedging_errors()[1:] / horizon
+        errors = (math.sqrt(shares @ squares) for squares in (of_y, of_z))
+        return float(weights.sum()) * horizon * largest_bend(curved[-1], *errors)
+
     def _scale(self) -> float:
         """The size of what the levels have to get right."""
         y0 = self._correction.y0(self._expansion.limit)[0]
@@ -80,7 +99,7 @@ class Sampler:
 
     def interval(self) -> Interval:
         found = interval(self._correction, self._remainders, self._expansion, self._scale())
-        unseen = 0.0
+        unseen = self._unmeasured
         if self._plan.rare and self._remainders:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
             unseen = abs(self._correction.y0((0, 0, 0, 1))[0] - self._levels[-1].y0)

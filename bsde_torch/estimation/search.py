@@ -209,7 +209,7 @@ class Search:
             )
             return self._finer_levels()
         finest = self.solutions[max(self.solutions)] if self.solutions else None
-        sampler = Sampler(plan, levels, law, self.seed, self.tick)
+        sampler = Sampler(plan, levels, law, self.tolerance, self.seed, self.tick)
         while True:
             if flaw := sampler.flaw():
                 self.latest = self._unbounded(

@@ -62,5 +62,5 @@ class Geometric(FBSDE):
 
     def exact_step(self, t: Tensor, x: Tensor, h: float, dw: Tensor) -> Tensor:
         # In base 2, which is the faster kernel.
-        drift = x.new_tensor((self.mu - self.sigma**2 / 2) * h / math.log(2))
+        drift = x.new_full((), (self.mu - self.sigma**2 / 2) * h / math.log(2))
         return x * torch.add(drift, dw, alpha=self.sigma / math.log(2)).exp2()

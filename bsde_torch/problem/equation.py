@@ -21,6 +21,8 @@ from bsde_torch.problem.timeline import Timeline
 #: From states to a function's values and gradients there.
 Guess = Callable[[Tensor], tuple[Tensor, Tensor]]
 
+_MOST_TIMES = 1024  # that are kept as tensors, since making one is an operation on a GPU
+
 
 @dataclass(frozen=True, eq=False)
 class Traits:
@@ -73,6 +75,7 @@ class Equation:
         self.name = type(model).__name__
         self.traits = traits
         self.x0 = self.model.x0
+        self._times: dict[float, Tensor] = {}
         self.horizon = ending[0] if ending else float(model.horizon)
         self._terminal: RowFunction = ending[1] if ending else self.model.terminal
         #: What sets this kind of equation apart from the plain one, in words.
@@ -125,7 +128,9 @@ class Equation:
         return self.to(torch.float64) if has_double(self.x0.device) else self
 
     def time(self, t: float) -> Tensor:
-        return self.x0.new_full((), t)
+        if t not in self._times and len(self._times) < _MOST_TIMES:
+            self._times[t] = self.x0.new_full((), t)
+        return self._times[t].detach() if t in self._times else self.x0.new_full((), t)
 
     def starts(self, paths: int) -> Tensor:
         return self.x0.repeat(paths, 1)

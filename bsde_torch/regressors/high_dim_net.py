@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,25 +23,52 @@ _BATCH, _FIRST_EPOCHS, _EPOCHS, _RATE = 512, 20, 2, 1e-2
 _TRAINED = ("projection", "w1", "b1", "w2", "b2", "head", "control_head")
 
 
-def _pools(u: Tensor) -> list[Tensor]:
-    """exp(βu) at four tilts. Their sums give soft maxima and minima of the coordinates."""
-    up = u.clamp(-12, 12).mul_(_TILT / math.log(2)).exp2_()  # exp2 is the faster kernel
-    down = up.reciprocal()
-    return [up, up * up, down, down * down]
+class _Summaries(NamedTuple):
+    values: Tensor
+    #: exp(±βu), of shape (2, rows, d).
+    pools: Tensor
+    #: Their sums and sums of squares, (2, rows, 2), whose logarithms are soft maxima and minima.
+    totals: Tensor
 
 
-def _summaries(u: Tensor, totals: list[Tensor], guide: Tensor) -> Tensor:
-    return torch.stack(
-        [guide, u.mean(1), u.norm(dim=1) ** 2 / u.shape[1], *(t.log() for t in totals)], 1
-    )
+@cache
+def _tilts(device: torch.device, dtype: torch.dtype) -> Tensor:
+    """In base 2, which is the faster kernel."""
+    return torch.tensor([[[_TILT]], [[-_TILT]]], device=device, dtype=dtype) / math.log(2)
 
 
-def _layers(state: State, u: Tensor, summaries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Both layers before their activation, and what the output layer sees."""
-    inputs = torch.cat([summaries, u @ state["projection"] / u.shape[1]], 1)
+def _summaries(u: Tensor, guide: Tensor) -> _Summaries:
+    pools = (u.clamp(-12, 12) * _tilts(u.device, u.dtype)).exp2_()
+    totals = torch.stack([pools.sum(2), pools.norm(dim=2).square()], 2)
+    mean_square = u.norm(dim=1).square() / u.shape[1]
+    values = torch.column_stack([guide, u.mean(1), mean_square, *totals.log()])
+    return _Summaries(values, pools, totals)
+
+
+class _Layers(NamedTuple):
+    inputs: Tensor
+    #: Both layers before their activation, and the second after it.
+    first: Tensor
+    second: Tensor
+    hidden: Tensor
+
+    def features(self) -> Tensor:
+        """What the output layer sees."""
+        return torch.cat([self.inputs, self.hidden, torch.ones_like(self.hidden[:, :1])], 1)
+
+    def outputs(self, output: Tensor) -> Tensor:
+        # Transposed, a product with so few columns is several times faster.
+        weights, count = output.T.contiguous(), self.inputs.shape[1]
+        direct = torch.addmm(weights[:, -1:], weights[:, :count], self.inputs.T)
+        return torch.addmm(direct, weights[:, count:-1], self.hidden.T).T
+
+
+def _layers(state: State, u: Tensor, summaries: Tensor) -> _Layers:
+    means = torch.addmm(u[:, :1], u, state["projection"], beta=0, alpha=1 / u.shape[1])
+    inputs = torch.cat([summaries, means], 1)
     first = torch.addmm(state["b1"], inputs, state["w1"])
     second = torch.addmm(state["b2"], silu(first), state["w2"])
-    return first, second, torch.cat([inputs, silu(second), torch.ones_like(u[:, :1])], 1)
+    return _Layers(inputs, first, second, silu(second))
 
 
 def _pooled(values: Tensor, noise: Tensor) -> Tensor:
@@ -58,13 +87,15 @@ def _ridge_solve(columns: Tensor, y: Tensor, ridges: list[float], team: Team) ->
     takes out their rounding, and most of the ridge's bias.
     """
     blocks = (widest(part.T @ part) for part in columns.split(1024))
-    gram = team.mean(sum(blocks, next(blocks)) / len(y))
-    system = gram + (gram.new_tensor(ridges) * (gram.diagonal() + 1e-2)).diag()
-    factors, best = torch.linalg.lu_factor_ex(system)[:2], y.new_zeros(columns.shape[1], y.shape[1])
-    for _ in range(2):
-        moments = team.mean(columns.T @ (y - columns @ best) / len(y))
-        best = best + torch.linalg.lu_solve(*factors, widest(moments)).to(y)
-    return best
+    gram = team.mean(sum(blocks, next(blocks)))
+    gram.diagonal().addcmul_(gram.new_tensor(ridges), gram.diagonal() + 1e-2 * len(y))
+    factors = torch.linalg.lu_factor_ex(gram)[:2]
+
+    def solved(values: Tensor) -> Tensor:
+        return torch.linalg.lu_solve(*factors, widest(team.mean(columns.T @ values))).to(y)
+
+    best = solved(y)
+    return best + solved(torch.addmm(y, columns, best, alpha=-1))
 
 
 class HighDimNet(Regressor):
@@ -82,35 +113,36 @@ class HighDimNet(Regressor):
         self.guide: RowFunction = guide or (lambda x: torch.zeros_like(x[:, 0]))
 
     def _inputs(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
-        u = (x - state["centre"]) / state["scale"]
-        return u, _summaries(u, [pool.sum(1) for pool in _pools(u)], self.guide(x))
+        u = (x - state["centre"]).div_(state["scale"])
+        return u, _summaries(u, self.guide(x)).values
 
     def predict(self, state: State, x: Tensor) -> Tensor:
         u, summaries = self._inputs(state, x)
-        return _layers(state, u, _standardised(state, summaries))[2] @ state["output"]
+        return _layers(state, u, _standardised(state, summaries)).outputs(state["output"])
 
     def predict_with_gradient(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
         # The chain rule by hand: this is the estimator's inner loop, and autograd is slower.
-        inverse_scale, dim = 1 / state["scale"], x.shape[1]
-        u = torch.addcmul(-state["centre"] * inverse_scale, x, inverse_scale)
+        u, share = (x - state["centre"]).div_(state["scale"]), 1 / x.shape[1]
         guide, guide_slope = value_and_gradient(self.guide, x)
-        pools = _pools(u)
-        totals = [pool.sum(1) for pool in pools]
-        summaries = _standardised(state, _summaries(u, totals, guide))
-        first, second, features = _layers(state, u, summaries)
+        summaries = _summaries(u, guide)
+        layers = _layers(state, u, _standardised(state, summaries.values))
 
         count, head = len(state["w1"]), state["output"][:, 0]
-        back = torch.ops.aten.silu_backward(head[count:-1].expand_as(second), second)
-        back = torch.ops.aten.silu_backward(back @ state["w2"].T, first)
+        back = torch.ops.aten.silu_backward(head[count:-1].expand_as(layers.second), layers.second)
+        back = torch.ops.aten.silu_backward(back @ state["w2"].T, layers.first)
         back = torch.addmm(head[:count], back, state["w1"].T)
-        slopes = (back[:, :_SUMMARIES] / state["summary_scale"]).split(1, 1)
-        gradient = torch.addmm(slopes[1], back[:, _SUMMARIES:], state["projection"].T)
-        gradient.addcmul_(u, slopes[2], value=2)
-        for pool, total, slope, tilt in zip(pools, totals, slopes[3:], (1, 2, -1, -2), strict=True):
-            gradient.addcmul_(pool, slope * (tilt * _TILT * dim) / total[:, None])
-        gradient.mul_(inverse_scale / dim).addcmul_(finite(guide_slope), slopes[0])
-        # Transposed, a product with so few columns is several times faster.
-        return (state["output"].T.contiguous() @ features.T).T, gradient
+        slopes = back[:, :_SUMMARIES] / state["summary_scale"]
+        by_guide, by_mean, by_square = slopes[:, :3].split(1, 1)
+        gradient = torch.addmm(
+            by_mean, back[:, _SUMMARIES:], state["projection"].T, beta=share, alpha=share
+        )
+        gradient.addcmul_(u, by_square, value=2 * share)
+        by_total = slopes[:, 3:].unflatten(1, (2, 2)).transpose(0, 1) / summaries.totals
+        by_pool = torch.addcmul(by_total[..., :1], summaries.pools, by_total[..., 1:], value=2)
+        for pool, slope, tilt in zip(summaries.pools, by_pool, (_TILT, -_TILT), strict=True):
+            gradient.addcmul_(pool, slope, value=tilt)
+        gradient.div_(state["scale"]).addcmul_(finite(guide_slope), by_guide)
+        return layers.outputs(state["output"]), gradient
 
     def fit(self, data: Data, previous: State | None) -> State:
         team, rows = data.team, len(data.x)
@@ -128,7 +160,7 @@ class HighDimNet(Regressor):
         y = (data.y - y_centre) / state["y_scale"]
 
         def design(weights: State, rows: slice) -> tuple[Tensor, Tensor]:
-            features = _layers(weights, u[rows], summaries[rows])[2]
+            features = _layers(weights, u[rows], summaries[rows]).features()
             return features, features[:, len(weights["w1"]) :]
 
         def loss(weights: State, iteration: int) -> Tensor:
@@ -160,7 +192,7 @@ class HighDimNet(Regressor):
         """For each (basis, values), add outputs c such that Σ c_j(x) basis_j fits the values."""
         u, summaries = self._inputs(state, x)
         skipped, outputs = len(state["w1"]), [state["output"]]
-        hidden = _layers(state, u, _standardised(state, summaries))[2][:, skipped:]
+        hidden = _layers(state, u, _standardised(state, summaries)).features()[:, skipped:]
         for basis, values in problems:
             columns = _products(basis, hidden)
             best = _ridge_solve(columns, values[:, None], [2e-4] * columns.shape[1], team)

@@ -31,16 +31,18 @@ class DivergenceGuard:
         self._largest = _LARGEST_UNSTABLE_GROWTH if self._stiffness > 2 else _LARGEST_GROWTH
 
     def __call__(self, date: int, values: Tensor, *others: Tensor) -> None:
-        # Anything that is not finite spoils a sum of zeros. One read serves for both tests.
-        spoilt = torch.stack([(v.detach() * 0).sum() for v in (values, *others)]).sum()
-        huge = values.detach().abs().median() > (self._scale * self._largest or math.inf)
-        broken, huge = self._team.sum(torch.stack([spoilt != 0, huge]).to(values)).tolist()
-        if broken or huge:
-            self.fail(date, "its values are not finite" if broken else "its values exploded")
+        # Anything that is not finite spoils a sum. One read serves for both tests.
+        found = [values.detach().abs().median(), *(v.detach().sum() for v in (values, *others))]
+        size, *sums = self._team.mean(torch.stack(found)).tolist()
+        if not math.isfinite(sum(sums)):
+            self.fail(date, "its values are not finite")
+        if size > (self._scale * self._largest or math.inf):
+            self.fail(date, "its values exploded")
 
     def finite(self, date: int, values: Tensor) -> None:
         """The same for values that are not on the scale of Y."""
-        self(date, values.new_zeros(1), values)
+        if not math.isfinite(self._team.sum(values.detach().sum())):
+            self.fail(date, "its values are not finite")
 
     def fail(self, date: int, symptom: str) -> NoReturn:
         h, t = max(self._level.grid.widths), self._level.grid.dates[date]

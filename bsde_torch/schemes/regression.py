@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import RowFunction, rms
+from bsde_torch.core.calculus import RowFunction, joined, rms
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.forward.dates import Place
@@ -58,10 +58,10 @@ class RegressionScheme(Scheme):
         return self
 
 
-def _central(states: Tensor, x: Tensor) -> Tensor:
+def _central(states: Tensor, x: Tensor) -> Tensor | slice:
     """Which rows of x to judge a fit on: not the fringe of the widened states."""
     if x.shape[1] > LOW_DIM:
-        return torch.ones_like(x[:, 0], dtype=torch.bool)
+        return slice(None)
     ordered, cut = states.sort(0).values, len(states) // 50
     inside = ((x >= ordered[cut]) & (x <= ordered[-1 - cut])).all(1)
     return inside if inside.any() else ~inside
@@ -168,7 +168,7 @@ class _Recursion:
                 return [columns.detach()]
             return [columns.detach(), step.dw[0], (step.y_next[0] - step.y_next[1]) / 2]
 
-        y, *pairs = map(torch.cat, zip(*side_by_side(piece, range(len(parts)), x), strict=True))
+        y, *pairs = joined(side_by_side(piece, range(len(parts)), x))
         return y, _Pairs(*pairs) if pairs else None
 
     def chaos(
@@ -183,7 +183,7 @@ class _Recursion:
             return y, *chaos_terms(z, noise[rows], self.level.grid.widths[k])
 
         parts = side_by_side(piece, range(0, len(x), self.equation.chunk), x)
-        y, lengths, terms = map(torch.cat, zip(*parts, strict=True))
+        y, lengths, terms = joined(parts)
         return y, lengths, terms
 
     def fit_with_chaos(self, k: int, data: Data, pairs: "_Pairs", previous: State | None) -> State:
@@ -250,10 +250,10 @@ class _Recursion:
         fitted = Fitted(self.regressor, state)
         every = max(1, len(points) // 512)
         x, y = points[::every], data.y[::every, 0]
-        inner = _central(states[:held], x)
-        loss = (fitted.value(x) - y)[inner].square().mean()
-        residual = (fitted.value(data.held_x) - data.held_y[:, 0])[central].square().mean()
-        loss, residual = self.team.mean(torch.stack([loss, residual])).tolist()
+        misses = fitted.value(torch.cat([x, data.held_x])) - torch.cat([y, data.held_y[:, 0]])
+        on_points, on_held = misses.square().split([len(x), held])
+        means = [on_points[_central(states[:held], x)].mean(), on_held[central].mean()]
+        loss, residual = self.team.mean(torch.stack(means)).tolist()
         watch(1, loss, fitted.value)
         box = self.team.gather(torch.stack([states.amin(0), states.amax(0)]))
         return DateFit(state, box.amin(0), box.amax(0), loss, residual**0.5, nodes)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch.core.calculus import joined
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number, whole_number
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS
@@ -151,7 +152,7 @@ class DiscreteFunctions:
         else:
             steps = self.steps_from(place, x, self.rule(k))
             pairs = [(scheme.target(step), scheme.hedge(step)) for step in steps]
-        y, z = (torch.cat(column) for column in zip(*pairs, strict=True))
+        y, z = joined(pairs)
         if on_date and k == 0:
             at_x0, (y0, z0) = (x == self.equation.x0).all(1), self.going_on(len(x))
             # Shifted, not replaced, so that a gradient in x survives.

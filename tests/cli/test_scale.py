@@ -37,13 +37,17 @@ def test_ddp_in_low_dimension(tmp_path):
 
 
 @pytest.mark.slow
-def test_ddp_uses_the_paths_of_all_ranks(cli, tmp_path):
+@pytest.mark.parametrize("targets", ["antithetic", "formula"])
+def test_ddp_uses_the_paths_of_all_ranks(cli, tmp_path, targets):
     words = ("model=barenblatt", "model.dim=6", "steps=4", "eval_paths=1024", "errors=[y0]")
+    words += (f"targets={targets}",)
     done = run_script("train", *words, *DDP, cwd=tmp_path, timeout=300)
     assert done.returncode == 0, done.stderr
     cli("train", *words)
     (shared,), (alone,) = numbers("ddp"), numbers("run")
     assert shared["y0"] != alone["y0"] and shared["y0"] == pytest.approx(alone["y0"], rel=3e-3)
     assert abs(shared["y0_corrected"] - alone["y0_corrected"]) < 6 * alone["y0_stderr"]
+    if targets == "formula":
+        return  # its residuals are only what this one fit misses, so two fits do not compare
     # One rank's half of the paths would give √2 times the standard error.
     assert shared["y0_stderr"] == pytest.approx(alone["y0_stderr"], rel=0.25)

@@ -11,8 +11,9 @@ from reference import DISCRETE, TRUTH
 from bsde_torch import InputError, estimate, models
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.estimation.correction import Correction
+from bsde_torch.estimation.curvature import curved_directions, largest_bend
 from bsde_torch.estimation.linearised import Linearised
-from bsde_torch.estimation.remainder import Remainder, curved_directions
+from bsde_torch.estimation.remainder import Remainder
 from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import Polynomial
 from bsde_torch.solver.solution import DiscreteFunctions, functions_of
@@ -46,6 +47,19 @@ def test_the_remainder_of_a_known_error():
     for (value, error), expected in ((correction.y0([1.0]), 0.91), (remainder.value(), 0.09)):
         assert abs(value - expected) < 4 * error + 1e-6 < 0.02
     assert remainder.fit_errors()[1] == pytest.approx(0.3, rel=0.1)
+    # The noise that the three later dates leave bounds their errors of Z, with no branches.
+    assert 0.75 * 0.09 < correction.hedging_errors()[0] < 2 * 0.09  # Γ² stands in for Γ
+
+
+def test_the_largest_bend_is_found_in_one_direction_of_many_and_one_step_of_many():
+    def driver(t, x, y, z):
+        return 3 * z[:, 7] ** 2 * ((t >= 0.3) & (t < 0.36)) + y**2
+
+    model = toy([0.0] * 30, driver=driver, terminal=lambda x: 0.1 * x.sum(1).sin())
+    fitted = Linearised(level(model, 16, targets="antithetic", paths=256))
+    assert largest_bend(fitted, 0.0, 0.1) == pytest.approx(2 * 3 * 0.1**2, rel=1e-3)
+    assert largest_bend(fitted, 0.2, 0.0) == pytest.approx(2 * 0.2**2, rel=1e-3)
+    assert curved_directions(fitted)[7].abs().item() == pytest.approx(1.0)
 
 
 def test_directions_in_which_the_driver_bends():
