@@ -15,6 +15,7 @@ from bsde_torch.estimation.bundle import Bundle
 from bsde_torch.estimation.linearised import Unfitted
 
 _LAST_STEPS, _ENDINGS = 2, 4
+_LEAST_EXTRA, _MOST_EXTRA = 3, 32
 
 
 class Carriers(NamedTuple):
@@ -34,6 +35,9 @@ class Correction:
         self._keys, self._batches = ("correction", *keys, self._team.rank), 0
         self._sums: dict[str, np.ndarray] = {}
         self.endings = 1
+        #: Further paths of the coarsest level alone, and how many are drawn for each of all levels.
+        self._coarse: Correction | None = None
+        self._extra = 0
 
     def draw(self, paths: int, tick: Callable[[], None] = lambda: None) -> None:
         """Add this many paths. `tick` is called at every step, and may raise to call it off."""
@@ -46,6 +50,21 @@ class Correction:
             self._sums[name] = self._sums.get(name, 0.0) + to_numpy(total)
         self._batches += len(sizes)
         self.paths += sum(sizes) * self._team.size
+        if self._coarse and (due := self._extra * self.paths - self._coarse.paths) > 0:
+            self._coarse.draw(due, tick)
+
+    def lean_on_coarsest_if_it_pays(self, weights: Sequence[float]) -> None:
+        """From now on, sample the noise that all levels share on the cheapest of them alone."""
+        if self._coarse or len(self.levels) == 1:
+            return
+        coarsest = np.eye(len(weights))[0]
+        own, its, apart = (self.y0(w)[1] ** 2 for w in (weights, coarsest, weights - coarsest))
+        shared = (own + its - apart) ** 2 / (4 * own * its) if own * its > 0 else 0.0
+        saving = sum(level.steps for level in self.levels) / self.levels[0].steps
+        extra = min(math.sqrt(saving * shared / max(1 - shared, 1e-9)), _MOST_EXTRA)
+        if extra >= _LEAST_EXTRA:
+            self._coarse = Correction(self.levels[:1], *self._keys, "alone")
+            self._extra = round(extra)
 
     def split_if_it_pays(self) -> None:
         """Give each later path several endings if most of the noise arises there, as at a kink."""
@@ -87,7 +106,8 @@ class Correction:
         }
 
     def is_finite(self) -> bool:
-        return all(np.isfinite(value).all() for value in self._sums.values())
+        finite = all(np.isfinite(value).all() for value in self._sums.values())
+        return finite and (self._coarse is None or self._coarse.is_finite())
 
     def y0(self, weights: Sequence[float]) -> tuple[float, float]:
         """Σ weight × corrected Y^N_0, and its standard error.
@@ -98,6 +118,13 @@ class Correction:
         count, w = len(self.levels), np.asarray(weights)
         mean = self._sums["first"] / self.paths
         covariance = self._sums["second"] / self.paths - np.outer(mean, mean)
+        if self._coarse and self._coarse.paths:
+            # The coarsest level less its mean is one more control, though that mean has noise.
+            value, error = self._coarse.y0([1.0])
+            rows = [*range(len(mean)), 0]
+            mean, covariance = mean[rows], covariance[np.ix_(rows, rows)]
+            mean[-1] -= value - self.levels[0].y0
+            covariance[-1, -1] += self.paths * error**2
         scale = np.sqrt(np.diag(covariance)[count:].clip(min=0))
         scale[scale == 0] = 1.0
         cross = covariance[count:, :count] @ w / scale

@@ -14,7 +14,7 @@ from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, payoffs, terminal_law
 from bsde_torch.estimation.rare import find_shifts
 from bsde_torch.forward.resolution import Resolved, resolving_grid
-from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Lognormal, is_exact
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep, LogEuler, Lognormal, is_exact
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.steered import Steered
@@ -26,6 +26,7 @@ from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Level, Method
 from bsde_torch.schemes.discounting import Discounting
+from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.schemes.gradient_recursion import fit_terminal
 from bsde_torch.schemes.targets import quadrature_axes
 from bsde_torch.solver.solution import functions_of
@@ -41,7 +42,8 @@ _PILOT_STEPS = 4
 _SHORT_STEP = 1 / 64  # of the horizon
 _STRONGEST = 3.0  # times the typical pull, at which steering is cut off
 _POOR_RIDGES = 0.15  # a relative miss of ∇Φ at which the network gets a try
-_UNFITTED_COST = 0.1  # of a path, against one along a fit
+# Of a path, against one along a fit. A step with the true tails needs no fine levels either.
+_UNFITTED_COST, _TRUE_TAILS_COST = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Plan:
     rare: bool = False
     #: If not, the levels are plain Monte Carlo, and one fit is made only to be returned.
     fitted: bool = True
+    #: For such levels, if they take a step whose tails are truer than those of the fit's.
+    far_method: Method | None = None
 
     @property
     def single(self) -> bool:
@@ -91,6 +95,9 @@ class Plan:
         equation = self.method.equation
         plain = not equation.feeds_back and not self.method.shifts
         return self.method.targets == "formula" and plain and policy.network_may_win(equation)
+
+    def unfitted(self, steps: int) -> Unfitted:
+        return Unfitted(self.far_method or self.method, steps)
 
     def with_larger_fit(self) -> "Plan | None":
         method = replace(
@@ -202,10 +209,17 @@ def first_method(
         return replace(method, effort=_FIRST_EFFORT)
     if type(family) is MLP and family.width is None and policy.prefers_grid(equation):
         regressor = Grid()
-    if forward is None and equation.traits.proportional and not equation.has_exact_step:
+    if forward is None and policy.prefers_lognormal_step(equation):
         forward = Lognormal()
     forward = forward or (Exact() if policy.prefers_exact_step(equation) else Euler())
     return choose_method(equation, forward=forward, regressor=regressor, targets=targets)
+
+
+def step_with_true_tails(equation: Equation) -> ForwardStep | None:
+    """Far out in the noise, Euler's law is off by much until its steps are very many."""
+    if equation.has_exact_step:
+        return None if equation.traits.constant else Exact()
+    return LogEuler() if equation.traits.proportional else None
 
 
 def _multiple(steps: int, least: float) -> int:
@@ -240,6 +254,7 @@ def _on_grid(method: Method, time: Resolved, tolerance: Callable[[float], float]
 def make_plan(
     method: Method,
     rival: Callable[[], Method],
+    far_step: ForwardStep | None,
     tolerance: Callable[[float], float],
     seed: int,
     tick: Callable[[], None],
@@ -261,19 +276,21 @@ def make_plan(
     )
     if policy.should_steer(driver.pull) and (steered := plan.steered(driver.peak)):
         return steered
-    shifts, rare = find_shifts(chain, tolerance(size), tick)
-    if shifts:
-        # Where they matter much, payoffs span more orders of magnitude than float32 does.
-        wide = equation.in_double() if shifts.chances[0] < 0.5 else equation
-        shifts = replace(shifts, rates=shifts.rates.to(wide.x0), chances=shifts.chances.to(wide.x0))
-        plan = replace(plan, method=replace(plan.method, equation=wide, shifts=shifts), rare=rare)
+    shifted, rare = _shifted(plan.method, chain.grid.steps, tolerance(size), tick)
+    plain, plan = plan.method, replace(plan, method=shifted, rare=rare)
     if not plan.fitted or equation.contract:
         return plan.in_exact_steps()
+    rivals = [replace(plan, fitted=False)] if shifted.shifts and plan.affine else []
+    if rivals and far_step and not (plan.time.rearranged and isinstance(far_step, Exact)):
+        far = replace(plain, forward=far_step, scheme=Explicit(), targets="antithetic")
+        far, rare = _shifted(far, chain.grid.steps, tolerance(size), tick)
+        rivals = [replace(plan, fitted=False, far_method=far, rare=rare)] if far.shifts else rivals
+        if rare:
+            return rivals[0]
     try:
         plan = plan.with_terminal_fit(seed, tick)
     except Diverged:  # the search deals with that
         return plan
-    rivals = [replace(plan, fitted=False)] if shifts and plan.affine else []
     shared = plan.method.terminal_fit
     if shared and shared.state["miss"] > _POOR_RIDGES and plan.may_give_way:
         rivals.append(replace(_on_grid(rival(), plan.time, tolerance), affine=plan.affine))
@@ -284,10 +301,23 @@ def make_plan(
     )
 
 
+def _shifted(
+    method: Method, steps: int, tolerance: float, tick: Callable[[], None]
+) -> tuple[Method, bool]:
+    """With the shifts that it needs, and whether the payoff's whole mean rests on rare paths."""
+    shifts, rare = find_shifts(method.chain, steps, tolerance, tick)
+    if not shifts:
+        return method, False
+    # Where they matter much, payoffs span more orders of magnitude than float32 does.
+    wide = method.equation.in_double() if shifts.chances[0] < 0.5 else method.equation
+    shifts = replace(shifts, rates=shifts.rates.to(wide.x0), chances=shifts.chances.to(wide.x0))
+    return replace(method, equation=wide, shifts=shifts), rare
+
+
 def _cost(plan: Plan, steps: int, seed: int, tick: Callable[[], None]) -> float:
     """The variance of a corrected level, times the price of a path."""
     try:
-        level = Unfitted(plan.method, steps)
+        level = plan.unfitted(steps)
         if plan.fitted:
             level = Linearised(functions_of(fit(plan.method, steps, seed, lambda _: tick())))
     except Diverged:
@@ -295,4 +325,6 @@ def _cost(plan: Plan, steps: int, seed: int, tick: Callable[[], None]) -> float:
     correction = Correction([level], "trial")
     correction.draw(2048, tick)
     variance = correction.y0([1.0])[1] ** 2 if correction.is_finite() else math.inf
-    return variance * (1.0 if plan.fitted else _UNFITTED_COST)
+    return variance * (
+        1.0 if plan.fitted else _TRUE_TAILS_COST if plan.far_method else _UNFITTED_COST
+    )

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import finite, value_and_gradient
+from bsde_torch.core.calculus import finite
 from bsde_torch.core.random import Stream
+from bsde_torch.estimation.peaks import climbed, distinct
 from bsde_torch.estimation.pilot import payoffs
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.shifts import Shifts
@@ -18,12 +19,11 @@ from bsde_torch.forward.shifts import Shifts
 #: Standard deviations of the noise beyond which nothing is looked for.
 REACH = 8.0
 _NUMBERS = 2**19  # of noise, that one look may take
-_STRETCH = 4.5
+_STRETCH, _FINE_STEPS = 4.5, 64
 _FEW = 0.02  # a mean rests on few paths if this share of them carries it
 _TOWERING = 300.0  # a stretched payoff this many times the usual is followed up
-_CLIMBERS, _MOST_SHIFTS = 768, 256
-_MOST_CLIMBS, _PATIENCE, _GAIN = 600, 40, 0.1  # climbing ends when so many steps gain so little
-_NEAR, _SAME_PEAK = 2.0, 1.5  # plain paths reach the first; a shift covers the second around it
+_CLIMBERS = 768
+_NEAR = 2.0  # standard deviations, which plain paths reach
 _PLAIN_CHANCE = 0.3
 _MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths
 
@@ -35,9 +35,10 @@ def carriers(sizes: Tensor) -> float:
 
 
 def find_shifts(
-    chain: Chain, tolerance: float, tick: Callable[[], None]
+    chain_of: Callable[[int], Chain], steps: int, tolerance: float, tick: Callable[[], None]
 ) -> tuple[Shifts | None, bool]:
     """The shifts if any are needed, and whether the payoff's whole mean rests on rare paths."""
+    chain = chain_of(steps)
     grid, x0 = chain.grid, chain.equation.x0
     stream, roots = Stream(x0, "rare"), x0.new_tensor(grid.widths).sqrt()[:, None]
     shape = (grid.steps, chain.noise_dim)
@@ -71,8 +72,12 @@ def find_shifts(
         return None, False
     found = sizes.nonzero()[:, 0]
     found = found[stream.permutation(len(found))].repeat(-(-64 // len(found)))[:_CLIMBERS]
-    peaks, heights = _distinct(*_climbed(starts[found], size, roots, stream))
+    points = climbed(starts[found], size, roots, stream)
+    peaks, heights = distinct(points, size, chain.equation.traits.terminal_jumps)
     radii = peaks.flatten(1).norm(dim=1)
+    if rare and steps < _FINE_STEPS and REACH < radii.min() < 3 * REACH:
+        # Few Euler steps may put out of reach what the true process does reach.
+        return find_shifts(chain_of, 4 * steps, tolerance, tick)
     least = max(tolerance / 30, 1e-5 * float(heights.max().exp()))
     kept = (radii > _NEAR) & (radii < REACH + 1) & (heights.exp() > least)
     worth = float(heights[kept].exp().sum())
@@ -83,59 +88,3 @@ def find_shifts(
     chances = (1 - plain_chance) * (heights[kept] / 2).softmax(0)
     rates = torch.cat([0 * peaks[:1], peaks[kept] / roots])
     return Shifts(grid, rates, torch.cat([chances.new_full((1,), plain_chance), chances])), rare
-
-
-def _climbed(
-    noise: Tensor, size: Callable[[Tensor], Tensor], roots: Tensor, stream: Stream
-) -> tuple[Tensor, Tensor]:
-    """Random ascent, which needs no gradient and so crosses the flat parts of a digital payoff."""
-
-    def height(noise: Tensor) -> Tensor:
-        return size(noise).log() - noise.square().sum((1, 2)) / 2
-
-    (count, _, width), heights, level = noise.shape, height(noise), roots / roots.norm()
-    settled, anchor = heights, noise.mean(0) / noise.mean(0).norm()
-    for climb in range(_MOST_CLIMBS):
-        if climb % _PATIENCE == _PATIENCE - 1:
-            if (heights - settled).quantile(0.9) < _GAIN:
-                break
-            settled = heights
-        stride = 0.02 ** stream.uniform(count, 1, 1)
-        if climb % 7 == 5:  # towards where all began, on average
-            radius = noise.norm(dim=(1, 2), keepdim=True) * (1 - stride / 2)
-            trial = noise.lerp(radius * anchor, stream.uniform(count, 1, 1))
-        elif climb % 7 == 6:  # at a peak, the noise lies along the payoff's gradient
-            uphill = _uphill(size, noise)
-            trial = noise.lerp(uphill * (uphill * noise).sum((1, 2), keepdim=True), stride**0.5)
-        elif climb % 7 == 0:  # drop some Brownian motions
-            trial = noise * (stream.uniform(count, 1, width) > stride / 2)
-        elif climb % 7 == 1:  # even it out in time
-            trial = noise.lerp((noise * level).sum(1, keepdim=True) * level, stride**0.5)
-        elif climb % 7 == 2:  # towards a neighbour, whose stray parts are others
-            closeness = noise.flatten(1) @ noise.flatten(1).T
-            others = closeness.fill_diagonal_(-torch.inf) * (0.5 + stream.uniform(count, count))
-            trial = noise.lerp(noise[others.argmax(1)], stride**0.5 / 2)
-        elif climb % 7 == 3:
-            trial = noise * (1 + stride / 2 * (stream.uniform(count, 1, 1) * 1.3 - 1))
-        else:
-            trial = noise + stride * stream.normal(*noise.shape) / noise[0].numel() ** 0.5
-        found = height(trial)
-        noise, heights = trial.where((found > heights)[:, None, None], noise), found.fmax(heights)
-    return noise, heights
-
-
-def _uphill(size: Callable[[Tensor], Tensor], noise: Tensor) -> Tensor:
-    try:
-        slope = value_and_gradient(size, noise)[1]
-    except RuntimeError:  # the model refuses autograd
-        return torch.zeros_like(noise)
-    return finite(slope / slope.norm(dim=(1, 2), keepdim=True))
-
-
-def _distinct(points: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
-    """The highest point of each peak."""
-    rows, left = list[int](), heights.clone()
-    while len(rows) < _MOST_SHIFTS and left.max() > -torch.inf:
-        rows.append(int(left.argmax()))
-        left[(points - points[rows[-1]]).flatten(1).norm(dim=1) < _SAME_PEAK] = -torch.inf
-    return points[rows], heights[rows]

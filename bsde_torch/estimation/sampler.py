@@ -80,6 +80,12 @@ class Sampler:
     def paths(self) -> int:
         return self._correction.paths
 
+    def finest_value(self) -> float:
+        """A guess of Y_0, where there is no interval."""
+        if not self._correction.is_finite():
+            return self._law.mean
+        return self._correction.y0(np.eye(len(self.ladder))[-1].tolist())[0]
+
     def _remainder_bound(self, curved: Sequence[Linearised]) -> float:
         """From the errors that the residuals' own noise leaves room for; infinite without any."""
         method, weights = self._plan.method, np.abs(self._expansion.limit[1:])
@@ -254,6 +260,8 @@ class Sampler:
         Each look adds at least a tenth, so that the interval is not watched path by path and
         caught at a lucky moment.
         """
+        if not self._plan.fitted:  # with no hedge, the levels share most of their noise
+            self._correction.lean_on_coarsest_if_it_pays(self._expansion.limit)
         excess = min(found.half_width / tolerance, 2.0) if tolerance else 2.0
         growth = min(max(1.05 * excess**2, 1.1), 3.0)
         # Each source's share of the variance, over what has been spent on it in path steps.

@@ -16,7 +16,7 @@ from bsde_torch.estimation.clouded import linearised
 from bsde_torch.estimation.interval import Interval
 from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, terminal_law
-from bsde_torch.estimation.plan import Plan, first_method, make_plan
+from bsde_torch.estimation.plan import Plan, first_method, make_plan, step_with_true_tails
 from bsde_torch.estimation.result import PARTS, Estimate
 from bsde_torch.estimation.sampler import Flaw, Sampler
 from bsde_torch.forward.steps import ForwardStep
@@ -65,6 +65,7 @@ class Search:
             real_number("max_seconds", max_seconds, above=0)
         self.method = first_method(equation, forward, regressor)
         self._rival = lambda: first_method(equation, forward, regressor, formulas=False)
+        self._far_step = None if forward else step_with_true_tails(equation)
         require_room(self.method, 16)
         require_driver_gradient(equation)
         self.solutions: dict[int, Solution] = {}
@@ -81,7 +82,7 @@ class Search:
         try:
             if self._starts_outside():
                 return self.latest
-            plan = make_plan(self.method, self._rival, self.tolerance, self.seed, self.tick)
+            plan = self._first_plan()
             if preview := plan.preview(self.tolerance):
                 self.plan = preview
                 self._round(only_a_look=True)
@@ -93,6 +94,11 @@ class Search:
             if not self.latest.converged:
                 return self.stopped(f"Time ran out after {self.max_seconds:g} s")
         return self.latest if self.latest.converged else self.stopped("No finer fit is allowed")
+
+    def _first_plan(self) -> Plan:
+        return make_plan(
+            self.method, self._rival, self._far_step, self.tolerance, self.seed, self.tick
+        )
 
     def _starts_outside(self) -> bool:
         """If so, Y_0 is the boundary value, and that is published."""
@@ -125,9 +131,8 @@ class Search:
         best = self.best()
         reason = f"{why}: {best.reason or self.obstacle}."
         if jumping := self.method.equation.traits.jumping:
-            reason += (
-                f" The model's {' and '.join(jumping)} has a jump in x, which slows convergence."
-            )
+            subject = " and ".join(jumping) + (" has" if len(jumping) == 1 else " each have")
+            reason += f" The model's {subject} a jump in x, which slows convergence."
         if self.atol == 0 and best.low <= 0 <= best.high and math.isfinite(best.half_width):
             reason += " The interval contains 0, which rtol alone cannot meet; set atol."
         return replace(best, reason=reason, seconds=time.monotonic() - self.started)
@@ -177,7 +182,7 @@ class Search:
             if not self.solutions:
                 with suppress(Diverged):
                     self._fit(plan.ladder[-1])
-            return [Unfitted(plan.method, steps) for steps in plan.ladder]
+            return [plan.unfitted(steps) for steps in plan.ladder]
         missing = [steps for steps in plan.ladder if steps not in self.solutions]
         if not plan.method.equation.feeds_back:
             side_by_side(self._fit, missing[::-1], plan.method.equation.x0)
@@ -198,9 +203,7 @@ class Search:
                 return False
             if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
                 self.method = self._rival()
-                return self._adopt(
-                    make_plan(self.method, self._rival, self.tolerance, self.seed, self.tick)
-                )
+                return self._adopt(self._first_plan())
             return self._finer_levels()
         plan, law = self.plan, terminal_law(levels[-1].chain)
         if not law.last_step_share <= 0.5 and not (plan.rare or plan.single):
@@ -212,9 +215,8 @@ class Search:
         sampler = Sampler(plan, levels, law, self.tolerance, self.seed, self.tick)
         while True:
             if flaw := sampler.flaw():
-                self.latest = self._unbounded(
-                    finest.y0 if finest else law.mean, finest, flaw.reason
-                )
+                guess = finest.y0 if finest and plan.fitted else sampler.finest_value()
+                self.latest = self._unbounded(guess, finest, flaw.reason)
                 self._distrust(flaw.reason)
                 if flaw.blames_weights and self._adopt(
                     plan.steered(look_at_driver(levels[-1].chain).peak)

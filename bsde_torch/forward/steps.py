@@ -123,15 +123,26 @@ class Exact(ForwardStep):
         return equation.noise_dim + equation.extra_noise
 
 
-class Lognormal(ForwardStep):
-    """Euler's step for log X, where b and σ are proportional to x. It is exact while they hold."""
+class LogEuler(ForwardStep):
+    """Euler's step for log X."""
+
+    def _read_at(self, equation: Equation, x: Tensor) -> Tensor:
+        return x
 
     def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
-        x0, sigma = equation.x0, equation.diffusion(t, equation.starts(1))
-        sigma = sigma / (x0 if is_diagonal(sigma) else x0[:, None])
-        mean = h * (equation.drift(t, equation.starts(1)) / x0 - covariance_diagonal(sigma) / 2)
+        at = self._read_at(equation, x)
+        sigma = equation.diffusion(t, at)
+        sigma = sigma / (at if is_diagonal(sigma) else at[:, :, None])
+        mean = h * (equation.drift(t, at) / at - covariance_diagonal(sigma) / 2)
         log_move = affine_move(mean, sigma.expand(len(x), *sigma.shape[1:]))
         return lambda dw: x * log_move(dw).exp()
+
+
+class Lognormal(LogEuler):
+    """The same where b and σ are proportional to x. It is exact while they hold."""
+
+    def _read_at(self, equation: Equation, x: Tensor) -> Tensor:
+        return equation.starts(1)
 
 
 def has_exact_paths(equation: Equation) -> bool:

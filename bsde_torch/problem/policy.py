@@ -101,6 +101,11 @@ def prefers_exact_step(equation: Equation) -> bool:
     )
 
 
+def prefers_lognormal_step(equation: Equation) -> bool:
+    """A contract's steps are long, and this one is exact where X is lognormal."""
+    return bool(equation.contract) and equation.traits.proportional and not equation.has_exact_step
+
+
 def regression_paths(equation: Equation) -> int:
     return 4096 if max(equation.dim, equation.noise_dim) <= LOW_DIM else 8192
 

@@ -211,21 +211,21 @@ def _fastest_rate(drift: RowFunction, x: Tensor) -> float:
 
 
 def _is_proportional(equation: Equation, paths: _Paths) -> bool:
-    if not (equation.contract and equation.x0.all()):  # only a contract's steps are long
+    if equation.feeds_back or not equation.x0.all():
         return False
     ends = paths.states[-1].abs()
     x = (
         torch.cat([equation.x0.abs()[None], ends, ends[:8] / 10, ends[:8] * 10])
         * equation.x0.sign()
     )
+    values = (
+        f(float(t), x) for t in paths.times[:-1] for f in (equation.drift, equation.diffusion)
+    )
+    ratios = (value.reshape(*x.shape, -1) / x[:, :, None] for value in values)
     try:
-        values = [
-            f(float(t), x) for t in paths.times[:-1] for f in (equation.drift, equation.diffusion)
-        ]
+        return all(torch.allclose(ratio, ratio[:1], rtol=1e-6, atol=1e-12) for ratio in ratios)
     except Exception:  # such states may be outside the model's domain
         return False
-    ratios = (value.reshape(*x.shape, -1) / x[:, :, None] for value in values)
-    return all(torch.allclose(ratio, ratio[:1], rtol=1e-6, atol=1e-12) for ratio in ratios)
 
 
 def _reads_time(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:

@@ -11,6 +11,11 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 
 from bsde_torch import estimate
+from bsde_torch.estimation.correction import Correction
+from bsde_torch.estimation.linearised import Unfitted
+from bsde_torch.estimation.peaks import distinct
+from bsde_torch.estimation.plan import first_method
+from bsde_torch.problem.probe import prepare
 
 slow = pytest.mark.slow
 
@@ -62,12 +67,63 @@ def far_strike():
     return call(terminal=lambda x: (x[:, 0] - 245).relu()), black_scholes(100, 245, 0.03, 0.04)
 
 
+def beyond_four_euler_steps():
+    model = call(diffusion=lambda t, x: 0.5 * x, terminal=lambda x: (x[:, 0] - 3500).relu())
+    return model, black_scholes(100, 3500, 0.03, 0.25)
+
+
+def high_volatility():
+    return call(diffusion=lambda t, x: 3 * x), black_scholes(100, 100, 0.03, 9.0)
+
+
+def two_sides_of_a_sum():
+    model = toy([0.0] * 10, terminal=lambda x: (x.sum(1).abs() > 5.5 * 10**0.5).to(x))
+    return model, 2 * ndtr(-5.5)
+
+
+def far_corner():
+    return toy([0.0] * 4, terminal=lambda x: (x.amin(1) > 2.5).to(x)), ndtr(-2.5) ** 4
+
+
 @pytest.mark.parametrize(
-    "make", [heavy_tail, *(pytest.param(f, marks=slow) for f in (two_far_regions, far_strike))]
+    "make",
+    [
+        *(heavy_tail, far_strike, beyond_four_euler_steps, high_volatility),
+        *(pytest.param(f, marks=slow) for f in (two_far_regions, two_sides_of_a_sum, far_corner)),
+    ],
 )
 def test_rare_events(make):
     model, truth = make()
     assert_honest(estimate(model, 1e-2), truth, 1e-2)
+
+
+def test_the_peaks_of_a_digital_are_found_in_any_direction():
+    normal = torch.linspace(-1, 2, 40, dtype=torch.float64).reshape(4, 10)
+    normal /= normal.norm()
+
+    def size(noise):
+        return ((noise * normal).sum((1, 2)).abs() > 5).to(noise)
+
+    stray = 0.5 * torch.randn(64, 4, 10, generator=torch.Generator().manual_seed(0)).double()
+    stray -= normal * (stray * normal).sum((1, 2), keepdim=True)
+    points = stray + 5.1 * normal * torch.tensor([1.0, -1.0]).repeat(32)[:, None, None]
+    peaks, heights = distinct(points, size, has_edges=True)
+    assert sorted((peaks * normal).sum((1, 2)).tolist()) == pytest.approx([-5, 5], abs=0.01)
+    assert heights.tolist() == pytest.approx([-12.5, -12.5], abs=0.05)
+
+
+def test_paths_of_the_coarsest_level_alone_cut_the_noise_of_all():
+    model = toy(drift=lambda t, x: -x, terminal=lambda x: x[:, 0] ** 2)
+    method = first_method(prepare(model), None, None, formulas=False)
+    levels, finest = [Unfitted(method, steps) for steps in (4, 8, 16, 32)], (0, 0, 0, 1)
+    correction = Correction(levels, 0)
+    correction.draw(2048)
+    before = correction.y0(finest)[1]
+    correction.lean_on_coarsest_if_it_pays(np.array(finest))
+    correction.draw(2048)
+    value, error = correction.y0(finest)
+    assert error < 0.3 * before
+    assert abs(value - sum((31 / 32) ** (2 * k) for k in range(32)) / 32) < 3 * error
 
 
 def test_a_constant_converges_at_once():
