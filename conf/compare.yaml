@@ -21,7 +21,7 @@ tune:
   dbdp2: {first_iterations: 800, iterations: 100}
   multistep: {first_iterations: 800, iterations: 100}
   deep_bsde: {iterations: 400}
-  fbsnn: {iterations: 200}
+  fbsnn: {iterations: 200, rate: 0.01}  # at its usual rate, so short a run stalls at a kink
 folders: null  # report on these run folders, and run nothing
 
 steps: [4, 8, 16]

@@ -11,5 +11,6 @@ tune:
   dbdp2: {first_iterations: 1500, iterations: 250}
   multistep: {first_iterations: 1500, iterations: 250}
   deep_bsde: {iterations: 2500, rate: 0.01}
+  fbsnn: {iterations: 3000, rate: 0.003}
 trainer:
   threads: 1  # so that the seconds compare like with like
