@@ -172,10 +172,11 @@ class Plan:
             equation, _PREVIEW_DOUBT * equation.traits.timeline.scale, most_jumps=-1
         )
         rough = _on_grid(self.method, time, tolerance)
-        return (
-            replace(self, method=rough.method, time=time, coarsest=rough.coarsest)
-            if 2 * rough.coarsest < self.coarsest
-            else None
+        if 2 * rough.coarsest >= self.coarsest:
+            return None
+        far = self.far_method and _on_grid(self.far_method, time, tolerance).method
+        return replace(
+            self, method=rough.method, far_method=far, time=time, coarsest=rough.coarsest
         )
 
     def with_terminal_fit(self, seed: int, tick: Callable[[], None]) -> "Plan":

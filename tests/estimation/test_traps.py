@@ -25,11 +25,14 @@ def volatility_step():
     return model, black_scholes(100, 100, 0.03, 0.04 * 0.95 + 0.16 * 0.05)
 
 
-def curve(knots=40):
+def curve(knots=40, strike=100):
     times, vols = np.linspace(0, 1, knots + 1) ** 1.3, 0.2 + 0.1 * np.sin(np.arange(knots) ** 2)
     table, edges = torch.tensor(vols), torch.tensor(times[1:-1])
-    model = call(diffusion=lambda t, x: table[torch.searchsorted(edges, t.double())].to(x) * x)
-    return model, black_scholes(100, 100, 0.03, np.diff(times) @ vols**2)
+    model = call(
+        diffusion=lambda t, x: table[torch.searchsorted(edges, t.double())].to(x) * x,
+        terminal=lambda x: (x[:, 0] - strike).relu(),
+    )
+    return model, black_scholes(100, strike, 0.03, np.diff(times) @ vols**2)
 
 
 def narrow_pulse():
@@ -94,6 +97,12 @@ def far_corner():
 )
 def test_rare_events(make):
     model, truth = make()
+    assert_honest(estimate(model, 1e-2), truth, 1e-2)
+
+
+@slow
+def test_a_far_strike_under_a_term_structure():
+    model, truth = curve(strike=300)
     assert_honest(estimate(model, 1e-2), truth, 1e-2)
 
 
