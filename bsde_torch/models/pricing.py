@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.special import ndtr
 
 from bsde_torch.core.errors import real_number
 from bsde_torch.models.processes import Geometric
@@ -18,7 +17,9 @@ def black_scholes_call(x: Tensor, strike: float, rate: float, sigma: float, left
     spot = x.clamp(min=1e-12 * strike)
     spread = sigma * left.sqrt()
     d1 = (torch.log(spot / strike) + rate * left) / spread + spread / 2
-    return spot * ndtr(d1) - strike * torch.exp(-rate * left) * ndtr(d1 - spread)
+    # By erfc, since torch's ndtr has no digits left far below the strike.
+    held, owed = ((-d / math.sqrt(2)).erfc() / 2 for d in (d1, d1 - spread))
+    return spot * held - strike * torch.exp(-rate * left) * owed
 
 
 class GBM(Geometric):

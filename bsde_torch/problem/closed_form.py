@@ -17,6 +17,7 @@ from bsde_torch.problem.rows import check_rows
 
 _WHEN = (0.1037, 0.5113, 0.8971)  # no round times, where a break is likely
 _TOLERANCE = 2e-5  # leaves room for parameters that were rounded to float32
+_MOST_NOISE = 1e-10  # relative; with more, a finite difference cannot meet that tolerance
 
 
 class ClosedForm:
@@ -49,12 +50,19 @@ class ClosedForm:
         value = self.model.solution(self.equation.time(t), x)
         return torch.as_tensor(value, dtype=x.dtype, device=x.device).expand(len(x))
 
+    def _is_noisy(self, t: float, x: Tensor) -> bool:
+        """Whether u has lost many of its digits, as a normal law does far out in its left tail."""
+        near = torch.stack([self.u(t, x + 3e-5 * i * x.std(0, correction=0)) for i in range(5)])
+        noise = rms(near.diff(n=4, dim=0)) / 70**0.5  # a fourth difference leaves little else
+        return x.dtype == torch.float64 and noise > _MOST_NOISE * rms(near)
+
     def check(self) -> None:
         equation, horizon = self.equation, self.equation.horizon
         label, x = f"{equation.name}.solution", typical_states(equation, 61)
         call_checked(self.model, "solution", x.shape[:1], equation.time(horizon / 2), x)
         check_rows(self.model, "solution", equation.time(horizon / 2), x)
-        require_gradient(label, "x", lambda x: self.u(horizon / 2, x), x)
+        if not self._is_noisy(horizon / 2, x):
+            require_gradient(label, "x", lambda x: self.u(horizon / 2, x), x)
         coarse = x.dtype == torch.float32
         tolerance, dt = (1e-2, 1e-2 * horizon) if coarse else (_TOLERANCE, 1e-5 * horizon)
         states, x = x, self._running(horizon, x)
@@ -68,7 +76,7 @@ class ClosedForm:
                 f"{rms(at_end - terminal):.2g}. Correct one of them, or remove `solution`."
             )
         for t in (share * horizon for share in _WHEN):
-            if not len(x := self._running(t, states)):
+            if not len(x := self._running(t, states)) or self._is_noisy(t, x):
                 continue
             own = equation.under(self.guess(t))
             u, z, generator = spatial_terms(
@@ -79,7 +87,8 @@ class ClosedForm:
             # A quantile, since a second derivative may not exist at a few states.
             miss = float(finite(torch.stack(terms).sum(0)).abs().quantile(0.9))
             size = sum(rms(finite(term)) for term in terms)
-            if not miss <= tolerance * (size + 1e-3 * rms(u) / horizon):
+            largest = max(rms(u), rms(finite(self.u(0.0, x))))  # u may round to zero later on
+            if not miss <= tolerance * (size + 1e-3 * largest / horizon):
                 raise InputError(
                     f"{label} does not solve the PDE: at t = {t:g}, (∂_t + L)u + f is {miss:.2g} "
                     f"for terms of size {size:.2g}. Correct it (the driver's z is ∇u σ, not ∇u), "

@@ -5,6 +5,7 @@ import pytest
 import torch
 from helpers import ROOT, made, options
 from omegaconf import OmegaConf
+from problems import black_scholes
 
 from bsde_torch import InputError, Manufactured, models
 from bsde_torch.analysis.truth import find_truth
@@ -58,6 +59,18 @@ def test_a_gradient_in_place_of_z_is_caught():
 
     with pytest.raises(InputError, match="does not solve the PDE"):
         truth_of(Slip())
+
+
+def test_a_right_solution_is_accepted_far_below_the_strike():
+    class Rounded(models.GBM):
+        def _call(self, x, left):
+            spread, owed = self.sigma * left.sqrt(), self.strike * (-self.rate * left).exp()
+            d1 = (x[:, 0] / owed).log() / spread + spread / 2
+            return x[:, 0] * torch.special.ndtr(d1) - owed * torch.special.ndtr(d1 - spread)
+
+    value = black_scholes(100, 600, 0.05, 0.09 * 1.25, 1.25)
+    assert truth_of(models.GBM(strike=600.0))["y0"] == pytest.approx(value, rel=1e-10, abs=0)
+    assert truth_of(Rounded(strike=600.0))["y0"] == pytest.approx(value, rel=1e-6, abs=0)
 
 
 def test_a_solution_with_the_wrong_end_is_caught():
