@@ -47,6 +47,7 @@ def test_the_textbook_recipe_does_not_pass():
     assert "regression error" in found["rates"]["y0"]["reason"]
 
 
+@pytest.mark.slow
 def test_a_jump_is_slower():
     runs, found = studied(models.Digital(), [8, 16, 32], ["e_p"], eval_paths=16384)
     rate = found["rates"]["e_p"]

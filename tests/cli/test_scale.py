@@ -6,10 +6,8 @@ SMALL = ("model=ou", "steps=4", "eval_paths=256", "paths=512", "errors=[y0,y_str
 DDP = ("trainer.devices=2", "trainer.strategy=ddp", "hydra.run.dir=ddp")
 
 
-@pytest.mark.parametrize(
-    "launcher",
-    ["joblib", *(pytest.param(name, marks=pytest.mark.slow) for name in ("submitit_local", "ray"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local", "ray"])
 def test_launchers_give_the_serial_numbers(cli, tmp_path, launcher):
     words = (
         "--multirun",

@@ -62,7 +62,9 @@ def test_a_longer_ladder_and_more_repeats_reuse_the_folder(cli, unbroken):
     assert [event.step for event in events_in("run").Scalars("errors/y0")] == [2, 4, 16]
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    "stop", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
 def test_a_stopped_run_goes_on(cli, unbroken, stop):
     words = (*SMALL, "repeats=2", "hydra.run.dir=run")
     process = subprocess.Popen(
@@ -129,6 +131,7 @@ def test_estimate(cli):
     assert results_in("short")["estimate"]["converged"] is False
 
 
+@pytest.mark.slow
 def test_limit_law(cli):
     cli(
         "train",
