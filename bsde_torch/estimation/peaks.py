@@ -63,25 +63,26 @@ def _uphill(size: Size, noise: Tensor) -> Tensor:
 
 def distinct(points: Tensor, size: Size, has_edges: bool) -> tuple[Tensor, Tensor]:
     """The highest point of each peak, and its height. `has_edges` if the size jumps from zero."""
-    heights, peaks = _height(size, points), list[Tensor]()
+    heights, peaks, tops = _height(size, points), list[Tensor](), list[Tensor]()
     left, slides = heights.clone(), has_edges and points[0].numel() <= _MOST_AXES
     for turn in range(_MOST_PEAKS):
         if not left.max() > -torch.inf:
             break
-        start = points[left.argmax()]
-        peak = _slid(start, size) if slides and turn < _MOST_SLID else start
+        best = left.argmax()
+        start = points[best]
+        peak, top = _slid(start, size) if slides and turn < _MOST_SLID else (start, heights[best])
         gaps = (points - peak).square().sum((1, 2))
         # Under a shift to the peak, this is the logarithm of a point's weighted size over its own.
-        excess = heights - _height(size, peak[None]) + gaps / 2
+        excess = heights - top + gaps / 2
         covered = (gaps < _SAME_PEAK**2) | (excess < _SAME_PEAK**2 / 2)
         left[covered | (points == start).all((1, 2))] = -torch.inf
         if all((peak - other).norm() >= _SAME_PEAK for other in peaks):
             peaks.append(peak)
-    found = torch.stack(peaks)
-    return found, _height(size, found)
+            tops.append(top)
+    return torch.stack(peaks), torch.stack(tops)
 
 
-def _slid(point: Tensor, size: Size) -> Tensor:
+def _slid(point: Tensor, size: Size) -> tuple[Tensor, Tensor]:
     """Along the edge of a region to where it is nearest, which random steps miss in many axes."""
     nudges = _NUDGE * torch.eye(point.numel()).to(point).reshape(-1, *point.shape)
     shares = 0.5 ** torch.arange(6).to(point)[:, None, None]
@@ -94,7 +95,7 @@ def _slid(point: Tensor, size: Size) -> Tensor:
         point = trials[heights.argmax()]
         if heights.max() < heights[0] + _GAIN:
             break
-    return point
+    return point, heights.max()
 
 
 def _edge(size: Size, starts: Tensor, rays: Tensor, least: float) -> Tensor:

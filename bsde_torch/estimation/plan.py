@@ -218,9 +218,9 @@ def first_method(
 
 def step_with_true_tails(equation: Equation) -> ForwardStep | None:
     """Far out in the noise, Euler's law is off by much until its steps are very many."""
-    if equation.has_exact_step:
-        return None if equation.traits.constant else Exact()
-    return LogEuler() if equation.traits.proportional else None
+    if policy.exact_step_beats_euler(equation):
+        return Exact()
+    return LogEuler() if policy.log_step_beats_euler(equation) else None
 
 
 def _multiple(steps: int, least: float) -> int:
@@ -281,13 +281,12 @@ def make_plan(
     plain, plan = plan.method, replace(plan, method=shifted, rare=rare)
     if not plan.fitted or equation.contract:
         return plan.in_exact_steps()
-    rivals = [replace(plan, fitted=False)] if shifted.shifts and plan.affine else []
-    if rivals and far_step and not (plan.time.rearranged and isinstance(far_step, Exact)):
-        far = replace(plain, forward=far_step, scheme=Explicit(), targets="antithetic")
-        far, rare = _shifted(far, chain.grid.steps, tolerance(size), tick)
-        rivals = [replace(plan, fitted=False, far_method=far, rare=rare)] if far.shifts else rivals
-        if rare:
-            return rivals[0]
+    rivals = []
+    if shifted.shifts and plan.affine:
+        unfitted = _without_fit(plan, plain, far_step, chain.grid.steps, tolerance(size), tick)
+        if unfitted.far_method and unfitted.rare:
+            return unfitted
+        rivals.append(unfitted)
     try:
         plan = plan.with_terminal_fit(seed, tick)
     except Diverged:  # the search deals with that
@@ -315,6 +314,23 @@ def _shifted(
     return replace(method, equation=wide, shifts=shifts), rare
 
 
+def _without_fit(
+    plan: Plan,
+    unshifted: Method,
+    far_step: ForwardStep | None,
+    steps: int,
+    tolerance: float,
+    tick: Callable[[], None],
+) -> Plan:
+    """Plain Monte Carlo, by `far_step` and with shifts found for it, where that can be had."""
+    plan = replace(plan, fitted=False)
+    if far_step is None or (plan.time.rearranged and isinstance(far_step, Exact)):
+        return plan
+    far = replace(unshifted, forward=far_step, scheme=Explicit(), targets="antithetic")
+    far, rare = _shifted(far, steps, tolerance, tick)
+    return replace(plan, far_method=far, rare=rare) if far.shifts else plan
+
+
 def _cost(plan: Plan, steps: int, seed: int, tick: Callable[[], None]) -> float:
     """The variance of a corrected level, times the price of a path."""
     try:
@@ -326,6 +342,6 @@ def _cost(plan: Plan, steps: int, seed: int, tick: Callable[[], None]) -> float:
     correction = Correction([level], "trial")
     correction.draw(2048, tick)
     variance = correction.y0([1.0])[1] ** 2 if correction.is_finite() else math.inf
-    return variance * (
-        1.0 if plan.fitted else _TRUE_TAILS_COST if plan.far_method else _UNFITTED_COST
-    )
+    if plan.fitted:
+        return variance
+    return variance * (_TRUE_TAILS_COST if plan.far_method else _UNFITTED_COST)

@@ -91,19 +91,24 @@ def should_steer(pull: float) -> bool:
     return pull > _MOST_PULL
 
 
+def exact_step_beats_euler(equation: Equation) -> bool:
+    return equation.has_exact_step and not equation.traits.constant
+
+
+def log_step_beats_euler(equation: Equation) -> bool:
+    """Where X is lognormal, and the model brings no step of its own."""
+    return equation.traits.proportional and not equation.has_exact_step
+
+
 def prefers_exact_step(equation: Equation) -> bool:
     """Where `estimate` samples, an exact step saves the Euler step's bias and its noise."""
     sampled = min(equation.dim, equation.noise_dim) > MOST_QUADRATURE_AXES
-    return (
-        (sampled or equation.contract is not None)
-        and equation.has_exact_step
-        and not equation.traits.constant
-    )
+    return (sampled or equation.contract is not None) and exact_step_beats_euler(equation)
 
 
 def prefers_lognormal_step(equation: Equation) -> bool:
     """A contract's steps are long, and this one is exact where X is lognormal."""
-    return bool(equation.contract) and equation.traits.proportional and not equation.has_exact_step
+    return bool(equation.contract) and log_step_beats_euler(equation)
 
 
 def regression_paths(equation: Equation) -> int:
