@@ -174,7 +174,7 @@ class Plan:
         rough = _on_grid(self.method, time, tolerance)
         if 2 * rough.coarsest >= self.coarsest:
             return None
-        far = self.far_method and _on_grid(self.far_method, time, tolerance).method
+        far = self.far_method and _on_dates(self.far_method, rough.time)
         return replace(
             self, method=rough.method, far_method=far, time=time, coarsest=rough.coarsest
         )
@@ -228,15 +228,22 @@ def _multiple(steps: int, least: float) -> int:
     return steps * 2 ** max(0, math.ceil(math.log2(max(least, 1) / steps)))
 
 
+def _suits(step: ForwardStep, time: Resolved) -> bool:
+    """An exact step would follow the true clock, and not the one that stands in for it."""
+    return not (time.rearranged and isinstance(step, Exact))
+
+
+def _on_dates(method: Method, time: Resolved) -> Method:
+    forward = method.forward if _suits(method.forward, time) else Euler()
+    return replace(method, base=time.grid, forward=forward, tilt=True)
+
+
 def _on_grid(method: Method, time: Resolved, tolerance: Callable[[float], float]) -> Plan:
     equation = method.equation
     if equation.contract:
         time = time._replace(grid=time.grid.graded_from(equation.contract.first_scale()))
-    grid = time.grid
-    # An exact step would follow the true clock, and not the one that stands in for it.
-    forward = Euler() if time.rearranged and isinstance(method.forward, Exact) else method.forward
-    method = replace(method, base=grid, forward=forward, tilt=True)
-    stable = 0.0 if isinstance(forward, Exact | Lognormal) else policy.stable_steps(equation)
+    grid, method = time.grid, _on_dates(method, time)
+    stable = 0.0 if isinstance(method.forward, Exact | Lognormal) else policy.stable_steps(equation)
     stable *= max(grid.widths) * grid.steps / grid.horizon
     law = terminal_law(method.chain(_multiple(grid.steps, max(_PILOT_STEPS, stable))))
     easy = law.spread < _EASY * tolerance(law.mean)
@@ -324,7 +331,7 @@ def _without_fit(
 ) -> Plan:
     """Plain Monte Carlo, by `far_step` and with shifts found for it, where that can be had."""
     plan = replace(plan, fitted=False)
-    if far_step is None or (plan.time.rearranged and isinstance(far_step, Exact)):
+    if far_step is None or not _suits(far_step, plan.time):
         return plan
     far = replace(unshifted, forward=far_step, scheme=Explicit(), targets="antithetic")
     far, rare = _shifted(far, steps, tolerance, tick)

@@ -52,9 +52,11 @@ class ClosedForm:
 
     def _is_noisy(self, t: float, x: Tensor) -> bool:
         """Whether u has lost many of its digits, as a normal law does far out in its left tail."""
+        if x.dtype != torch.float64:
+            return False
         near = torch.stack([self.u(t, x + 3e-5 * i * x.std(0, correction=0)) for i in range(5)])
         noise = rms(near.diff(n=4, dim=0)) / 70**0.5  # a fourth difference leaves little else
-        return x.dtype == torch.float64 and noise > _MOST_NOISE * rms(near)
+        return noise > _MOST_NOISE * rms(near)
 
     def check(self) -> None:
         equation, horizon = self.equation, self.equation.horizon
