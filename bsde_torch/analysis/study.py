@@ -94,7 +94,7 @@ class Study:
         steps: int,
         seed: int,
         report: Callable[[float], None] = unreported,
-        listener: Callable[[Reading], None] | None = None,
+        listener: Callable[[Reading], Any] | None = None,
     ) -> tuple[Run, Solution | None]:
         """The entry of `runs` for this level, and its solution unless the fit diverged."""
         started = time.perf_counter()
@@ -102,10 +102,9 @@ class Study:
         self._fits.forget_below(steps // 2)
         readings: list[Reading] = []
 
-        def listen(reading: Reading) -> None:
-            readings.append(reading)
-            if listener:
-                listener(reading)
+        def listen(reading: Reading) -> Any:
+            readings.append(reading._replace(snapshot=None))
+            return listener(reading) if listener else None
 
         try:
             solution, seconds = self._fits.own(steps, seed, lambda done: report(done / 2), listen)
@@ -132,7 +131,7 @@ class Study:
             "loss": [fit.loss for _, fit in fits],
             "held_out": [fit.residual for _, fit in fits],
             "training": [
-                list(one) for one in readings[:: -(-len(readings) // _KEPT_READINGS) or 1]
+                one.course for one in readings[:: -(-len(readings) // _KEPT_READINGS) or 1]
             ],
         }
         return run, solution
