@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,6 +11,9 @@ import torch
 from problems import toy
 
 from bsde_torch import solve
+from bsde_torch.core import limits
+from bsde_torch.core.random import Stream
+from bsde_torch.core.threads import allow_cores, one_core_per_operation, side_by_side
 
 PROGRAM = """
 import torch
@@ -69,3 +73,55 @@ def test_tf32_is_off_inside_and_put_back():
         assert seen <= {False, "ieee"} and torch.get_float32_matmul_precision() == "high"
     finally:
         torch.set_float32_matmul_precision(before)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="before PyTorch 2.9")
+def test_an_inherited_tf32_setting_stays_inherited():
+    matmul, before = torch.backends.cuda.matmul, torch.backends.fp32_precision
+    own, matmul.fp32_precision, torch.backends.fp32_precision = (
+        matmul.fp32_precision,
+        "none",
+        "tf32",
+    )
+    try:
+        solve(toy(), 1)
+        assert matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == "ieee"
+    finally:
+        matmul.fp32_precision, torch.backends.fp32_precision = own, before
+
+
+def test_an_interrupt_stops_the_jobs_that_are_running():
+    running, draws, most = threading.Event(), [], 10**6
+
+    def work(job):
+        if job == "interrupted":
+            running.wait(60)
+            raise KeyboardInterrupt
+        stream = Stream(torch.zeros(1))
+        while len(draws) < most:
+            draws.append(stream.normal(1).item())
+            running.set()
+
+    with one_core_per_operation(), pytest.raises(KeyboardInterrupt):
+        allow_cores(2)
+        side_by_side(work, ["interrupted", "long"], torch.zeros(1))
+    assert 0 < len(draws) < most
+
+
+@pytest.mark.parametrize(
+    ("groups", "file"),
+    [
+        ("0::/job/step", "job/memory.max"),
+        ("5:cpu:/other\n4:memory:/slurm/job", "memory/slurm/job/memory.limit_in_bytes"),
+        ("4:memory:/docker/hidden", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_of_a_container_or_a_job(tmp_path, monkeypatch, groups, file):
+    (tmp_path / file).parent.mkdir(parents=True)
+    for name, text in {file: "123456\n", "memory.max": "max\n", "own": groups}.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_OWN_GROUPS", tmp_path / "own")
+    assert limits.machine_memory() == 123456

@@ -9,11 +9,42 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import autograd_on
+from bsde_torch.core.errors import InputError
 from bsde_torch.core.threads import one_core_per_operation
 
 
 def has_double(device: torch.device) -> bool:
     return device.type != "mps"
+
+
+def checked_device(given: Any) -> torch.device:
+    """A device that PyTorch can use here."""
+    try:
+        device = torch.device(given)
+    except (RuntimeError, TypeError):
+        raise InputError(
+            f'device must be "cpu", "cuda", "cuda:1", "mps" or a torch.device, got {given!r}.'
+        ) from None
+    try:
+        return torch.zeros(1, device=device).cpu().to(device).device
+    except Exception as error:  # each backend has an error of its own
+        raise InputError(f"No GPU is available to PyTorch as {device}; use the CPU.") from error
+
+
+def moved_to(value: Tensor, device: torch.device, dtype: torch.dtype, copy: bool = False) -> Tensor:
+    """`value.to(device, dtype)`, with the cast made on the host where MPS could not hold it."""
+    if value.dtype != dtype and not (has_double(device) and has_double(value.device)):
+        value = value.cpu().to(dtype)
+    return value.to(device, dtype, copy=copy)
+
+
+def moved_like(value: Tensor, like: Tensor, copy: bool = False) -> Tensor:
+    return moved_to(value, like.device, like.dtype, copy)
+
+
+def portably(routine: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+    """A routine that MPS may lack, such as erfc, kthvalue or nanmedian. The host then steps in."""
+    return routine(value if has_double(value.device) else value.cpu()).to(value.device)
 
 
 def widest(value: Tensor) -> Tensor:
@@ -42,6 +73,10 @@ def _without_tf32() -> Iterator[None]:
     if before not in (True, "tf32"):
         yield
         return
+    if before == "tf32":
+        # Reading it gives what it inherits, so it is written back only if it was its own.
+        setattr(matmul, name, "none")
+        before = "none" if getattr(matmul, name) == before else before
     setattr(matmul, name, off)
     try:
         yield

@@ -1,6 +1,8 @@
 """Limits on the size of a problem, and the check that it fits in memory."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -17,6 +19,8 @@ MAX_REPEATS = 10_000
 # Up to this dimension the default fit aims at many digits: float64, wide paths, a fitted Z.
 LOW_DIM = 3
 
+_CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
 
 def pays_by_operation(device: torch.device) -> bool:
     """A GPU pays for each operation and each read back, where a CPU pays for leaving its cache."""
@@ -29,10 +33,22 @@ def machine_memory() -> float:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
         return float("inf")
+    for file in _cgroup_limits():
+        with contextlib.suppress(OSError, ValueError):  # it is absent, or says "max"
+            total = min(total, float(file.read_text()))
+    return total
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files that may limit this process's group or one above it, under cgroup v2 and v1."""
     try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+        groups = [line.split(":", 2)[1:] for line in _OWN_GROUPS.read_text().splitlines()]
+    except OSError:
+        groups = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = next((path for kinds, path in groups if controller in kinds.split(",")), "/")
+        group = Path(own.lstrip("/"))
+        yield from (_CGROUPS / controller / part / name for part in (group, *group.parents))
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

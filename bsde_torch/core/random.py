@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from bsde_torch.core.deadline import check_time
+
 
 def derive_seed(*keys: object) -> int:
     digest = hashlib.blake2b(repr(keys).encode(), digest_size=8).digest()
@@ -20,6 +22,7 @@ class Stream:
         self.generator = torch.Generator(self.device).manual_seed(derive_seed(*keys))
 
     def normal(self, *shape: int, std: float = 1.0) -> Tensor:
+        check_time()
         # float32 draws are several times faster, and both precisions then see the same paths.
         draws = torch.empty(shape, device=self.device, dtype=torch.float32)
         return draws.normal_(0.0, std, generator=self.generator).to(self.dtype)

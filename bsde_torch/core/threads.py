@@ -14,12 +14,15 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+from bsde_torch.core.deadline import cancelled_on_exit
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -101,6 +104,9 @@ def side_by_side(
         return [work(job) for job in jobs]
     pool = ThreadPoolExecutor(workers, initializer=_limit_this_thread)
     try:
-        return list(pool.map(work, jobs))
+        # After Ctrl-C or one job's failure, the jobs that are running stop too.
+        with cancelled_on_exit():
+            futures = [pool.submit(copy_context().run, work, job) for job in jobs]
+            return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)

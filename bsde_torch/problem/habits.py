@@ -1,71 +1,23 @@
-"""A private copy of a model, whose methods may edit their arguments or mix precisions."""
+"""The adapter around a user's methods, which may work in place or mix precisions."""
 
-import copy
+import math
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
+from torch import Tensor
 
+from bsde_torch.core import limits
+from bsde_torch.core.deadline import check_time
 from bsde_torch.core.errors import InputError
+from bsde_torch.problem.copies import placed
+from bsde_torch.problem.precision import Converting, mapped
 
-
-def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
-    """`change` on each member of nested lists, tuples and dictionaries."""
-    if type(value) in (list, tuple):
-        return type(value)(_mapped(change, item) for item in value)
-    if type(value) is dict:
-        return {key: _mapped(change, item) for key, item in value.items()}
-    return change(value)
-
-
-def placed(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
-    """A copy of a module on a device and dtype, so that the user's own object never changes."""
-    twins: dict[int, Any] = {}
-
-    def move(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            wanted = dtype if value.is_floating_point() else value.dtype
-            return value.detach().to(device, wanted, copy=True)
-        if not isinstance(value, nn.Module):
-            return value
-        if id(value) not in twins:
-            twin = twins[id(value)] = copy.copy(value)
-            twin.__dict__ = _mapped(move, vars(value))
-            for store in ("_buffers", "_parameters", "_modules"):
-                twin.__dict__[store] = _mapped(move, dict(vars(value)[store]))
-        return twins[id(value)]
-
-    return move(module)
-
-
-class _Converting(TorchFunctionMode):
-    """Brings the tensors that `placed` cannot reach, such as globals, to those of `like`."""
-
-    def __init__(self, like: Tensor) -> None:
-        super().__init__()
-        self.dtype, self.device = like.dtype, like.device
-
-    def _converted(self, value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return value
-        return value.to(self.device, self.dtype if value.is_floating_point() else value.dtype)
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in ("__get__", "numpy", "__array__"):
-            return func(*args, **(kwargs or {}))
-        if name == "float":
-            return args[0].to(self.dtype)
-        # What is written to must stay the same tensor.
-        written = name.endswith("_") and not name.endswith("__")
-        kept = int(written or name in ("__setitem__", "__iadd__", "__isub__", "__imul__"))
-        rest, options = _mapped(self._converted, (tuple(args[kept:]), kwargs or {}))
-        return func(*args[:kept], *rest, **options)
+# Words of the errors that `Converting` mends.
+_MENDABLE = ("type", "Double", "Float", "device", "out=")
+_BLOWN_UP = 1e15  # a NaN from arguments this large is an effect of divergence, not its cause
+_SHOWN = 4  # coordinates in a message
 
 
 class Guarded:
@@ -78,38 +30,54 @@ class Guarded:
         self.converts = False
         #: Whether it has been seen to edit an argument.
         self.edits = False
+        #: Where it last made a NaN of ordinary arguments, in words.
+        self.nan: str | None = None
+        # Whether it overwrites values that autograd needs; None until autograd has been through.
+        self._overwrites: bool | None = None
+        self._float32_is_harmless = False
 
     def __call__(self, *args: Any, **options: Any) -> Any:
+        check_time()
         args = args if options else self._completed(args)
+        tensors = [arg for arg in (*args, *options.values()) if isinstance(arg, Tensor)]
+        differentiated = any(tensor.requires_grad for tensor in tensors)
+        value = self._in_full_precision(partial(self._call, args, options, differentiated))
+        if not isinstance(value, Tensor):
+            return value
+        self._note_nan(value.detach(), tensors)
+        # A network outside the model would otherwise chain its graph from step to step.
+        return value.detach() if value.requires_grad and not differentiated else value
+
+    def _in_full_precision(self, call: Callable[[], Any]) -> Any:
+        plain = None
         if not self.converts:
             try:
-                value = self._call(args, options)
-                if not self._lost_digits(value):
-                    return value
+                if not self._may_have_lost_digits(plain := call()):
+                    return plain
             except RuntimeError as error:
-                if not any(word in str(error) for word in ("type", "Double", "Float", "device")):
+                if not any(word in str(error) for word in _MENDABLE):
                     raise
-        with _Converting(self.like):
-            value = self._call(args, options)
-        self.converts = True
+        with Converting(self.like):
+            value = call()
+        if plain is not None and torch.equal(plain.to(value), value):
+            self._float32_is_harmless = True  # as in 2.5 * (x >= 80)
+        else:
+            self.converts = True
         return value
 
-    def _lost_digits(self, value: Any) -> bool:
+    def _may_have_lost_digits(self, value: Any) -> bool:
         coarse = isinstance(value, Tensor) and value.dtype == torch.float32 != self.like.dtype
-        return coarse and value.ndim > 0 and bool((value != value[:1]).any())
+        if not coarse or self._float32_is_harmless:
+            return False
+        return value.ndim > 0 and bool((value != value[:1]).any())
 
-    def _call(self, given: tuple[Any, ...], options: dict[str, Any]) -> Any:
-        args, careful = given, self.edits
+    def _call(self, given: tuple[Any, ...], options: dict[str, Any], differentiated: bool) -> Any:
+        args, careful = given, differentiated and (self.edits or self._overwrites is not False)
         if self.copies:
-            args = _mapped(lambda arg: arg.clone() if isinstance(arg, Tensor) else arg, given)
+            args = mapped(lambda arg: arg.clone() if isinstance(arg, Tensor) else arg, given)
         tensors = [arg for arg in args if isinstance(arg, Tensor) and not arg.is_inference()]
         versions = [tensor._version for tensor in tensors]
-        if careful:
-            # Autograd must keep the values as they were before an edit.
-            with torch.autograd.graph.saved_tensors_hooks(lambda v: v.detach().clone(), _same):
-                value = self.method(*args, **options)
-        else:
-            value = self.method(*args, **options)
+        value = self._keeping_saved(args, options) if careful else self.method(*args, **options)
         if versions != [tensor._version for tensor in tensors]:
             if not self.copies:
                 raise InputError(
@@ -117,13 +85,44 @@ class Guarded:
                     "be given a copy; write x = x.clamp(...) and the like for x.clamp_(...)."
                 )
             self.edits = True
-            if not careful:
-                return self._call(given, options)
+            if differentiated and not careful:
+                return self._call(given, options, differentiated)
         return value
 
+    def _keeping_saved(self, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        """Call it so that autograd keeps its values as they were before any edit."""
+        saved: list[tuple[Tensor, int]] = []
 
-def _same(value: Tensor) -> Tensor:
-    return value
+        def keep(value: Tensor) -> Tensor:
+            saved.append((value.detach(), value._version))
+            return value.detach().clone()
+
+        with torch.autograd.graph.saved_tensors_hooks(keep, lambda value: value):
+            value = self.method(*args, **options)
+        if saved and not self._overwrites:
+            self._overwrites = any(tensor._version != version for tensor, version in saved)
+        saved.clear()
+        return value
+
+    def _note_nan(self, value: Tensor, args: list[Tensor]) -> None:
+        if limits.pays_by_operation(value.device) or not value.ndim:
+            return
+        value = value[:1] if value.stride(0) == 0 else value
+        if not math.isnan(value.sum()):
+            return
+        bad = value.isnan().reshape(len(value), -1).any(1)
+        rows = [arg.detach()[: len(value)].reshape(len(value), -1) for arg in args if arg.ndim]
+        for arg in rows:
+            bad &= (arg.abs() < _BLOWN_UP).all(1)
+        if bad.any():
+            shown = [f"{arg.detach().item():.3g}" for arg in args if not arg.ndim]
+            shown += [_in_brief(arg[bad][0]) for arg in rows]
+            self.nan = f"{self.label}({', '.join(shown)}) is NaN"
+
+
+def _in_brief(row: Tensor) -> str:
+    numbers = [f"{value:.3g}" for value in row[:_SHOWN].tolist()] + ["..."] * (len(row) > _SHOWN)
+    return numbers[0] if len(row) == 1 else f"[{', '.join(numbers)}]"
 
 
 def guarded(model: Any, device: torch.device, dtype: torch.dtype, copying: Collection[str]) -> Any:
@@ -133,3 +132,9 @@ def guarded(model: Any, device: torch.device, dtype: torch.dtype, copying: Colle
         if callable(getattr(twin, name, None)):
             twin.__dict__[name] = Guarded(twin, name, name in copying)
     return twin
+
+
+def source_of_nan(model: Any) -> str | None:
+    """A call in which a method of a guarded model made a NaN, in words; None if there was none."""
+    methods = (method for method in vars(model).values() if isinstance(method, Guarded))
+    return next((method.nan for method in methods if method.nan), None)

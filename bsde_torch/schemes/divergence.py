@@ -9,9 +9,11 @@ from torch import Tensor
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
 from bsde_torch.problem.gradients import typical_states
+from bsde_torch.problem.habits import source_of_nan
 from bsde_torch.schemes.base import Level
 
 NO_SOLUTION = "The coupled equation may have no solution, or need shorter steps"
+_EXPLODED = "its values exploded"
 _LARGEST_GROWTH = 1e8
 _LARGEST_UNSTABLE_GROWTH = 1e2
 
@@ -37,7 +39,7 @@ class DivergenceGuard:
         if not math.isfinite(sum(sums)):
             self.fail(date, "its values are not finite")
         if size > (self._scale * self._largest or math.inf):
-            self.fail(date, "its values exploded")
+            self.fail(date, _EXPLODED)
 
     def finite(self, date: int, values: Tensor) -> None:
         """The same for values that are not on the scale of Y."""
@@ -47,6 +49,13 @@ class DivergenceGuard:
     def fail(self, date: int, symptom: str) -> NoReturn:
         h, t = max(self._level.grid.widths), self._level.grid.dates[date]
         equation = self._level.method.equation
+        if symptom != _EXPLODED and (call := source_of_nan(equation.model)):
+            raise Diverged(
+                f"The fit with N={self._level.steps} failed at date {date} (t={t:.3g}): {call}. "
+                "Paths and fitted values can leave its domain, so clamp the argument of any root "
+                "or logarithm.",
+                date,
+            )
         if equation.unsteered.feeds_back:
             cause = f"the iteration between X and Y does not settle. {NO_SOLUTION}"
         elif self._stiffness > 1:
