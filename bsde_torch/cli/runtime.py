@@ -16,6 +16,7 @@ from bsde_torch.core.threads import allow_cores, cores
 
 _PRECISIONS = {"auto": None, "32-true": torch.float32, "64-true": torch.float64}
 _ACCELERATORS = ("cpu", "gpu", "cuda", "mps", "auto")
+_INTERACTIVE_STEP = str(0xFFFFFFFA)  # SLURM_INTERACTIVE_STEP in slurm.h
 
 
 class FabricTeam(Team):
@@ -39,6 +40,27 @@ class Runtime:
     device: torch.device
     dtype: torch.dtype | None
     team: Team = SOLO
+
+
+def _started_by_srun(ranks: int, local_ranks: int) -> bool:
+    """Whether this process is one of the ranks already. If not, Fabric is to start them."""
+    tasks = int(os.environ["SLURM_NTASKS"])
+    # The shell that salloc opens has the variables of the allocation, and is no task of it.
+    in_shell = os.environ.get("SLURM_STEP_ID") == _INTERACTIVE_STEP
+    if tasks == 1 or in_shell or "SLURM_PROCID" not in os.environ:
+        if tasks > 1 and ranks > local_ranks:
+            raise InputError("Under SLURM, a run on several nodes must be started with srun.")
+        return False
+    if tasks != ranks:
+        raise InputError(
+            f"SLURM runs {tasks} tasks, and trainer.devices times trainer.num_nodes is "
+            f"{ranks}; make them equal, or ask SLURM for one task."
+        )
+    if "SLURM_NTASKS_PER_NODE" not in os.environ:
+        raise InputError(
+            f"Lightning needs the tasks of each node; give SLURM --ntasks-per-node={local_ranks}."
+        )
+    return True
 
 
 class Launcher:
@@ -96,7 +118,7 @@ class Launcher:
         if alone and (self._trainer["strategy"] == "ddp" or many):
             raise several
         from lightning.fabric import Fabric
-        from lightning.fabric.plugins.environments import LightningEnvironment
+        from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
 
         def fabric(*plugins: Any) -> Any:
             try:
@@ -111,17 +133,13 @@ class Launcher:
         # Left to itself, Fabric takes any SLURM variables to mean that srun starts the ranks.
         own = fabric(LightningEnvironment())
         self._local_ranks = len(getattr(own.strategy, "parallel_devices", [None]))
-        ranks, tasks = self._nodes * self._local_ranks, int(os.environ.get("SLURM_NTASKS", 0))
+        ranks = self._nodes * self._local_ranks
         if alone and ranks > 1:
             raise several
-        by_srun = tasks > 1 and "TORCHELASTIC_RUN_ID" not in os.environ
-        if ranks > 1 and by_srun and tasks != ranks:
-            raise InputError(
-                f"SLURM runs {tasks} tasks, and trainer.devices times trainer.num_nodes is "
-                f"{ranks}; make them equal, or ask SLURM for one task."
-            )
-        started_here = ranks == 1 or (tasks == 1 and "TORCHELASTIC_RUN_ID" not in os.environ)
-        return own if started_here else fabric()
+        if ranks == 1 or "TORCHELASTIC_RUN_ID" in os.environ or "SLURM_NTASKS" not in os.environ:
+            return own if ranks == 1 else fabric()
+        # Named, since Fabric would not look for SLURM in a job called bash or interactive.
+        return fabric(SLURMEnvironment()) if _started_by_srun(ranks, self._local_ranks) else own
 
     def _cores(self) -> int:
         threads, hydra = self._trainer["threads"], HydraConfig.get()

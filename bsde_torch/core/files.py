@@ -1,10 +1,14 @@
 """Files that are either whole or absent."""
 
 import os
+import pickle
+from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from bsde_torch.core.errors import InputError
+
+Sent = TypeVar("Sent")
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -23,6 +27,15 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sent_by_value(kind: type[Sent]) -> type[Sent]:
+    """A class decorator: between processes, its objects travel as bytes.
+
+    PyTorch would put each tensor in shared memory, which holds a file descriptor for good.
+    """
+    ForkingPickler.register(kind, lambda value: (pickle.loads, (pickle.dumps(value),)))
+    return kind
 
 
 def check_format(path: Path, stored: Any, kind: str, newest: int) -> None:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bsde_torch.core.devices import portably
 from bsde_torch.core.errors import real_number
 from bsde_torch.models.processes import Geometric
 from bsde_torch.problem.base import KnownValue, has_defaults
@@ -18,7 +19,7 @@ def black_scholes_call(x: Tensor, strike: float, rate: float, sigma: float, left
     spread = sigma * left.sqrt()
     d1 = (torch.log(spot / strike) + rate * left) / spread + spread / 2
     # By erfc, since torch's ndtr has no digits left far below the strike.
-    held, owed = ((-d / math.sqrt(2)).erfc() / 2 for d in (d1, d1 - spread))
+    held, owed = (portably(torch.erfc, -d / math.sqrt(2)) / 2 for d in (d1, d1 - spread))
     return spot * held - strike * torch.exp(-rate * left) * owed
 
 

@@ -8,6 +8,7 @@ from torch.nn.functional import one_hot, silu
 
 from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
+from bsde_torch.core.devices import portably
 from bsde_torch.regressors.base import Data, Regressor, State, spread
 from bsde_torch.regressors.least_squares import ridge_path
 
@@ -31,7 +32,8 @@ def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
     for side in (side for side in (rising, ~rising) if side.any()):
         led = one_hot(leader[rows][side], dim).to(x)
         means = pieces[:, side] @ led / led.sum(0)
-        found.append(means.where(means.isfinite(), means.nanmedian(1, keepdim=True).values))
+        usual = portably(lambda means: means.nanmedian(1, keepdim=True).values, means)
+        found.append(means.where(means.isfinite(), usual))
     slopes, offsets = torch.stack(found, 1)
     scores = torch.addcmul(offsets, x[rows, None], slopes).flatten(1)
     highest, lowest = ((end - value[rows]).abs().mean() for end in scores.aminmax(dim=1)[::-1])

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, events_in, results_in, script
 
+from bsde_torch.cli.runtime import Launcher
+
 TINY = ("steps=1", "repeats=1", "eval_paths=16", "paths=128")
 
 
@@ -32,6 +34,25 @@ def test_slurm(cli, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert cli("train", *TINY, "errors=[y0]", "trainer.accelerator=auto").status == 0
     assert results_in("run")["environment"]["processes"] == 1
+
+
+def test_ranks_under_salloc(cli, monkeypatch):
+    def launch(self):
+        places.append(self._fabric.strategy.cluster_environment)
+        raise KeyboardInterrupt
+
+    places, words = [], ("train", *TINY, "trainer.devices=2")
+    monkeypatch.setattr(Launcher, "launch", launch)
+    for name, value in {"NTASKS": "2", "JOB_NAME": "bash"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    cli(*words)  # from the shell of the allocation
+    for name, value in {"PROCID": "1", "LOCALID": "1", "NODEID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert "--ntasks-per-node=2" in cli(*words).err
+    monkeypatch.setenv("SLURM_NTASKS_PER_NODE", "2")
+    cli(*words)  # by srun
+    assert [place.creates_processes_externally for place in places] == [False, True]
+    assert places[1].global_rank() == 1
 
 
 def test_compare_composes_the_files_of_its_lists(cli):
