@@ -15,15 +15,17 @@ if TYPE_CHECKING:
         ReflectedFBSDE,
         StoppedFBSDE,
     )
+    from bsde_torch.report.board import Board, compare
     from bsde_torch.report.convergence import Convergence, convergence, plot_exercise, plot_paths
     from bsde_torch.solver.solution import Solution
     from bsde_torch.solver.solve import solve
 
 __version__ = "0.2.0"
 __all__ = [
-    "FBSDE", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian", "InputError",
-    "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning", "ReflectedFBSDE", "Solution",
-    "StoppedFBSDE", "convergence", "estimate", "plot_exercise", "plot_paths", "solve",
+    "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
+    "InputError", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
+    "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "estimate",
+    "plot_exercise", "plot_paths", "solve",
 ]  # fmt: skip
 
 _HOMES = (
@@ -33,6 +35,7 @@ _HOMES = (
     "solver.solve",
     "estimation.estimate",
     "report.convergence",
+    "report.board",
 )
 
 

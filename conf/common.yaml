@@ -8,6 +8,9 @@ hydra:
   output_subdir: null
   job:
     chdir: false
+  callbacks:
+    sweep:
+      _target_: bsde_torch.cli.sweep.Sweep
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   help:

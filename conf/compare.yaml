@@ -24,6 +24,7 @@ tune:
   fbsnn: {iterations: 200, rate: 0.01}  # at its usual rate, so short a run stalls at a kink
 folders: null  # report on these run folders, and run nothing
 
+seconds: null  # the training time of each fit by a trained scheme, in the place of its iterations
 steps: [4, 8, 16]
 spacing: even
 seed: 0

@@ -8,7 +8,6 @@ from problems import bermudan_put
 
 from bsde_torch import __version__
 from bsde_torch.cli.levels import Levels
-from bsde_torch.cli.rivals import Rungs
 
 LAYERS = [
     "core", "problem", "models", "forward", "regressors", "schemes", "solver", "estimation",
@@ -107,6 +106,5 @@ def test_experiments_build_all_their_parts(cli, name, monkeypatch):
     # Every method is made and checked before the first level runs.
     built = []
     monkeypatch.setattr(Levels, "run_level", stop)
-    monkeypatch.setattr(Rungs, "run_level", stop)
     done = cli("train" if name == "paper" else "compare", f"experiment={name}")
     assert done.status == 130 and built[0]

@@ -11,6 +11,7 @@ from bsde_torch.analysis.level_errors import LevelErrors
 from bsde_torch.analysis.limit_law import check_limit_law, limit_law
 from bsde_torch.analysis.orders import extrapolated_y0, judge, pooled_points
 from bsde_torch.analysis.path_errors import PathErrors
+from bsde_torch.analysis.scores import Curve, relative_errors, stored_numbers
 from bsde_torch.analysis.snapshots import along_paths, exercise_region, profile
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.core.calculus import autograd_on
@@ -30,6 +31,7 @@ from bsde_torch.solver.solve import check_level, choose_method
 
 Run = dict[str, Any]
 _KEPT_READINGS = 200
+_MOST_SCORED_PATHS = 4096  # they give a relative error to a few percent of itself
 SUCCESSIVE = "successive levels"
 
 
@@ -79,7 +81,17 @@ class Study:
             check_limit_law(self.closed, method)
         self.ladder, self.seeds, self.with_limit_law = list(ladder), seeds, limit_law
         self._fits = Fits(method, with_budget, 16 * self.eval_paths)
-        self.method = self._fits.method
+        self.method, self.equation = self._fits.method, equation
+        #: What `auto` came to.
+        self.resolved = {
+            "targets": method.targets, "paths": method.paths, "eval_paths": self.eval_paths,
+        }  # fmt: skip
+
+    def label(self, steps: int) -> str:
+        return f"N={steps}"
+
+    def work(self, steps: int) -> int:
+        return steps
 
     def against(self, name: str) -> str:
         if name == "x_weak":
@@ -101,10 +113,13 @@ class Study:
         run: Run = {"steps": steps, "seed": seed, "errors": {}}
         self._fits.forget_below(steps // 2)
         readings: list[Reading] = []
+        curve = Curve(self.method, self.closed, self.truth, steps, seed)
 
         def listen(reading: Reading) -> Any:
             readings.append(reading._replace(snapshot=None))
-            return listener(reading) if listener else None
+            if listener:
+                listener(reading)
+            return None if self.with_budget else curve(reading)  # only `compare` plots it
 
         try:
             solution, seconds = self._fits.own(steps, seed, lambda done: report(done / 2), listen)
@@ -112,6 +127,17 @@ class Study:
             run |= {"status": "failed", "seconds": time.perf_counter() - started}
             return run | {"y0": None, "z0": None, "date": error.date, "reason": str(error)}, None
         run |= {"status": "ok", "seconds": seconds, "y0": solution.y0, "z0": solution.z0.tolist()}
+        level, paths = functions_of(solution), min(self.eval_paths, _MOST_SCORED_PATHS)
+        run["relative"] = relative_errors(level, self.closed, self.truth, paths, seed)
+        run["stored_numbers"] = stored_numbers(level)
+        if curve.points:
+            run["curve"] = [*curve.points, {"seconds": seconds} | run["relative"]]
+        run |= self._errors(level, seed, lambda done: report(0.5 + done / 2))
+        return run | {"fit": _course(level, readings)}, solution
+
+    def _errors(self, level: DiscreteFunctions, seed: int, report: Callable[[float], None]) -> Run:
+        """The absolute errors with their budget, and the corrected Y_0 where there is one."""
+        steps = level.steps
         errors = LevelErrors(
             self._fits, self.closed, self.truth, self.names,
             differenced=[name for name in self.names if self.against(name) == SUCCESSIVE],
@@ -119,22 +145,14 @@ class Study:
             weak_work=8192 * self.eval_paths, with_budget=self.with_budget, steps=steps, seed=seed,
         )  # fmt: skip
         try:
-            run |= errors.measure(lambda done: report(0.5 + done / 2))
+            found = errors.measure(report)
         except Diverged as error:
-            run["reason"] = f"It has no errors, since the level to compare it with failed. {error}"
+            cause = "Its errors are unknown, since the level to compare it with failed."
+            found = {"reason": f"{cause} {error}"}
         if self._fits.corrects:
-            found = self._fits.regression_error(functions_of(solution), seed)
-            run |= {"y0_corrected": found.corrected, "y0_stderr": found.stderr}
-        fits = sorted(functions_of(solution).fits.items())
-        run["fit"] = {
-            "dates": [date for date, _ in fits],
-            "loss": [fit.loss for _, fit in fits],
-            "held_out": [fit.residual for _, fit in fits],
-            "training": [
-                one.course for one in readings[:: -(-len(readings) // _KEPT_READINGS) or 1]
-            ],
-        }
-        return run, solution
+            fit = self._fits.regression_error(level, seed)
+            found |= {"y0_corrected": fit.corrected, "y0_stderr": fit.stderr}
+        return found
 
     def rates(self, runs: Sequence[Run]) -> dict[str, Any]:
         """The entries `rates`, `as_printed` and `extrapolated_y0` of the results."""
@@ -165,6 +183,17 @@ class Study:
         """Coarse levels have heavier-tailed errors and cheaper paths, so they get more of them."""
         factor = min(max(64 // steps, 1), 8) if self._more_when_coarse else 1
         return factor * self.eval_paths
+
+
+def _course(level: DiscreteFunctions, readings: list[Reading]) -> dict[str, Any]:
+    """The entry `fit` of a run."""
+    fits = sorted(level.fits.items())
+    return {
+        "dates": [date for date, _ in fits],
+        "loss": [fit.loss for _, fit in fits],
+        "held_out": [fit.residual for _, fit in fits],
+        "training": [one.course for one in readings[:: -(-len(readings) // _KEPT_READINGS) or 1]],
+    }
 
 
 def plan_study(

@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import math
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Callable
 from pathlib import Path
 
 import hydra
@@ -17,14 +19,18 @@ from omegaconf.errors import OmegaConfBaseException
 
 from bsde_torch.cli.config import CONF, option_names, possible_keys
 from bsde_torch.cli.streams import forgiving_streams, plain_warnings
+from bsde_torch.cli.sweep import Sweep, summary
 from bsde_torch.cli.yaml_files import readable_config_dir
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, unknown
-from bsde_torch.core.files import write_atomically
+from bsde_torch.report.events import Events
+from bsde_torch.report.text import plain_console
 
+#: A command: it does its work and returns its error, or NaN if that is unknown.
+Task = Callable[[DictConfig], float]
 BAD_INPUT, UNFINISHED, INTERRUPTED = 2, 1, 130
 _OPTIONAL_LAUNCHERS = ("joblib", "submitit_local", "submitit_slurm", "ray")
-_RESUME = "What was finished is kept: run the same command with hydra.run.dir={} to go on."
+_RESUME = "What was finished is kept: run the same command with {} to go on."
 
 
 class Unfinished(Exception):
@@ -35,38 +41,38 @@ def run_folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
 
 
+def open_events() -> Events:
+    """The run's events. In a sweep they go in a subfolder named by what differs among the jobs."""
+    if Sweep.current is None:
+        return Events(run_folder())
+    for place in (run_folder(), *run_folder().glob("*=*")):
+        for earlier in place.glob("events.out.tfevents.*.bsde"):
+            earlier.unlink()  # the job may have had another name when its sweep last ran
+    folder = run_folder() / Sweep.current.run_name()
+    folder.mkdir(exist_ok=True)
+    return Events(folder)
+
+
 def say_where(path: Path) -> None:
     shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
     print(f"\nResults and figures are in {shown}\ntensorboard --logdir {shown}")
 
 
 @forgiving_streams()
-def main(command: str, task: Callable[[DictConfig], None]) -> None:
-    def job(config: DictConfig) -> None:
-        # A model's module is looked for in the current folder, on workers too.
-        if HydraConfig.get().runtime.cwd not in sys.path:
-            sys.path.append(HydraConfig.get().runtime.cwd)
-        folder = run_folder()
-        try:
-            with own_numerics(), plain_warnings():
-                task(config)
-        except KeyboardInterrupt:
-            raise KeyboardInterrupt(_RESUME.format(folder)) from None
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise Unfinished(f"Cannot write: {error}. {_RESUME.format(folder)}") from None
-            raise
-        finally:
-            if _is_first_rank():
-                with contextlib.suppress(OSError):
-                    folder.rmdir()  # Hydra made it, and a refused run left it empty
-
+def main(command: str, task: Task) -> None:
     # Hydra then lets errors through, instead of printing their tracebacks.
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1" and "LOCAL_RANK" not in os.environ
     os.environ["HYDRA_FULL_ERROR"] = "1"
     sys.argv[1:] = map(_quoted, sys.argv[1:])
+    Sweep.current = None
+
+    def job(config: DictConfig) -> float:
+        if Sweep.current is None or debugging:
+            return _run_job(task, config)
+        return _run_in_sweep(Sweep.current, task, config, command)
+
     try:
-        with readable_config_dir(sys.argv), _sweep_record_kept():
+        with readable_config_dir(sys.argv):
             hydra.main(str(CONF), command, version_base="1.3")(job)()
     except KeyboardInterrupt as interrupt:
         _stop(f"Interrupted. {interrupt}", INTERRUPTED)
@@ -76,7 +82,71 @@ def main(command: str, task: Callable[[DictConfig], None]) -> None:
         message = _explained(original, command)
         if debugging or message is None:
             raise
-        _stop(message, UNFINISHED if _is_unfinished(original) else BAD_INPUT)
+        _stop(message, _status(original))
+    finally:
+        status = _end_sweep(Sweep.current, command) if Sweep.current else 0
+    if status:
+        sys.exit(status)
+
+
+def _run_job(task: Task, config: DictConfig) -> float:
+    # A model's module is looked for in the current folder, on workers too.
+    if HydraConfig.get().runtime.cwd not in sys.path:
+        sys.path.append(HydraConfig.get().runtime.cwd)
+    folder, sweep = run_folder(), Sweep.current
+    resume = _RESUME.format(
+        f"hydra.sweep.dir={sweep.folder}" if sweep else f"hydra.run.dir={folder}"
+    )
+    try:
+        with own_numerics(), plain_warnings():
+            return task(config)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(resume) from None
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise Unfinished(f"Cannot write: {error}. {resume}") from None
+        raise
+    finally:
+        if _is_first_rank():
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Hydra made it, and a refused run left it empty
+
+
+def _run_in_sweep(sweep: Sweep, task: Task, config: DictConfig, command: str) -> float:
+    """A job that fails returns an infinite error, since an exception would end a tuning sweep."""
+    try:
+        error = _run_job(task, config)
+    except Exception as failure:
+        message = _explained(failure, command)
+        if message is None:
+            traceback.print_exc()
+            sweep.leave(math.inf, UNFINISHED, f"{type(failure).__name__}: {failure}")
+        else:
+            sweep.leave(math.inf, _status(failure), message)
+        return math.inf
+    sweep.leave(error)
+    return error
+
+
+def _end_sweep(sweep: Sweep, command: str) -> int:
+    """Sum up the jobs, and return the exit status of the first that failed."""
+    outcomes = sweep.collect()
+    failed = [one for one in outcomes if one.status]
+    if all(one.status == BAD_INPUT for one in outcomes):
+        sweep.restore_record()
+    elif sweep.folder is not None:
+        summary(outcomes, command).print(plain_console())
+        say_where(sweep.folder)
+    jobs: dict[str, list[str]] = {}
+    for one in failed:
+        jobs.setdefault(one.message, []).append(f"job {one.job} {one.name}".strip())
+    for message, names in jobs.items():
+        print(f"error: {', '.join(names)}: {message}", file=sys.stderr)
+    return failed[0].status if failed else 0
+
+
+def _status(error: BaseException) -> int:
+    return UNFINISHED if _is_unfinished(error) else BAD_INPUT
 
 
 def _is_unfinished(error: BaseException) -> bool:
@@ -92,20 +162,6 @@ def _quoted(word: str) -> str:
     return f"{key}=" + re.sub(
         r"[^,\[\]]+", lambda m: m[0] if m[0].isascii() else f"'{m[0]}'", value
     )
-
-
-@contextlib.contextmanager
-def _sweep_record_kept() -> Iterator[None]:
-    """Hydra rewrites a sweep's multirun.yaml before any job can refuse, so it is put back."""
-    folders = [w.partition("=")[2].strip("'\"") for w in sys.argv if "hydra.sweep.dir=" in w]
-    files = (Path(folder, "multirun.yaml") for folder in folders)
-    records = {file: file.read_bytes() for file in files if file.exists()}
-    try:
-        yield
-    except InputError:
-        for file, content in records.items():
-            write_atomically(file, content)
-        raise
 
 
 def _is_first_rank() -> bool:
@@ -132,8 +188,8 @@ def _explained(error: BaseException, command: str) -> str | None:
         return str(unknown("key", found[1], possible_keys(command, sys.argv[1:])))
     if isinstance(error, OverrideParseException):
         return (
-            f"Cannot read {error.override}: write key=value or key=[a,b], with a value that has "
-            "other signs between quotes."
+            f"Cannot read {error.override}: write key=value or key=[a,b], and put quotes around a "
+            "value that holds spaces or punctuation."
         )
     if isinstance(error, yaml.YAMLError):
         return "A YAML file is malformed: " + " ".join(text.split())

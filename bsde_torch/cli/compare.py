@@ -7,6 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from bsde_torch.analysis.entries import COMPARED, run_entries
 from bsde_torch.cli import app
 from bsde_torch.cli.config import (
     GROUPS,
@@ -19,64 +20,58 @@ from bsde_torch.cli.config import (
     search_folders,
     settings_of,
 )
-from bsde_torch.cli.levels import GROWING, Levels
+from bsde_torch.cli.levels import GROWING, ComparedLevels, Levels
 from bsde_torch.cli.progress import WorkBar
-from bsde_torch.cli.rivals import Rungs
 from bsde_torch.cli.runtime import Launcher, Runtime
 from bsde_torch.core.errors import InputError, Mismatch, unknown
 from bsde_torch.report.comparison import report_comparison
 from bsde_torch.report.folder import Results, RunFolder, read_results
-from bsde_torch.report.leaderboard import COMPARED, leaderboard
+from bsde_torch.report.leaderboard import contestants, leaderboard, overall_error
 from bsde_torch.report.text import plain_console
 
 _RIVALS = "rival"  # the group of the methods that `schemes` takes besides the schemes
 _LISTS = tuple(f"{group}s" for group in GROUPS)
 _SHARED = (
-    "targets",
-    "paths",
-    "nodes",
-    "steps",
-    "spacing",
-    "p",
-    "seed",
-    "repeats",
-    "eval_paths",
-    "trainer",
-)
+    "seconds", "targets", "paths", "nodes", "steps", "spacing", "p", "seed", "repeats",
+    "eval_paths", "trainer",
+)  # fmt: skip
 
 
-def compare(config: DictConfig) -> None:
+def compare(config: DictConfig) -> float:
     settings, path = settings_of(config, "compare"), app.run_folder()
     runtime = Launcher(settings["trainer"], "compare").launch()
     header = {"command": "compare", "settings": settings}
     folder = RunFolder(path, header, growing=(*GROWING, *_LISTS, "tune", "folders"))
-    planned: list[Levels | Rungs] = []
+    planned: list[Levels] = []
     if settings["folders"]:
         others = _existing(_listed("folders", settings["folders"]))
     else:
         planned, others = _plan(config, settings, path, runtime)
     with folder.locked():
         if planned:
-            folder.update({"environment": environment(planned[0].equation.x0)})
+            folder.update({"environment": environment(planned[0].study.equation.x0)})
         with WorkBar(sum(levels.work for levels in planned)) as bar:
-            results = [_run(levels, bar) for levels in planned] + others
-        labelled = [run | {"names": r["names"]} for r in results for run in r["runs"]]
-        folder.update(
-            {
-                "truth": results[0].get("truth")
-                if len({r["names"]["model"] for r in results}) == 1
-                else None,
-                "runs": [
-                    {key: value for key, value in run.items() if key != "fit"} for run in labelled
-                ],
-                "leaderboard": leaderboard(results),
-            }
-        )
-        report_comparison(folder, plain_console())
+            results = run_entries(planned, bar.piece)[0] + others
+        field = contestants(results)
+        folder.update(_joined(results) | {"leaderboard": leaderboard(field)})
+        report_comparison(folder, field, app.open_events(), plain_console())
     app.say_where(path)
-    failed = sum(run["status"] != "ok" for run in labelled)
+    runs = folder.results["runs"]
+    failed = sum(run["status"] != "ok" for run in runs)
     if failed and planned:
-        raise app.Unfinished(f"{failed} of {len(labelled)} fits failed; the leaderboard says why.")
+        raise app.Unfinished(f"{failed} of {len(runs)} fits failed; the leaderboard says why.")
+    return overall_error(folder.results["leaderboard"])
+
+
+def _joined(results: list[Results]) -> Results:
+    """The entries `truth` and `runs` of the whole comparison."""
+    one_model = len({own["names"]["model"] for own in results}) == 1
+    runs = [
+        {key: value for key, value in run.items() if key != "fit"} | {"names": own["names"]}
+        for own in results
+        for run in own["runs"]
+    ]
+    return {"truth": results[0].get("truth") if one_model else None, "runs": runs}
 
 
 def _listed(key: str, value: Any) -> list[str]:
@@ -128,12 +123,12 @@ def _tuning(settings: Settings) -> Settings:
 
 def _plan(
     config: DictConfig, settings: Settings, path: Path, runtime: Runtime
-) -> tuple[list[Levels | Rungs], list[Results]]:
+) -> tuple[list[Levels], list[Results]]:
     """The methods to run, and those whose parts do not go together."""
     # Each method's parts are resolved together, so that one may refer to another.
     written: Any = OmegaConf.to_container(config)
     written = settings | {group: written[group] for group in GROUPS} | {"tune": _tuning(settings)}
-    planned, refused, rivals = list[Levels | Rungs](), [], set()
+    planned, refused, rivals = list[Levels](), [], set()
     for parts in itertools.product(*(_members(written, group).items() for group in GROUPS)):
         names = {group: name for group, (name, _) in zip(GROUPS, parts, strict=True)}
         own: Settings = {group: part for group, (_, part) in zip(GROUPS, parts, strict=True)}
@@ -145,36 +140,17 @@ def _plan(
             re.sub(r"[^\w.-]", lambda m: f"%{ord(m[0]):02X}", n) for n in names.values()
         )
         folder = path / "methods" / subfolder
+        if _is_rival("scheme", names["scheme"]):
+            if (names["model"], names["scheme"]) in rivals:
+                continue  # it takes no other parts
+            rivals.add((names["model"], names["scheme"]))
         try:
-            if not _is_rival("scheme", names["scheme"]):
-                planned.append(Levels(own, names, folder, runtime, with_budget=False))
-            elif (names["model"], names["scheme"]) not in rivals:  # it takes no other parts
-                rivals.add((names["model"], names["scheme"]))
-                planned.append(Rungs(own, names, folder, runtime))
+            planned.append(ComparedLevels(own, names, folder, runtime, "compare method"))
         except Mismatch as error:
             refused.append({"names": names, "settings": own, "runs": [], "refused": str(error)})
     if not planned:
         raise InputError(refused[0]["refused"])
     return planned, refused
-
-
-def _run(levels: Levels | Rungs, bar: WorkBar) -> Results:
-    results = levels.folder.results
-    label = "{model} {scheme}/{regressor}/{forward} ".format(**results["names"])
-    crashes = []
-    if isinstance(levels, Levels) and levels.due:
-        levels.folder.path.mkdir(parents=True, exist_ok=True)
-        levels.open_events()
-    for steps in levels.ladder:
-        try:
-            levels.run_level(steps, bar, label)
-        except OSError:
-            raise
-        except Exception as error:  # a fault in one method must not cost the others
-            reason = f"{type(error).__name__}: {error}".partition("\n")[0]
-            # Not stored in the method's folder, so that it runs again once it is mended.
-            crashes.append({"steps": steps, "seed": -1, "status": "failed", "reason": reason})
-    return levels.folder.results | {"runs": levels.folder.results["runs"] + crashes}
 
 
 def _existing(folders: list[str]) -> list[Results]:

@@ -19,7 +19,7 @@ from bsde_torch.report.text import plain_console
 from bsde_torch.solver.solution import functions_of
 
 
-def estimate(config: DictConfig) -> None:
+def estimate(config: DictConfig) -> float:
     settings, path = settings_of(config, "estimate"), app.run_folder()
     runtime = Launcher(settings["trainer"], "estimate").launch()
     model = build("model", settings["model"])
@@ -41,7 +41,7 @@ def estimate(config: DictConfig) -> None:
     }
     folder = RunFolder(path, header, growing=("max_seconds", "trainer.threads"))
     with folder.locked():
-        events = Events(path)
+        events = app.open_events()
         if folder.results.get("estimate", {}).get("converged"):
             for index, row in enumerate(folder.results["history"]):
                 log_look(events, row, index)
@@ -53,6 +53,7 @@ def estimate(config: DictConfig) -> None:
         raise app.Unfinished(
             f"The tolerance was not reached. {folder.results['estimate']['reason']}"
         )
+    return folder.results["estimate"]["half_width"]
 
 
 def _search(search: Search, folder: RunFolder, events: Events) -> None:

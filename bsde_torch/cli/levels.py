@@ -1,21 +1,23 @@
 """One method on one model over a ladder, written to its folder level by level."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from bsde_torch.analysis.snapshots import value_without_driver
-from bsde_torch.analysis.study import plan_study
+from bsde_torch.analysis.entries import Entry, Progress, plan_comparison
+from bsde_torch.analysis.rivals import RivalStudy
+from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.cli.config import Settings, build, environment
-from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Runtime
+from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import RunFolder, differing_keys, read_results
 from bsde_torch.report.study import log_reading
 from bsde_torch.schemes.monitor import Reading
+from bsde_torch.solver.solution import Solution
 
 # These may differ from a folder's own settings, since they leave finished levels as they are.
 GROWING = ("steps", "repeats", "trainer.threads")
-
 
 _STUDY_KEYS = (
     "steps", "spacing", "seed", "repeats", "paths", "nodes", "errors", "p", "eval_paths",
@@ -31,75 +33,76 @@ def _targets(settings: Settings, path: Path) -> str:
     return stored.get("resolved", {}).get("targets", settings["targets"])
 
 
-class Levels:
+def _planned(settings: Settings, path: Path, runtime: Runtime, command: str) -> Study | RivalStudy:
+    parts = ("model", "scheme", "forward", "regressor", "start")
+    keys = {key: build(key, settings[key]) for key in parts}
+    keys |= {key: settings[key] for key in _STUDY_KEYS} | {"targets": _targets(settings, path)}
+    keys |= {"device": runtime.device, "dtype": runtime.dtype, "team": runtime.team}
+    if command == "train":
+        return plan_study(**keys)
+    return plan_comparison(seconds=settings["seconds"], **keys)
+
+
+class Levels(Entry):
     """Making one checks all the settings, and writes nothing."""
 
     def __init__(
-        self,
-        settings: Settings,
-        names: dict[str, str],
-        path: Path,
-        runtime: Runtime,
-        with_budget: bool,
+        self, settings: Settings, names: dict[str, str], path: Path, runtime: Runtime, command: str
     ) -> None:
-        model = build("model", settings["model"])
-        parts = {
-            key: build(key, settings[key]) for key in ("scheme", "forward", "regressor", "start")
-        }
-        self.study = plan_study(
-            model, **parts, **{key: settings[key] for key in _STUDY_KEYS},
-            targets=_targets(settings, path), device=runtime.device, dtype=runtime.dtype,
-            team=runtime.team, with_budget=with_budget,
-        )  # fmt: skip
-        method, self.ladder = self.study.method, self.study.ladder
-        self.equation = equation = method.equation
-        #: Where the course of each fit is logged while it runs.
-        self.events: Events | None = None
-        self.team = runtime.team
+        study, self.team = _planned(settings, path, runtime, command), runtime.team
         header = {
-            "command": "train" if with_budget else "compare method",
-            "settings": settings | {"steps": self.ladder},
+            "command": command,
+            "settings": settings | {"steps": study.ladder},
             "names": names,
-            "resolved": {
-                "targets": method.targets,
-                "paths": method.paths,
-                "eval_paths": self.study.eval_paths,
-            },
-            "environment": environment(equation.x0, self.team.size),
-            "fingerprint": equation.fingerprint(),
-            "truth": self.study.truth,
+            "resolved": study.resolved,
+            "environment": environment(study.equation.x0, self.team.size),
+            "fingerprint": study.equation.fingerprint(),
+            "truth": study.truth,
         }
         self.folder = RunFolder(path, header, GROWING)
-        wanted = [(steps, seed) for steps in self.ladder for seed in self.study.seeds]
-        self.due = self.team.broadcast([key for key in wanted if not self.folder.is_finished(*key)])
+        super().__init__(study, self.folder.results)
+        self.due = self.team.broadcast([k for k in self.due if not self._is_finished(*k)])
+        #: Where the course of each fit is logged while it runs.
+        self.events: Events | None = None
+        self._group = "" if command == "train" else f"{names['model']}/"
 
-    @property
-    def work(self) -> int:
-        return sum(steps for steps, _ in self.due)
+    def _is_finished(self, steps: int, seed: int) -> bool:
+        if isinstance(self.study, RivalStudy):  # it has no solution to save
+            return any((run["steps"], run["seed"]) == (steps, seed) for run in self.results["runs"])
+        return self.folder.is_finished(steps, seed)
 
-    def open_events(self) -> Events:
-        """Begin the folder's events anew, with the course of the fits that it holds already."""
-        self.events = Events(self.folder.path)
-        for run in self.folder.results["runs"]:
+    def log_to(self, events: Events) -> None:
+        """Begin with the course of the fits that the folder holds already."""
+        self.events = events
+        for run in self.results["runs"]:
             for reading in run.get("fit", {}).get("training", ()):
-                log_reading(self.events, run["steps"], run["seed"], Reading(*reading))
-        return self.events
+                log_reading(events, self._group, run["steps"], run["seed"], Reading(*reading))
 
-    def run_level(self, steps: int, bar: WorkBar, label: str = "") -> None:
-        """Solve and store the seeds of this level that the folder lacks."""
-        folder, study = self.folder, self.study
-        for seed in (seed for level, seed in self.due if level == steps):
-            listener = partial(log_reading, self.events, steps, seed) if self.events else None
-            report = bar.piece(f"{label}N={steps} seed={seed}", steps)
-            run, solution = study.run(steps, seed, report, listener)
-            if self.team.rank > 0:
-                continue
-            # The solution first: a run in results.json is then always whole.
-            if solution is not None:
-                solution.save(folder.solution_path(steps, seed))
-            linear = folder.results.get("without_driver") or value_without_driver(
-                study.method.equation
-            )
-            runs = folder.with_run(run)
-            rates = study.rates(runs) if study.with_budget else {}
-            folder.update({"runs": runs, "without_driver": linear} | rates)
+    def run(
+        self, steps: int, seed: int, report: Callable[[float], None]
+    ) -> tuple[Run, Solution | None]:
+        events = self.events
+        listener = partial(log_reading, events, self._group, steps, seed) if events else None
+        return self.study.run(steps, seed, report, listener)
+
+    def keep(self, run: Run, solution: Solution | None) -> None:
+        if self.team.rank > 0:
+            return
+        # The solution first: a run in results.json is then always whole.
+        if solution is not None:
+            solution.save(self.folder.solution_path(run["steps"], run["seed"]))
+        runs, study = self.folder.with_run(run), self.study
+        rates = study.rates(runs) if isinstance(study, Study) and study.with_budget else {}
+        self.folder.update({"runs": runs, "without_driver": self.without_driver()} | rates)
+
+
+class ComparedLevels(Levels):
+    """A method of a comparison, which is a run of its own in TensorBoard."""
+
+    def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
+        if self.events is None:
+            self.folder.path.mkdir(parents=True, exist_ok=True)
+            self.log_to(Events(self.folder.path))
+        super().run_level(steps, progress, label)
+        if self.events and steps == self.ladder[-1]:
+            log_errors(self.events, self.results)

@@ -1,12 +1,10 @@
 """`convergence`: what the command `train` measures, from Python."""
 
-import io
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from rich.console import Console
 
 from bsde_torch.analysis.snapshots import along_paths, exercise_region
 from bsde_torch.analysis.study import Study, plan_study
@@ -36,7 +34,7 @@ class Fields(dict[str, Any]):
 
 
 class Convergence:
-    """A convergence study. Its repr is the table of orders, as HTML in a notebook.
+    """A convergence study. Its repr is the table of orders, or of errors for a single N.
 
     Attributes:
         rates: By error: `order`, `limit_order`, their intervals, `theory`, `verdict` and so on.
@@ -59,9 +57,7 @@ class Convergence:
         return orders_figure(self.results, self.results["rates"])
 
     def __repr__(self) -> str:
-        text = io.StringIO()
-        study_tables(self.results)[-1].print(Console(file=text, width=80, force_jupyter=False))
-        return text.getvalue().strip("\n")
+        return study_tables(self.results)[-1].text()
 
     def _repr_html_(self) -> str:
         return study_tables(self.results)[-1].html()

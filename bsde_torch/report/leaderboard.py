@@ -1,38 +1,60 @@
-"""The rows of a comparison, from the results of its runs."""
+"""The rows of a comparison: means over seeds for each problem, method and N, the best first."""
 
 import json
+import math
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import Any
 
+from bsde_torch.analysis.entries import COMPARED
+from bsde_torch.analysis.scores import SCORES, Scores, relative_y0
 from bsde_torch.report.folder import Results, differing_keys, flattened
-from bsde_torch.report.text import Table, number
 
 Row = dict[str, Any]
-COMPARED = {
-    "y0": "Y_0 error",
-    "z0": "Z_0 error",
-    "y_strong": "Y on paths",
-    "z_strong": "Z on paths",
-}
 # Settings that tell neither one method from another nor one problem from another.
 _INCIDENTAL = (
-    "steps",
-    "seed",
-    "repeats",
-    "errors",
-    "eval_paths",
-    "limit_law",
-    "trainer",
-    "p",
-    "model",
-)
+    "steps", "seed", "repeats", "errors", "eval_paths", "limit_law", "trainer", "p", "model",
+)  # fmt: skip
 
 
-def _grouped(all_results: list[Results], identity: Any) -> list[list[Results]]:
+@dataclass(frozen=True)
+class Contestant:
+    """All runs of one method on one problem, which may come from several folders."""
+
+    model: str
+    method: str
+    names: dict[str, str]
+    #: By N, in rising order, with one run for each seed.
+    levels: dict[int, list[Results]]
+    truth: Results | None
+    without_driver: Results
+    #: Why the method cannot take this problem, if it cannot.
+    refused: str | None
+
+
+def contestants(all_results: list[Results]) -> list[Contestant]:
+    problems, found = _grouped(all_results, _problem), []
+    titles = _labels([p[0]["names"]["model"] for p in problems], [_problem(p[0]) for p in problems])
+    for title, problem in zip(titles, problems, strict=True):
+        methods = _grouped(problem, _method)
+        truth = next((r["truth"] for r in problem if r.get("truth")), None)
+        linear: Row = next((r["without_driver"] for r in problem if r.get("without_driver")), {})
+        found += [
+            Contestant(
+                title, label, own[0]["names"], _levels(own), truth, linear, own[0].get("refused")
+            )
+            for label, own in zip(_method_labels(methods), methods, strict=True)
+        ]
+    return found
+
+
+def _grouped(all_results: list[Results], identity: Callable[[Results], Any]) -> list[list[Results]]:
     groups = defaultdict(list)
     for results in all_results:
-        groups[json.dumps(identity(results), sort_keys=True)].append(results)
+        known = {key: v for key, v in flattened(identity(results)).items() if v is not None}
+        groups[json.dumps(known, sort_keys=True)].append(results)
     return list(groups.values())
 
 
@@ -42,6 +64,17 @@ def _problem(results: Results) -> dict[str, Any]:
 
 def _method(results: Results) -> dict[str, Any]:
     return {key: value for key, value in results["settings"].items() if key not in _INCIDENTAL}
+
+
+def _method_labels(methods: list[list[Results]]) -> list[str]:
+    """The scheme's name, with the regressor's and the forward step's where those vary."""
+    firsts = [group[0] for group in methods]
+    varied = [key for key in ("regressor", "forward") if len({r["names"][key] for r in firsts}) > 1]
+    names = []
+    for results in firsts:
+        is_rival = any("rung" in run for run in results["runs"])  # it takes neither part
+        names.append("/".join(results["names"][k] for k in ["scheme", *varied * (not is_rival)]))
+    return _labels(names, [_method(results) for results in firsts])
 
 
 def _labels(names: list[str], settings: list[dict[str, Any]]) -> list[str]:
@@ -54,6 +87,32 @@ def _labels(names: list[str], settings: list[dict[str, Any]]) -> list[str]:
     return labels
 
 
+def _levels(group: list[Results]) -> dict[int, list[Results]]:
+    runs = {(run["steps"], run["seed"]): run for results in group for run in results["runs"]}
+    levels = defaultdict(list)
+    for steps, seed in sorted(runs):
+        levels[steps].append(runs[steps, seed])
+    return dict(levels)
+
+
+def scores_of(run: Results, truth: Results | None) -> Scores:
+    """The relative errors of a run. One stored without them still has that of Y_0."""
+    if run["status"] != "ok":
+        return dict.fromkeys(SCORES)
+    return dict.fromkeys(SCORES) | {"y0": relative_y0(run["y0"], truth)} | run.get("relative", {})
+
+
+def parameters_of(run: Results) -> int | None:
+    return (run.get("training") or {}).get("parameters") or run.get("stored_numbers")
+
+
+def _absolute_error(run: Results, name: str, truth: Results | None) -> float | None:
+    """An error against the truth, of the fit as it is: no correction, no other level."""
+    if name == "y0":
+        return abs(run["y0"] - truth["y0"]) if truth else None
+    return None if name in run.get("differenced", ()) else run["errors"].get(name)
+
+
 def _statistics(name: str, values: list[float | None]) -> Row:
     known = [value for value in values if value is not None]
     return {
@@ -62,72 +121,45 @@ def _statistics(name: str, values: list[float | None]) -> Row:
     }
 
 
-def _has_parts(group: list[Results]) -> bool:
-    """Whether the method uses the regressor and the forward step that it is listed with."""
-    return not any("rung" in run for run in group[0]["runs"])
+def _level_row(runs: list[Results], truth: Results | None) -> Row:
+    good = [run for run in runs if run["status"] == "ok"]
+    failures = [run["reason"] for run in runs if run["status"] != "ok"]
+    notes = failures or [run["reason"] for run in good if "rung" in run and "reason" in run]
+    row = {"steps": runs[0]["steps"], "status": "failed" if failures else "ok", "seeds": len(good)}
+    row["rung"] = runs[0].get("rung")
+    row |= _statistics("seconds", [run["seconds"] for run in good])
+    row |= _statistics("value", [run["y0"] for run in good])
+    for name in COMPARED:
+        row |= _statistics(f"{name}_error", [_absolute_error(run, name, truth) for run in good])
+    for name in SCORES:
+        row |= _statistics(f"{name}_relative", [scores_of(run, truth)[name] for run in good])
+    row["parameters"] = max((parameters_of(run) or 0 for run in good), default=0) or None
+    return row | {"reason": notes[0] if notes else None}
 
 
-def _method_rows(group: list[Results]) -> list[Row]:
-    levels: dict[int, dict[int, Results]] = defaultdict(dict)
-    for results in group:
-        for run in results["runs"]:
-            levels[run["steps"]][run["seed"]] = run
-    rows = []
-    for steps, seeds in sorted(levels.items()):
-        good = [run for run in seeds.values() if run["status"] == "ok"]
-        failures = [run["reason"] for run in seeds.values() if run["status"] != "ok"]
-        row: Row = {"steps": steps, "status": "failed" if failures else "ok", "seeds": len(good)}
-        row["rung"] = next((run["rung"] for run in seeds.values() if "rung" in run), None)
-        notes = failures or [run["reason"] for run in good if "rung" in run and "reason" in run]
-        row |= _statistics("seconds", [run["seconds"] for run in good])
-        row |= _statistics("value", [run["y0"] for run in good])
-        for name in COMPARED:
-            row |= _statistics(
-                f"{name}_error", [_error(run, name, group[0]["truth"]) for run in good]
-            )
-        rows.append(row | {"reason": notes[0] if notes else None})
-    return rows or [{"steps": None, "status": "refused", "reason": group[0].get("refused")}]
+def rows_of(one: Contestant) -> list[Row]:
+    head = {"model": one.model, "method": one.method}
+    head |= {key: one.names[key] for key in ("scheme", "regressor", "forward")}
+    context = {
+        "true_y0": one.truth and one.truth["y0"],
+        "y0_without_driver": one.without_driver.get("y0"),
+        "y0_without_driver_stderr": one.without_driver.get("stderr"),
+    }
+    rows = [_level_row(runs, one.truth) for runs in one.levels.values()]
+    rows = rows or [{"steps": None, "status": "refused", "reason": one.refused}]
+    return [head | row | context for row in rows]
 
 
-def _error(run: Results, name: str, truth: Results | None) -> float | None:
-    """An error against the truth, of the fit as it is: no correction, no other level."""
-    if name == "y0":
-        return abs(run["y0"] - truth["y0"]) if truth else None
-    return None if name in run.get("differenced", ()) else run["errors"].get(name)
+def _standing(row: Row) -> tuple[bool, float, float]:
+    # By u first, since a method can hit Y_0 with a poor solution.
+    u = row.get("u_relative")
+    return row["status"] != "ok", math.inf if u is None else u, row.get("y0_error") or 0.0
 
 
-def leaderboard(all_results: list[Results]) -> list[Row]:
-    """One row for each problem, method and N, with the best Y_0 first within a problem."""
-    problems, board = _grouped(all_results, _problem), []
-    titles = _labels([p[0]["names"]["model"] for p in problems], [_problem(p[0]) for p in problems])
-    for title, problem in zip(titles, problems, strict=True):
-        methods = _grouped(problem, _method)
-        varied = [
-            key for key in ("regressor", "forward") if len({r["names"][key] for r in problem}) > 1
-        ]
-        names = [
-            "/".join(group[0]["names"][key] for key in ("scheme", *varied * _has_parts(group)))
-            for group in methods
-        ]
-        truth = next((r["truth"] for r in problem if r.get("truth")), None)
-        linear: Row = next((r["without_driver"] for r in problem if r.get("without_driver")), {})
-        context = {
-            "true_y0": truth and truth["y0"],
-            "y0_without_driver": linear.get("y0"),
-            "y0_without_driver_stderr": linear.get("stderr"),
-        }
-        rows = [
-            {"model": title, "method": label}
-            | {key: group[0]["names"][key] for key in ("scheme", "regressor", "forward")}
-            | row
-            | context
-            for label, group in zip(
-                _labels(names, [_method(g[0]) for g in methods]), methods, strict=True
-            )
-            for row in _method_rows(group)
-        ]
-        board += sorted(rows, key=lambda row: (row["status"] != "ok", row.get("y0_error") or 0.0))
-    return board
+def leaderboard(field: list[Contestant]) -> list[Row]:
+    """One row for each problem, method and N, with the best first within a problem."""
+    models = by_model([row for one in field for row in rows_of(one)])
+    return [row for rows in models.values() for row in sorted(rows, key=_standing)]
 
 
 def by_model(board: list[Row]) -> dict[str, list[Row]]:
@@ -137,37 +169,14 @@ def by_model(board: list[Row]) -> dict[str, list[Row]]:
     return models
 
 
-def leaderboard_table(model: str, rows: list[Row], columns: int = 4) -> Table:
-    def with_spread(row: Row, key: str, form: str) -> str:
-        spread = row.get(f"{key}_std")
-        return number(row.get(key), form) + (f"±{number(spread, '.0e')}" if spread else "")
+def overall_error(board: list[Row]) -> float:
+    """What a tuning sweep minimises; NaN if no truth is known.
 
-    shown = [(f"{name}_error", title, ".1e") for name, title in COMPARED.items()]
-    shown = [column for column in shown if any(row.get(column[0]) is not None for row in rows)]
-    if len(shown) < columns:
-        shown.insert(0, ("value", "Y_0", ".6g"))
-    shown = shown[:columns]
-    body = []
-    for row in rows:
-        cells = [with_spread(row, key, form) for key, _, form in shown]
-        if row["status"] != "ok":
-            cells = [row["status"]] + ["-"] * (len(shown) - 1)
-        body.append(
-            [
-                row["method"],
-                str(row.get("rung") or row["steps"] or "-"),
-                number(row.get("seconds"), ".1f"),
-                *cells,
-            ]
-        )
-    first, notes = rows[0], ["Means ± standard deviations over seeds."]
-    if first["true_y0"] is not None:
-        notes.append(f"True Y_0 = {first['true_y0']:.7g}.")
-    if first["y0_without_driver"] is not None:
-        linear, error = first["y0_without_driver"], first["y0_without_driver_stderr"]
-        note = f"With f = 0, Y_0 = {linear:.5g} ± {number(error, '.0e')}"
-        if first["true_y0"] is not None:
-            note += f", an error of {number(abs(first['true_y0'] - linear), '.1e')}"
-        notes.append(note + ".")
-    notes += [f"{row['method']}: {row['reason']}" for row in rows if row.get("reason")]
-    return Table(model, ["method", "N", "seconds", *(title for _, title, _ in shown)], body, notes)
+    It is the geometric mean over problems and methods of the relative error at the largest N:
+    that of u where it is known, and otherwise that of Y_0.
+    """
+    good = sorted((row for row in board if row["status"] == "ok"), key=lambda row: row["steps"])
+    finest = {(row["model"], row["method"]): row for row in good}.values()
+    errors = [r["y0_relative"] if r["u_relative"] is None else r["u_relative"] for r in finest]
+    known = [error for error in errors if error is not None]
+    return math.prod(error ** (1 / len(known)) for error in known) if known else math.nan

@@ -9,9 +9,15 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from matplotlib.lines import Line2D
 
 from bsde_torch.core.files import write_atomically
 from bsde_torch.report.events import Events
+from bsde_torch.report.text import Best, Table
+
+# TensorBoard shows an image about 400 pixels wide, so type on a figure this wide keeps its size.
+_CARD_INCHES = (4.2, 3.6)
+_CARD_ROWS, _CARD_COLUMNS = 16, 9  # more would need type too small to read
 
 
 def panels(count: int, columns: int, title: str = "") -> tuple[Figure, list[Any]]:
@@ -26,6 +32,40 @@ def panels(count: int, columns: int, title: str = "") -> tuple[Figure, list[Any]
     for axis in axes:
         axis.grid(alpha=0.25)
     return figure, axes
+
+
+def card() -> Figure:
+    """A figure that is legible as a card of TensorBoard's default size."""
+    return Figure(figsize=_CARD_INCHES, dpi=150, layout="constrained")
+
+
+def table_card(table: Table) -> Figure:
+    """A table as a card, since TensorBoard's first screen shows images and no text."""
+    header, *rows = (row[:_CARD_COLUMNS] for row in [table.header, *table.rows[:_CARD_ROWS]])
+    is_cut = len(header) < len(table.header) or len(rows) < len(table.rows)
+    figure, (width, height) = card(), (72 * inches for inches in _CARD_INCHES)  # in points
+    figure.set_layout_engine("none")
+    widths = np.array([max(map(len, column)) + 1.5 for column in zip(header, *rows, strict=True)])
+    slanted = widths.sum() > 60  # characters that fit in a line
+    if slanted:
+        widths = np.array([max(map(len, column)) + 1.5 for column in zip(*rows, strict=True)])
+    top = 0.72 if slanted else 0.84
+    line = min(0.08, top / (len(rows) + 0.5))
+    size = min(11, 0.8 * line * height, 1.65 * width / widths.sum())
+    edges = 0.02 + 0.96 * widths.cumsum() / widths.sum()
+    title = table.title + " (the rest is under Text)" * is_cut
+    figure.text(0.5, 0.98, title, ha="center", va="top", size=10, parse_math=False)
+    for index, row in enumerate([header, *rows]):
+        for column, cell in enumerate(row):
+            style: dict[str, Any] = {"ha": "right" if column else "left", "size": size}
+            if index == 0 and slanted:
+                style |= {"rotation": -40, "rotation_mode": "anchor"}
+            if isinstance(cell, Best):
+                style |= {"weight": "bold", "color": "C0"}
+            x = edges[column] if column else 0.02
+            figure.text(x, top - line * (index - 0.3), cell, parse_math=False, **style)
+    figure.add_artist(Line2D([0.02, 0.98], [top, top], color="k", lw=0.6))
+    return figure
 
 
 def legend(owner: Any, *handles_and_labels: Any, **options: Any) -> None:

@@ -17,6 +17,10 @@ _LATEX = {
 }  # fmt: skip
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u0327", "`'^~\"c", strict=True))
 _LATEX_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+# The symbols of the tables, and numbers with an exponent, as words of their own.
+_FORMULAS = re.compile(
+    r"(?<![^ ±(=])([YZ]_0|L²|[fN] ?= ?\d+|[uZ]|-?\d(?:\.\d+)?e[+-]\d+)(?=$|[ ±),:]|\.(?: |$))"
+)
 # As entities, since not every dialect takes a backslash before them.
 _ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;", "$": "&#36;", "~": "&#126;"}
 
@@ -50,7 +54,15 @@ def latex_text(text: str) -> str:
             return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
         return f"(U+{ord(sign):04X})"
 
-    return "".join(map(written, unicodedata.normalize("NFC", " ".join(text.split()))))
+    def formula(symbol: str) -> str:
+        symbol = re.sub(r"e\+?(-?\d+)", r" \\cdot 10^{\1}", symbol)
+        return f"${symbol.replace('²', '^2')}$"
+
+    parts = _FORMULAS.split(unicodedata.normalize("NFC", " ".join(text.split())))
+    return "".join(
+        formula(part) if index % 2 else "".join(map(written, part))
+        for index, part in enumerate(parts)
+    )
 
 
 def markdown_text(text: str) -> str:

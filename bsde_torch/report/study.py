@@ -7,17 +7,17 @@ from rich.console import Console
 from bsde_torch.core.files import write_atomically
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder
-from bsde_torch.report.plots import cut_out, publish
+from bsde_torch.report.plots import cut_out, png, publish, table_card
 from bsde_torch.report.study_figures import study_figures
-from bsde_torch.report.study_tables import error_rows, study_tables
+from bsde_torch.report.study_tables import error_rows, headline_table, study_tables
 from bsde_torch.report.text import csv_text
 from bsde_torch.schemes.monitor import Reading
 
 
-def log_reading(events: Events, steps: int, seed: int, reading: Reading) -> None:
+def log_reading(events: Events, group: str, steps: int, seed: int, reading: Reading) -> None:
     values = {name: getattr(reading, name) for name in ("loss", "held_out", "y0")}
-    label = f"N={steps} seed={seed}"
-    events.scalars({f"training_{name}/{label}": v for name, v in values.items()}, reading.iteration)
+    tags = {f"{group}training_{name}/N={steps} seed={seed}": v for name, v in values.items()}
+    events.scalars(tags, reading.iteration)
 
 
 def log_level(events: Events, results: Results, steps: int) -> None:
@@ -40,11 +40,12 @@ def report_study(folder: RunFolder, events: Events, console: Console) -> None:
     orders = {f"order/{name}": rate["order"] for name, rate in results["rates"].items()}
     events.hparams(results["settings"] | {"chosen": results["names"]}, orders)
     figures = study_figures(results)
-    pictures = publish(figures, folder.path, events)
+    publish(figures, folder.path, events)
     # TensorBoard opens on the first tags in the alphabet, and can neither smooth nor clip these.
-    if "orders" in pictures:
-        names = ["all errors", *results["rates"]]
-        for index, picture in enumerate([pictures["orders"], *cut_out(figures["orders"])]):
-            events.image(f"convergence/{index} {names[index]}", picture)
+    events.image("convergence/0 all errors", png(table_card(headline_table(results))))
+    if "orders" in figures:
+        panels = zip(results["rates"], cut_out(figures["orders"]), strict=True)
+        for index, (name, picture) in enumerate(panels, 1):
+            events.image(f"convergence/{index} {name}", picture)
     for table in tables:
         table.print(console)

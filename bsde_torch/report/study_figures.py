@@ -11,12 +11,13 @@ from bsde_torch.analysis.study import SUCCESSIVE
 from bsde_torch.report.folder import Results
 from bsde_torch.report.plots import legend, panels
 from bsde_torch.report.solution_figures import exercise_figure, paths_figure, profile_figure
+from bsde_torch.report.study_tables import has_orders
 
 
 def study_figures(results: Results) -> dict[str, Figure]:
     figures = {}
     for name, rates in (("orders", results["rates"]), ("as_printed", results["as_printed"])):
-        if rates:
+        if rates and has_orders(results):
             figures[name] = orders_figure(
                 results, rates if name == "orders" else _with_corrected(results)
             )
@@ -64,7 +65,7 @@ def orders_figure(results: Results, rates: dict[str, Any]) -> Figure:
 
 
 def _error_panel(axis: Any, points: list[Point], rate: dict[str, Any]) -> None:
-    for counts, label, face in ((True, "measured", "C0"), (False, "drowned in noise", "white")):
+    for counts, label, face in ((True, "measured", "C0"), (False, "too noisy to count", "white")):
         shown = [p for p in points if p.counts == counts]
         if shown:
             errors = np.array([p.error for p in shown])

@@ -1,28 +1,45 @@
 """The tables of a convergence study."""
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from bsde_torch.analysis.orders import DRIFT, Point, pooled_points
 from bsde_torch.analysis.study import SUCCESSIVE
+from bsde_torch.problem.base import HYPOTHESES
 from bsde_torch.report.folder import Results
 from bsde_torch.report.text import Table, number
 
-_LEVELS_PER_TABLE = 5
+_HYPOTHESES = {
+    "lipschitz": "Lipschitz b and σ",
+    "H1": "H1 (bounded Lipschitz coefficients, elliptic σσ*, smooth Φ)",
+    "H2": "H2 (H1 with three bounded derivatives)",
+    "H3": "H3 (H1 with four bounded derivatives)",
+}
+
+
+def has_orders(results: Results) -> bool:
+    return len({run["steps"] for run in results["runs"]}) > 1
 
 
 def study_tables(results: Results) -> list[Table]:
-    tables = [_values(results), *_levels(results)]
-    if results.get("limit_law"):
-        tables.append(_limit_law(results["limit_law"]))
-    if results.get("as_printed"):
-        tables.append(
-            _orders(
-                "As printed in the paper: Z between dates, with frozen coefficients",
-                results["as_printed"],
-            )
-        )
-    return [*tables, _orders("Orders in 1/N", results["rates"])]
+    """The main one comes last: that of the orders, or of the errors for a single N."""
+    errors, shares = _levels(results)
+    laws = [_limit_law(results["limit_law"])] if results.get("limit_law") else []
+    if not has_orders(results):
+        return [_values(results), *laws, shares, errors]
+    title = "As printed in the paper: Z between dates, with frozen coefficients"
+    printed = [_orders(title, results["as_printed"])] if results.get("as_printed") else []
+    orders = _orders("Orders in 1/N", results["rates"], _hypotheses(results["rates"]))
+    return [_values(results), errors, shares, *laws, *printed, orders]
+
+
+def headline_table(results: Results) -> Table:
+    """The main table, with few enough columns for a small picture."""
+    table = study_tables(results)[-1]
+    kept = [i for i, name in enumerate(table.header) if name not in ("95% interval", "limit")]
+    header, *rows = ([row[i] for i in kept] for row in [table.header, *table.rows])
+    return Table(f"{results['names']['model']}: {table.title}", header, rows)
 
 
 def _values(results: Results) -> Table:
@@ -40,11 +57,19 @@ def _values(results: Results) -> Table:
         notes.append(
             f"True value ({results['truth']['source']}): Y_0 = {results['truth']['y0']:.9g}"
         )
-    header = ["N", "seed", "status", "Y_0", *(["corrected", "s.e."] * corrected), "Z_0[0]", "fit s"]
+    header = [
+        "N",
+        "seed",
+        "status",
+        "Y_0",
+        *(["corrected", "s.e."] * corrected),
+        "Z_0[0]",
+        "seconds",
+    ]
     return Table(f"{results['names']['model']}: the discrete solutions", header, rows, notes)
 
 
-def _levels(results: Results) -> list[Table]:
+def _levels(results: Results) -> tuple[Table, Table]:
     points = {
         name: {p.steps: p for p in pooled_points(results["runs"], name)}
         for name in results["rates"]
@@ -63,20 +88,19 @@ def _levels(results: Results) -> list[Table]:
     with_reference = any(p.reference for by_level in points.values() for p in by_level.values())
     drowned = any(value(p).endswith("*") for by_level in points.values() for p in by_level.values())
     sources = "regression / sampling" + " / reference" * with_reference
-    kinds = [
-        ("Errors", value, ["* drowned in noise, and left out of the slope."] * drowned),
-        (f"Percent of each error due to {sources}", shares, ["The rest is discretisation."]),
-    ]
-    tables = []
-    for title, cell, notes in kinds:
-        for first in range(0, len(ladder), _LEVELS_PER_TABLE):
-            shown = ladder[first : first + _LEVELS_PER_TABLE]
-            rows = [
-                [name, *(cell(by[n]) if n in by else "-" for n in shown)]
-                for name, by in points.items()
-            ]
-            tables.append(Table(title, ["error", *(f"N={n}" for n in shown)], rows, notes))
-    return tables
+
+    def table(title: str, cell: Callable[[Point], str], notes: list[str]) -> Table:
+        rows = [
+            [name, *(cell(by[n]) if n in by else "-" for n in ladder)]
+            for name, by in points.items()
+        ]
+        return Table(title, ["error", *(f"N={n}" for n in ladder)], rows, notes)
+
+    noisy = f"* Too much of it is due to {sources} for it to count towards an order."
+    return (
+        table("Errors", value, [noisy] * drowned),
+        table(f"Percent of each error due to {sources}", shares, ["The rest is discretisation."]),
+    )
 
 
 def _percent(share: float) -> str:
@@ -85,16 +109,15 @@ def _percent(share: float) -> str:
     )
 
 
-def _orders(title: str, rates: dict[str, Any]) -> Table:
+def _orders(title: str, rates: dict[str, Any], last_notes: Sequence[str] = ()) -> Table:
     rows, grouped = [], defaultdict(list)
     for name, rate in rates.items():
         interval = "-" if rate["low"] is None else f"[{rate['low']:.2f}, {rate['high']:.2f}]"
-        holds = {True: "hold", False: "do not hold", None: "not declared"}[rate["hypotheses"]]
         theory, order = number(rate["theory"], "g"), number(rate["order"], ".2f")
         limit = "-"
         if rate.get("limit_order") is not None:
             limit = f"{rate['limit_order']:.2f}±{rate['limit_high'] - rate['limit_order']:.2f}"
-        rows.append([name, theory, order, interval, limit, rate["verdict"] or "-", holds])
+        rows.append([name, theory, order, interval, limit, rate["verdict"] or "-"])
         if rate["against"] == SUCCESSIVE:
             grouped[
                 "from differences between successive levels, as no closed form is known"
@@ -107,20 +130,39 @@ def _orders(title: str, rates: dict[str, Any]) -> Table:
             grouped[rate["reason"]].append(name)
     notes = [f"{', '.join(names)}: {note}." for note, names in grouped.items()]
     notes.append(
-        "The order is the slope over these N, and the limit is where the slope tends as N grows. "
-        f"Slopes drift at small N, so a verdict allows the order {DRIFT} beyond its interval."
+        "The order is the slope of log error against log 1/N, and the limit is where that slope "
+        "tends as N grows. Slopes drift at small N, so the verdict is 'agrees' if the theory lies "
+        f"within {DRIFT} of a narrow interval."
     )
-    if any(rate["hypotheses"] is False for rate in rates.values()):
-        notes.append(
-            "The paper's hypotheses, such as bounded coefficients, are sufficient, not necessary: "
-            "a model that does not meet them may show the orders all the same."
+    header = ["error", "theory", "order", "95% interval", "limit", "verdict"]
+    return Table(title, header, rows, [*notes, *last_notes])
+
+
+def _hypotheses(rates: dict[str, Any]) -> list[str]:
+    """Which of the theorems' hypotheses the model declares that it meets."""
+    needed = defaultdict(list)
+    for rate in rates.values():
+        if rate["theory"] is not None:
+            needed[rate["hypotheses"]].append(rate["needs"])
+    sentences = []
+    if needed[True]:
+        strongest = _HYPOTHESES[max(needed[True], key=HYPOTHESES.index)]
+        covered = ", ".join(n for n, r in rates.items() if r["hypotheses"] and r["theory"])
+        covered = covered if needed[False] or needed[None] else "every order above"
+        sentences.append(f"The model meets the hypothesis of {strongest}, which covers {covered}.")
+    if needed[False]:
+        weakest = _HYPOTHESES[min(needed[False], key=HYPOTHESES.index)]
+        sentences.append(
+            f"The {'other ' * bool(needed[True])}orders are proved under at least {weakest}, which "
+            "the model does not meet. The hypotheses are sufficient, not necessary, so the orders "
+            "may appear all the same."
         )
-    return Table(
-        title,
-        ["error", "theory", "order", "95% interval", "limit", "verdict", "hypotheses"],
-        rows,
-        notes,
-    )
+    if needed[None]:
+        sentences.append(
+            f"It is not known whether the model meets the hypotheses under which the "
+            f"{'other ' * bool(needed[True])}orders are proved."
+        )
+    return [" ".join(sentences)] * bool(sentences)
 
 
 def _limit_law(laws: list[dict[str, Any]]) -> Table:

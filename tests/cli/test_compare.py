@@ -28,7 +28,11 @@ def test_a_scheme_and_a_regressor_from_outside_take_part(cli):
         linear["y0_without_driver_stderr"]
     )
     assert "theta/grid" in Path("run/leaderboard.tex").read_text()
-    assert events_in("run").Tags()["images"] == ["figures/work_precision_1_ou"]
+    images = sorted(events_in("run").Tags()["images"])
+    assert images == ["0 leaderboard/0 table", "0 leaderboard/1 ou", "figures/work_precision_1_ou"]
+    by_steps = events_in("run/methods/ou+theta+grid+euler").Scalars("ou/u error by N")
+    assert [event.step for event in by_steps] == [4, 8]
+    assert by_steps[1].value == pytest.approx(float(linear["u_relative"]))
 
     assert cli("compare", "folders=[run]", "hydra.run.dir=again").status == 0
     assert board("again") == {key: row for key, row in rows.items() if row["status"] == "ok"}

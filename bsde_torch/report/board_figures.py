@@ -1,0 +1,126 @@
+"""Error against seconds: a marker for each finished fit, and a curve for its training."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
+
+from bsde_torch.report.folder import Results
+from bsde_torch.report.leaderboard import Contestant, rows_of
+from bsde_torch.report.plots import card, legend, panels
+
+_LABELS = {
+    "y0": "relative error of $Y_0$",
+    "u": "relative error of $u$",
+    "z": "relative error of $Z$",
+    "value": "$Y_0$",
+}
+_CURVE_POINTS = 40  # at which the seeds' curves are interpolated, to be averaged
+
+
+def seconds_figure(field: list[Contestant], models: list[str]) -> Figure:
+    """A row of panels for each of `models`, with a panel for each error."""
+    names = {model: _known_errors(field, model) for model in models}
+    columns = max(map(len, names.values()))
+    figure, axes = panels(columns * len(models), columns)
+    figure.set_figwidth(figure.get_figwidth() + 1.8)  # for the legend
+    for index, axis in enumerate(axes):
+        model, column = models[index // columns], index % columns
+        if column < len(names[model]):
+            _panel(axis, field, model, names[model][column])
+        else:
+            axis.set_visible(False)
+    legend(figure, handles=_handles(field, models), loc="outside right upper")
+    return figure
+
+
+def seconds_card(field: list[Contestant], model: str) -> Figure:
+    """The error that ranks the methods, alone."""
+    figure, names = card(), _known_errors(field, model)
+    _panel(figure.add_subplot(), field, model, "u" if "u" in names else names[0])
+    handles = _handles(field, [model])
+    options = {"ncols": 3, "frameon": False, "columnspacing": 0.8, "handlelength": 1.2}
+    legend(figure, handles=handles, loc="outside lower center", labelspacing=0.2, **options)
+    return figure
+
+
+def mean_curve(runs: list[Results], name: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """Times that all seeds' curves cover, and each seed's error at those times."""
+    curves = [
+        np.log([(p["seconds"], p[name]) for p in run.get("curve", ()) if p["seconds"] and p[name]])
+        for run in runs
+    ]
+    if not curves or min(map(len, curves)) < 2:
+        return None
+    times = np.mean([_spread_out(curve[:, 0]) for curve in curves], 0)
+    errors = [np.interp(_spread_out(curve[:, 0]), *curve.T) for curve in curves]
+    return np.exp(times), np.exp(errors)
+
+
+def _spread_out(times: np.ndarray) -> np.ndarray:
+    return np.linspace(times[0], times[-1], _CURVE_POINTS)
+
+
+def _known_errors(field: list[Contestant], model: str) -> list[str]:
+    rows = [row for one in field if one.model == model for row in rows_of(one)]
+    return [n for n in ("y0", "u", "z") if any(r.get(f"{n}_relative") for r in rows)] or ["value"]
+
+
+def _style(field: list[Contestant], method: str) -> dict[str, Any]:
+    """The same for a method in every panel."""
+    index = list(dict.fromkeys(one.method for one in field)).index(method)
+    return {"color": colormaps["tab10"](index % 10), "marker": "osD^v"[index // 10 % 5], "ms": 4}
+
+
+def _handles(field: list[Contestant], models: list[str]) -> list[Line2D]:
+    shown = [one for one in field if one.model in models and one.levels]
+    methods = dict.fromkeys(one.method for one in shown)
+    handles = [Line2D([], [], label=method, **_style(field, method)) for method in methods]
+    if any(one.without_driver for one in shown):
+        handles.append(Line2D([], [], label="f = 0", color="k", ls=":"))
+    return handles
+
+
+def _panel(axis: Any, field: list[Contestant], model: str, name: str) -> None:
+    own = [one for one in field if one.model == model]
+    drawn = [_draw(axis, one, name, _style(field, one.method)) for one in own]
+    linear, truth = own[0].without_driver.get("y0"), own[0].truth
+    if linear is not None and name in ("y0", "value"):
+        height = abs(linear / truth["y0"] - 1) if truth and name == "y0" else linear
+        axis.axhline(height, color="k", ls=":")
+    if any(drawn):
+        axis.set(xscale="log", yscale="linear" if name == "value" else "log")
+    low, high = axis.get_xlim()
+    if high > 4 * low:  # the labels between the decades would collide
+        axis.xaxis.set_minor_formatter(NullFormatter() if high > 10 * low else _one_two_five)
+    axis.set(xlabel="seconds", ylabel=_LABELS[name])
+    axis.set_title(model, parse_math=False, fontsize=11)
+    axis.grid(alpha=0.25)
+
+
+def _one_two_five(value: float, position: int) -> str:
+    return f"{value:g}" if f"{value:.0e}"[0] in "25" else ""
+
+
+def _draw(axis: Any, one: Contestant, name: str, style: dict[str, Any]) -> bool:
+    """The fits over N, joined by dots, and the training at the largest N with its range."""
+    key = name if name == "value" else f"{name}_relative"
+    rows = [row for row in rows_of(one) if row["status"] == "ok" and row[key] is not None]
+    if not rows:
+        return False
+    seconds, values, spreads = np.array(
+        [(row["seconds"], row[key], row[f"{key}_std"] or 0.0) for row in rows]
+    ).T
+    below = spreads if name == "value" else np.minimum(spreads, 0.9 * values)  # on a log scale
+    axis.errorbar(seconds, values, [below, spreads], ls=":", lw=1, capsize=2, **style)
+    curve = None if name == "value" else mean_curve(one.levels[rows[-1]["steps"]], name)
+    if curve is not None:
+        times, errors = curve
+        axis.plot(times, errors.mean(0), color=style["color"], lw=1.3)
+        axis.fill_between(
+            times, errors.min(0), errors.max(0), color=style["color"], alpha=0.2, lw=0
+        )
+    return True
