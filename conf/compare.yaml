@@ -22,6 +22,9 @@ tune:
   multistep: {first_iterations: 800, iterations: 100}
   deep_bsde: {iterations: 400}
   fbsnn: {iterations: 200, rate: 0.01}  # at its usual rate, so short a run stalls at a kink
+  additive: {iterations: 400}
+  unbiased: {iterations: 250}
+  heun: {iterations: 120}
 folders: null  # report on these run folders, and run nothing
 
 seconds: null  # the training time of each fit by a trained scheme, in the place of its iterations

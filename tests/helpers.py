@@ -15,6 +15,7 @@ from bsde_torch.solver.solve import choose_method
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
+PATH_SCHEMES = ("additive", "deep_bsde", "fbsnn", "heun", "unbiased")
 
 
 def options(group):

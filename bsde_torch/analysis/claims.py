@@ -11,6 +11,7 @@ from bsde_torch.problem.stopped import WatchedDomain
 from bsde_torch.problem.structure import is_affine
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
+from bsde_torch.schemes.training.path_scheme import is_pathwise
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,19 @@ CLAIMS = {
 DEFAULT_ERRORS = tuple(CLAIMS)[:8]
 _NAMED_ERRORS = tuple(CLAIMS)[:13]
 _OF_ANY_KIND = tuple(CLAIMS)[:5]
+#: Those that take values along paths alone, and no function u(t, x).
+_PATHWISE = (*_OF_ANY_KIND, "e_p", "x_weak")
 #: Statements that fail as the paper prints them. They are reported apart from the claims.
 AS_PRINTED = ("z_between_printed",)
 
 
 def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
     """The errors to measure, from "default", "all", or a list of names."""
+    pathwise = is_pathwise(method.scheme)
     if chosen in ("default", "all"):
         chosen = DEFAULT_ERRORS if chosen == "default" else _NAMED_ERRORS
         chosen = _OF_ANY_KIND if method.equation.kind else chosen
+        chosen = [name for name in chosen if name in _PATHWISE or not pathwise]
     names = [chosen] if isinstance(chosen, str) else chosen
     if not isinstance(names, Sequence) or not names:
         raise InputError(f"errors must be default, all or a list of names, got {chosen!r}.")
@@ -61,10 +66,15 @@ def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
                 f"The error {name} belongs to the expansion for plain equations, and this one has "
                 f"{method.equation.kind}; choose from {', '.join(_OF_ANY_KIND)} and e_p."
             )
+        if pathwise and name not in _PATHWISE:
+            raise InputError(
+                f"The error {name} needs a function u(t, x), and {type(method.scheme).__name__} "
+                f"gives values along paths only; choose from {', '.join(_PATHWISE)}."
+            )
     wanted = set(names)
     if "z_between" in wanted and method.forward.strong_order(method.equation) < 1:
         wanted.add("z_between_printed")
-    if method.start is not None:
+    if method.start is not None and not pathwise:
         wanted.add("u_start")
     return tuple(name for name in CLAIMS if name in wanted)
 

@@ -9,7 +9,7 @@ from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.core.errors import real_number
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.base import unreported
-from bsde_torch.schemes.descent import TrainedScheme
+from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
 
 #: The absolute errors that a comparison measures besides the relative ones.
@@ -29,7 +29,7 @@ def plan_comparison(
     if seconds is not None:
         seconds = real_number("seconds", seconds, above=0)
         if isinstance(scheme, TrainedScheme):
-            scheme = scheme.with_seconds(seconds)  # type: ignore[operator]
+            scheme = scheme.with_seconds(seconds)
     if isinstance(scheme, Rival):
         taken = ("steps", "seed", "repeats", "device", "dtype")
         return RivalStudy(model, scheme, **{key: keys[key] for key in taken})

@@ -1,14 +1,15 @@
 """The fits that a study needs, each made once: its own and the grid's."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from bsde_torch.analysis import budget
 from bsde_torch.core.errors import InputError
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.schemes.base import Method, unreported
-from bsde_torch.schemes.monitor import Reading
+from bsde_torch.schemes.monitor import Listener, Reading, Stopwatch
 from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
@@ -33,13 +34,20 @@ def _grid_method(method: Method) -> Method | None:
         return None
 
 
+class _Fit(NamedTuple):
+    solution: Solution
+    seconds: float
+    readings: list[Reading]
+
+
 class Fits:
     def __init__(self, method: Method, with_budget: bool, correction_paths: int) -> None:
         self.grid_method = _grid_method(method) if with_budget else None
         #: Whether Y^N_0 is corrected by the residuals, which is done where there is no grid.
         self.corrects = with_budget and self.grid_method is None and budget.can_correct(method)
         self.method, self._correction_paths = replace(method, tilt=self.corrects), correction_paths
-        self._own: dict[tuple[int, int], tuple[Solution, float]] = {}
+        self.checkpoints: Path | None = None
+        self._own: dict[tuple[int, int], _Fit] = {}
         self._grids: dict[int, DiscreteFunctions] = {}
         self._errors: dict[tuple[int, int], budget.FitErrors] = {}
 
@@ -52,14 +60,31 @@ class Fits:
         steps: int,
         seed: int,
         report: Callable[[float], None] = unreported,
-        listener: Callable[[Reading], None] | None = None,
+        listener: Listener | None = None,
     ) -> tuple[Solution, float]:
         """The method's solution, and the seconds that it took."""
         if (steps, seed) not in self._own:
-            started = time.perf_counter()
-            solution = fit(self.method, steps, seed, report, listener)
-            self._own[steps, seed] = solution, time.perf_counter() - started
-        return self._own[steps, seed]
+            self._own[steps, seed] = self._made(steps, seed, report, listener)
+        elif listener:
+            for reading in self._own[steps, seed].readings:
+                listener(reading)
+        return self._own[steps, seed][:2]
+
+    def _made(
+        self, steps: int, seed: int, report: Callable[[float], None], listener: Listener | None
+    ) -> _Fit:
+        """A level that is fitted early, to compare another with, keeps its readings for later."""
+        clock, readings = Stopwatch(), []
+
+        def listen(reading: Reading) -> Any:
+            readings.append(reading._replace(snapshot=None))
+            with clock.stopped():
+                return listener(reading) if listener else None
+
+        checkpoint = self.checkpoints and self.checkpoints / f"steps{steps}_seed{seed}.pt"
+        solution = fit(self.method, steps, seed, report, listen, checkpoint)
+        trained = solution.training and solution.training.seconds
+        return _Fit(solution, trained or clock.seconds, readings)
 
     def grid(self, steps: int) -> DiscreteFunctions:
         assert self.grid_method is not None

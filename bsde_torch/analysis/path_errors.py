@@ -3,19 +3,22 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
 
 import torch
 from torch import Tensor
 
 from bsde_torch.analysis.norms import GROUPS, Measured, log_power_sums, norm
-from bsde_torch.analysis.paths import Moment, Reference, YAndZ, scheme_state, walk
+from bsde_torch.analysis.paths import Moment, Reference, YAndZ, on_these_paths, scheme_state, walk
 from bsde_torch.core.random import Stream, chunk_sizes
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.forward.steps import Euler, Move, affine_move
 from bsde_torch.problem.equation import Equation
+from bsde_torch.schemes.training.path_scheme import is_pathwise
 from bsde_torch.solver.solution import DiscreteFunctions
 
 Sums = dict[str, Tensor]
@@ -47,13 +50,20 @@ def along(functions: YAndZ, t: float, x: Tensor, direction: Tensor) -> tuple[Ten
     return y_slope, z_slope
 
 
-def gap(level: DiscreteFunctions, reference: YAndZ, moment: Moment, linear: bool = True) -> Gap:
+def gap(
+    level: DiscreteFunctions,
+    reference: YAndZ,
+    moment: Moment,
+    linear: bool = True,
+    own: YAndZ | None = None,
+) -> Gap:
+    """`own` gives the scheme's Y and Z in the place of the level's functions."""
     x, x_scheme, t = moment.reference, scheme_state(level, moment), moment.t
     if t == 0:
         y_scheme, z_scheme = level.at_x0(len(x))
         y, z = reference(t, x[:1])
     else:
-        (y_scheme, z_scheme), (y, z) = level(t, x_scheme), reference(t, x)
+        (y_scheme, z_scheme), (y, z) = (own or level)(t, x_scheme), reference(t, x)
     dx, dy, dz = x_scheme - x, y_scheme - y, z_scheme - z
     y_linear, z_linear = torch.zeros_like(dy), torch.zeros_like(dz)
     if linear and dx.abs().max() > 1e3 * torch.finfo(x.dtype).eps * x.abs().max():
@@ -83,12 +93,23 @@ class _Chunk:
     ) -> None:
         self.level, self.reference, self.names, self.p = level, reference, names, p
         self.sums: dict[str, list[Tensor]] = defaultdict(list)
+        self.own: YAndZ = level
 
     def record(self, name: str, value: Tensor, p: float | None = None) -> None:
         lengths = value.abs() if value.ndim == 1 else value.norm(dim=1)
         self.sums[name].append(log_power_sums(lengths, p or self.p))
 
+    def evaluate_ahead(self, paths: int, keys: tuple[object, ...]) -> None:
+        """A method with no u(t, x) takes whole paths, so they are walked once beforehand."""
+        moments = partial(walk, self.level, self.reference, paths, keys)
+        self.own = on_these_paths(self.level, moments(), attrgetter("scheme"))
+        if isinstance(finer := self.reference.functions, DiscreteFunctions):
+            values = on_these_paths(finer, moments(), attrgetter("reference"))
+            self.reference = replace(self.reference, functions=values)
+
     def run(self, paths: int, keys: tuple[object, ...], tick: Callable[[], None]) -> Sums:
+        if is_pathwise(self.level.method.scheme):
+            self.evaluate_ahead(paths, keys)
         level, reference, names, x0 = self.level, self.reference, self.names, self.level.equation.x0
         middles = any("between" in name for name in names)
         moments = walk(level, reference, paths, keys, middles)
@@ -120,7 +141,9 @@ class _Chunk:
 
     def at_date(self, moment: Moment, twin: Moment | None) -> Tensor:
         level, functions, names = self.level, self.reference.functions, self.names
-        here = gap(level, functions, moment, "y_residual" in names or "z_residual" in names)
+        here = gap(
+            level, functions, moment, "y_residual" in names or "z_residual" in names, self.own
+        )
         self.record("x_strong", here.x)
         self.record("y_strong", here.y)
         self.record("y_residual", here.y - here.y_linear)

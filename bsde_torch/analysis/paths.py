@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -83,6 +84,7 @@ class Moment(NamedTuple):
     reference: Tensor  # the reference path now
     scheme: Tensor  # the scheme's path at date k
     noise: Tensor | None  # since date k
+    fed: Tensor | None = None  # the noise since the moment before
 
 
 def walk(
@@ -115,10 +117,11 @@ def walk(
     )
     # The extra Gaussians of fine exact steps aggregate into the coarse one by composition.
     composed = level.chain.noise_dim > equation.noise_dim
+    noise = None
     for k, t in enumerate(grid.dates):
         x = true.at(t)
         x_scheme = x if composed else scheme.x
-        yield Moment(k, 0.0, t, x, x_scheme, None)
+        yield Moment(k, 0.0, t, x, x_scheme, None, noise)
         for part in shares[k] if k < steps else ():
             noise, now = next(increments), grid.time(k, part)
             if bump is not None:
@@ -126,7 +129,28 @@ def walk(
             true.feed(noise, now)
             scheme.feed(noise, now)
             if part < 1:
-                yield Moment(k, part, now, true.at(now), x_scheme, scheme.noise)
+                yield Moment(k, part, now, true.at(now), x_scheme, scheme.noise, noise)
+
+
+def on_these_paths(
+    level: DiscreteFunctions, moments: Iterator[Moment], states: Callable[[Moment], Tensor]
+) -> YAndZ:
+    """Y and Z of a level that has no u(t, x), for the states of one walk and no others."""
+    x, noises, since = [], [], []
+    for moment in moments:
+        since += [] if moment.fed is None else [moment.fed[:, : level.chain.noise_dim]]
+        if not level.grid.locate(moment.t).share:
+            x.append(states(moment))
+            noises += [sum(since[1:], since[0])] if since else []
+            since = []
+    assert level.network is not None
+    y, z = level.network.along(torch.stack(x), torch.stack(noises))
+
+    def values(t: float, states: Tensor) -> tuple[Tensor, Tensor]:
+        k = level.grid.locate(t).k
+        return y[k, : len(states)], z[min(k, level.steps - 1), : len(states)]
+
+    return values
 
 
 def scheme_state(level: DiscreteFunctions, moment: Moment) -> Tensor:

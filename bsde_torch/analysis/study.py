@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from bsde_torch.analysis.claims import AS_PRINTED, error_names, expectation
@@ -26,6 +27,7 @@ from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.probe import prepare
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.schemes.monitor import Reading
+from bsde_torch.schemes.training.path_scheme import is_pathwise
 from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
 from bsde_torch.solver.solve import check_level, choose_method
 
@@ -87,6 +89,10 @@ class Study:
             "targets": method.targets, "paths": method.paths, "eval_paths": self.eval_paths,
         }  # fmt: skip
 
+    def keep_checkpoints(self, folder: Path) -> None:
+        """Let every trained fit write its checkpoint in this folder, and go on from one there."""
+        self._fits.checkpoints = folder
+
     def label(self, steps: int) -> str:
         return f"N={steps}"
 
@@ -130,6 +136,9 @@ class Study:
         level, paths = functions_of(solution), min(self.eval_paths, _MOST_SCORED_PATHS)
         run["relative"] = relative_errors(level, self.closed, self.truth, paths, seed)
         run["stored_numbers"] = stored_numbers(level)
+        if solution.training is not None:
+            run["training"] = solution.training._asdict()
+            del run["training"]["seconds"]
         if curve.points:
             run["curve"] = [*curve.points, {"seconds": seconds} | run["relative"]]
         run |= self._errors(level, seed, lambda done: report(0.5 + done / 2))
@@ -168,10 +177,9 @@ class Study:
         """The data of the figures that need the solutions of the first seed, coarsest first."""
         if not levels:
             return {}
-        found: dict[str, Any] = {
-            "profile": profile(levels[-1], self.closed),
-            "paths": along_paths(levels[-1], self.closed),
-        }
+        found: dict[str, Any] = {"paths": along_paths(levels[-1], self.closed)}
+        if not is_pathwise(self.method.scheme):
+            found["profile"] = profile(levels[-1], self.closed)
         if regions := exercise_region(levels[-1]):
             found["exercise"] = regions
         if self.with_limit_law and self.closed is not None:

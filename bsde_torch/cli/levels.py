@@ -11,9 +11,11 @@ from bsde_torch.cli.config import Settings, build, environment
 from bsde_torch.cli.runtime import Runtime
 from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.events import Events
-from bsde_torch.report.folder import RunFolder, differing_keys, read_results
+from bsde_torch.report.folder import RunFolder, differing_keys, flattened, read_results
 from bsde_torch.report.study import log_reading
 from bsde_torch.schemes.monitor import Reading
+from bsde_torch.schemes.training.checkpoint import BUDGET_KEYS
+from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
 
 # These may differ from a folder's own settings, since they leave finished levels as they are.
@@ -31,6 +33,15 @@ def _targets(settings: Settings, path: Path) -> str:
     if stored is None or differing_keys(stored["settings"], settings, GROWING):
         return settings["targets"]
     return stored.get("resolved", {}).get("targets", settings["targets"])
+
+
+def _raised_budgets(settings: Settings, path: Path) -> list[str]:
+    """The keys by which these settings train for longer than the folder's own did."""
+    file, new = path / "results.json", flattened(settings)
+    old = flattened(read_results(file)["settings"]) if file.exists() else {}
+    keys = (f"{part}.{key}" for part in ("scheme", "regressor") for key in BUDGET_KEYS)
+    pairs = {key: (old.get(key), new.get(key)) for key in ("seconds", *keys)}
+    return [key for key, (before, now) in pairs.items() if before and now and now > before]
 
 
 def _planned(settings: Settings, path: Path, runtime: Runtime, command: str) -> Study | RivalStudy:
@@ -59,9 +70,19 @@ class Levels(Entry):
             "fingerprint": study.equation.fingerprint(),
             "truth": study.truth,
         }
-        self.folder = RunFolder(path, header, GROWING)
+        trained = isinstance(study, Study) and isinstance(study.method.scheme, TrainedScheme)
+        raised = _raised_budgets(settings, path) if trained else []
+        # The budget of a comparison means nothing to a method that is not trained.
+        unused = () if trained else ("seconds",)
+        self.folder = RunFolder(path, header, (*GROWING, *raised, *unused))
         super().__init__(study, self.folder.results)
+        if isinstance(study, Study):
+            study.keep_checkpoints(self.folder.checkpoints)
+        if raised:  # every fit that the folder holds goes on from its checkpoint
+            stored, self.results["runs"] = self.results["runs"], []
+            self.due = sorted({*self.due, *((run["steps"], run["seed"]) for run in stored)})
         self.due = self.team.broadcast([k for k in self.due if not self._is_finished(*k)])
+        self.ladder = sorted({*self.ladder, *(steps for steps, _ in self.due)})
         #: Where the course of each fit is logged while it runs.
         self.events: Events | None = None
         self._group = "" if command == "train" else f"{names['model']}/"

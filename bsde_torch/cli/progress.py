@@ -9,9 +9,13 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from bsde_torch.report.text import plain_console
 
+_SECONDS_A_LINE = 10.0  # a sign of life that does not flood a cluster's log
+
 
 class WorkBar:
-    """Work is counted in dates. Where there is no terminal, each piece prints one line."""
+    """Work is counted in dates. Where there is no terminal, each piece prints a line
+    as it begins, and then one every `_SECONDS_A_LINE`.
+    """
 
     def __init__(self, total: int, shown: bool = True) -> None:
         console = plain_console(stderr=True)
@@ -43,10 +47,18 @@ class WorkBar:
         """Begin a piece of work, and return the function that takes the fraction of it done."""
         before, self._done = self._done, self._done + size
         self._bar.update(self._task, description=label, completed=before)
+        self._print(label, before)
+
+        def report(fraction: float) -> None:
+            self._bar.update(self._task, completed=before + fraction * size)
+            if time.monotonic() - self._printed > _SECONDS_A_LINE:
+                self._print(label, before + fraction * size)
+
+        return report
+
+    def _print(self, label: str, done: float) -> None:
+        self._printed = time.monotonic()
         if self._lines:
-            left = (
-                (time.monotonic() - self._started) * (self._total / before - 1) if before else None
-            )
-            rest = "" if left is None else f", about {left:.0f} s left"
-            print(f"{label}: {before / self._total:.0%} done{rest}", file=sys.stderr, flush=True)
-        return lambda fraction: self._bar.update(self._task, completed=before + fraction * size)
+            spent = self._printed - self._started
+            rest = f", about {spent * (self._total / done - 1):.0f} s left" if done else ""
+            print(f"{label}: {done / self._total:.0%} done{rest}", file=sys.stderr, flush=True)

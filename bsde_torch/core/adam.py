@@ -1,7 +1,8 @@
-"""Gradient descent on a dictionary of tensors: by Adam, or by any optimiser of PyTorch."""
+"""Gradient descent: by Adam, or by any optimiser of PyTorch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,12 +10,16 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from bsde_torch.core.calculus import leaf
+from bsde_torch.core.deadline import check_time
 from bsde_torch.core.team import SOLO, Team
 
 Weights = dict[str, Tensor]
 #: Called now and then with the iterations since the last call, the loss and the weights.
 Watch = Callable[[int, Tensor, Weights], None]
+#: From an iteration to its learning rate.
+Rates = Callable[[int], float]
 
+# Enough looks for a smooth curve, and far enough apart to cost little.
 _LOOKS, _LEAST_BETWEEN_LOOKS = 40, 25
 
 
@@ -25,78 +30,110 @@ class Optimiser(NamedTuple):
     schedule: Callable[..., Any] | None = None
 
 
-def cosine(rate: float, iterations: int) -> Callable[[int], float]:
+def cosine(rate: float, iterations: int) -> Rates:
     return lambda i: rate * 0.5 * (1 + math.cos(math.pi * i / iterations))
+
+
+def constant(rate: float, iterations: int) -> Rates:
+    return lambda i: rate
+
+
+def between_looks(iterations: int, least: int = _LEAST_BETWEEN_LOOKS) -> int:
+    return max(least, iterations // _LOOKS)
+
+
+class Descent:
+    """Steps some leaf tensors in place, with their gradients averaged over the team."""
+
+    def __init__(
+        self,
+        tensors: Sequence[Tensor],
+        rate: Rates,
+        team: Team = SOLO,
+        beta2: float = 0.99,
+        optimiser: Optimiser | None = None,
+    ) -> None:
+        self._tensors, self._rate, self._team = list(tensors), rate, team
+        make = optimiser.make if optimiser else partial(_Adam, beta2=beta2)
+        self._optimiser = make(self._tensors, lr=rate(0))
+        self._schedule = optimiser and optimiser.schedule and optimiser.schedule(self._optimiser)
+
+    def step(self, loss: Callable[[int], Tensor], iteration: int) -> Tensor:
+        """One step on `loss(iteration)`, whose value before the step is returned."""
+        check_time()
+        for group in [] if self._schedule else self._optimiser.param_groups:
+            group["lr"] = self._rate(iteration)
+        value = self._optimiser.step(lambda: self._differentiated(loss(iteration)))
+        if self._schedule:
+            by_loss = isinstance(self._schedule, torch.optim.lr_scheduler.ReduceLROnPlateau)
+            self._schedule.step(*[value] * by_loss)
+        return value
+
+    def _differentiated(self, value: Tensor) -> Tensor:
+        tensors = self._tensors
+        slopes = torch.autograd.grad(value, tensors, materialize_grads=True)
+        if self._team.size > 1:
+            flat = torch.cat([value.detach()[None], *(slope.flatten() for slope in slopes)])
+            value, *pieces = self._team.mean(flat).split([1, *(t.numel() for t in tensors)])
+            slopes = tuple(p.view_as(tensor) for p, tensor in zip(pieces, tensors, strict=True))
+        for tensor, slope in zip(tensors, slopes, strict=True):
+            tensor.grad = slope.contiguous()  # the fused kernel pairs elements by their place
+        return value.detach()
+
+    def state_dict(self) -> list[Any]:
+        return [part.state_dict() for part in (self._optimiser, self._schedule) if part]
+
+    def load_state_dict(self, states: list[Any]) -> None:
+        for part, state in zip((self._optimiser, self._schedule), states, strict=False):
+            assert part
+            part.load_state_dict(state)
+
+
+class _Adam:
+    """PyTorch's functional Adam: the class imports the compiler stack, which takes a second."""
+
+    def __init__(self, tensors: list[Tensor], lr: float, beta2: float) -> None:
+        self.tensors, self.beta2, self.param_groups = tensors, beta2, [{"lr": lr}]
+        self.first, self.second = ([torch.zeros_like(t) for t in tensors] for _ in range(2))
+        self.counts = [tensor.new_zeros((), dtype=torch.float32) for tensor in tensors]
+
+    def step(self, evaluate: Callable[[], Tensor]) -> Tensor:
+        value = evaluate()
+        gradients: list[Any] = [tensor.grad for tensor in self.tensors]
+        with torch.no_grad():
+            adam(
+                self.tensors, gradients, self.first, self.second, [], self.counts, fused=True,
+                amsgrad=False, beta1=0.9, beta2=self.beta2, lr=self.param_groups[0]["lr"],
+                weight_decay=0.0, eps=1e-8, maximize=False,
+            )  # fmt: skip
+        return value
+
+    def state_dict(self) -> list[Tensor]:
+        return [*self.first, *self.second, *self.counts]
+
+    def load_state_dict(self, state: list[Tensor]) -> None:
+        for own, stored in zip(self.state_dict(), state, strict=True):
+            own.copy_(stored)
 
 
 def minimise(
     loss: Callable[[Weights, int], Tensor],
     start: Weights,
     iterations: int,
-    rate: Callable[[int], float],
+    rate: Rates,
     team: Team = SOLO,
     beta2: float = 0.99,
     optimiser: Optimiser | None = None,
     watch: Watch | None = None,
 ) -> Weights:
-    """Minimise `loss(weights, iteration)`, with gradients averaged over the team."""
+    """Minimise `loss(weights, iteration)` over a dictionary of tensors."""
     if not iterations:
         return start
     weights = {name: leaf(value.contiguous().clone()) for name, value in start.items()}
-    tensors = list(weights.values())
-
-    def evaluate() -> Tensor:
-        value = loss(weights, iteration)
-        slopes = torch.autograd.grad(value, tensors, materialize_grads=True)
-        if team.size > 1:
-            flat = team.mean(torch.cat([value.detach()[None], *(s.flatten() for s in slopes)]))
-            value, *pieces = flat.split([1, *(tensor.numel() for tensor in tensors)])
-            slopes = tuple(p.view_as(tensor) for p, tensor in zip(pieces, tensors, strict=True))
-        for tensor, slope in zip(tensors, slopes, strict=True):
-            tensor.grad = slope.contiguous()  # the fused kernel pairs elements by their place
-        return value.detach()
-
-    step = _theirs(optimiser, tensors, rate) if optimiser else _adam(tensors, rate, beta2)
-    every = max(_LEAST_BETWEEN_LOOKS, iterations // _LOOKS)
+    descent = Descent(list(weights.values()), rate, team, beta2, optimiser)
+    every = between_looks(iterations)
     for iteration in range(iterations):
-        value = step(iteration, evaluate)
+        value = descent.step(partial(loss, weights), iteration)
         if watch and iteration % every == every - 1:
             watch(every, value, {name: tensor.detach() for name, tensor in weights.items()})
     return {name: value.detach() for name, value in weights.items()}
-
-
-_Step = Callable[[int, Callable[[], Tensor]], Tensor]
-
-
-def _adam(tensors: list[Tensor], rate: Callable[[int], float], beta2: float) -> _Step:
-    """PyTorch's functional Adam: the class imports the compiler stack, which takes a second."""
-    first, second = ([torch.zeros_like(tensor) for tensor in tensors] for _ in range(2))
-    counts = [tensor.new_zeros((), dtype=torch.float32) for tensor in tensors]
-
-    def step(iteration: int, evaluate: Callable[[], Tensor]) -> Tensor:
-        value = evaluate()
-        gradients: list[Any] = [tensor.grad for tensor in tensors]
-        with torch.no_grad():
-            adam(
-                tensors, gradients, first, second, [], counts, fused=True, amsgrad=False, beta1=0.9,
-                beta2=beta2, lr=rate(iteration), weight_decay=0.0, eps=1e-8, maximize=False,
-            )  # fmt: skip
-        return value
-
-    return step
-
-
-def _theirs(optimiser: Optimiser, tensors: list[Tensor], rate: Callable[[int], float]) -> _Step:
-    made = optimiser.make(tensors, lr=rate(0))
-    schedule = optimiser.schedule and optimiser.schedule(made)
-
-    def step(iteration: int, evaluate: Callable[[], Tensor]) -> Tensor:
-        for group in [] if schedule else made.param_groups:
-            group["lr"] = rate(iteration)
-        value = made.step(evaluate)
-        if schedule:
-            by_loss = isinstance(schedule, torch.optim.lr_scheduler.ReduceLROnPlateau)
-            schedule.step(*[value] * by_loss)
-        return value
-
-    return step

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from bsde_torch.core.adam import Watch, cosine, minimise
+from bsde_torch.core.adam import Optimiser, Rates, Watch, cosine, minimise
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import Team
 from bsde_torch.regressors.base import State
@@ -20,6 +20,14 @@ class Budget(NamedTuple):
     iterations: int
     batch: int
     rate: float
+    #: From the first rate and the number of iterations to the rate of each.
+    schedule: Callable[[float, int], Rates] = cosine
+    beta2: float = 0.99
+    optimiser: Optimiser | None = None
+
+    @property
+    def rates(self) -> Rates:
+        return self.schedule(self.rate, self.iterations)
 
 
 def initial_layers(name: str, sizes: Sequence[int], stream: Stream) -> State:
@@ -44,6 +52,22 @@ def dense(state: State, name: str, x: Tensor, activation: Callable[[Tensor], Ten
     return x
 
 
+class Dense(nn.Module):
+    """The same layers as a module."""
+
+    def __init__(self, sizes: Sequence[int], activation: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.activation = activation
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in itertools.pairwise(sizes))
+        for parameter in self.parameters():
+            (nn.init.xavier_uniform_ if parameter.ndim == 2 else nn.init.zeros_)(parameter)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for i, layer in enumerate(self.layers):
+            x = layer(self.activation(x) if i else x)
+        return x
+
+
 class Layers:
     """Makes, runs and trains networks whose tensors lie in a state, each under its own name."""
 
@@ -52,6 +76,10 @@ class Layers:
 
     def initial(self, name: str, inputs: int, outputs: int, stream: Stream) -> State:
         return initial_layers(name, [inputs, *self.hidden, outputs], stream)
+
+    def module(self, inputs: int, outputs: int, like: Tensor) -> nn.Module:
+        """One such network as a module. It draws its weights as any module does."""
+        return Dense([inputs, *self.hidden, outputs], self.activation).to(like)
 
     def run(self, state: State, name: str, x: Tensor, mode: Mode = "eval") -> Tensor:
         return dense(state, name, x, self.activation)
@@ -71,14 +99,12 @@ class Layers:
         team: Team,
         stream: Stream,
         watch: Watch | None,
-        rate: Callable[[int], float] | None = None,
-        beta2: float = 0.99,
     ) -> State:
-        """Minimise over the tensors with a dot in their names, by default at a cosine rate."""
+        """Minimise over the tensors with a dot in their names."""
         weights = minimise(
             lambda weights, i: loss(state | weights, i),
             {name: value for name, value in state.items() if "." in name},
-            budget.iterations, rate or cosine(budget.rate, budget.iterations), team, beta2,
-            watch=watch and (lambda count, value, weights: watch(count, value, state | weights)),
+            budget.iterations, budget.rates, team, budget.beta2, budget.optimiser,
+            watch and (lambda count, value, weights: watch(count, value, state | weights)),
         )  # fmt: skip
         return state | weights

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from bsde_torch.core.adam import Optimiser, Watch, cosine, minimise
+from bsde_torch.core.adam import Optimiser, Watch, constant, cosine
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
@@ -64,10 +64,10 @@ class Modules(Layers):
 
     def initial(self, name: str, inputs: int, outputs: int, stream: Stream) -> State:
         draw = stream.uniform(1)
-        module = self._made(inputs, outputs, draw, float(draw))
-        tensors = dict(module.named_parameters()) | dict(module.named_buffers())
-        state = {_key(name, key, value): value.detach() for key, value in tensors.items()}
-        return state | {f"{name}|outputs": draw.new_zeros(outputs)}
+        return state_of(self._made(inputs, outputs, draw, float(draw)), name, outputs)
+
+    def module(self, inputs: int, outputs: int, like: Tensor) -> nn.Module:
+        return self._made(inputs, outputs, like, float(torch.rand((), device=like.device)))
 
     def _shell(self, state: State, name: str, x: Tensor) -> tuple[nn.Module, State]:
         shells: dict[Any, nn.Module] = vars(self._shells)
@@ -85,29 +85,29 @@ class Modules(Layers):
     def run(self, state: State, name: str, x: Tensor, mode: Mode = "eval") -> Tensor:
         module, tensors = self._shell(state, name, x)
         module.train(mode != "eval")
-        for part in module.modules() if mode == "rowwise" else ():
-            if isinstance(part, _BatchNorm):
-                part.eval()
+        if mode == "rowwise":
+            keep_rows_apart(module)
         return torch.func.functional_call(module, tensors, (x.clone(),))
 
     def settled(self, state: State, name: str, x: Tensor) -> State:
         state = _with_own_buffers(state)
         module, tensors = self._shell(state, name, x)
-        norms = {p: p.momentum for p in module.eval().modules() if isinstance(p, _BatchNorm)}
-        if norms and bool((x != x[:1]).any()):
-            for norm in norms:
-                norm.train().momentum = 1.0
-            with torch.no_grad():
-                torch.func.functional_call(module, tensors, (x.clone(),))
-            for norm, momentum in norms.items():
-                norm.momentum = momentum
+        settle(module, x, tensors)
         return state
 
     def budget(self, usual: Budget, first: bool = True) -> Budget:
         given = self.settings
         iterations = (given.first_iterations if first else None) or given.iterations
-        return Budget(
-            iterations or usual.iterations, given.batch or usual.batch, given.rate or usual.rate
+        scheduler = given.schedule if callable(given.schedule) else None
+        make = usual.optimiser.make if usual.optimiser else given.optimizer
+        make = make or (torch.optim.Adam if scheduler else None)
+        schedule = cosine if given.schedule == "cosine" else constant
+        return usual._replace(
+            iterations=iterations or usual.iterations,
+            batch=given.batch or usual.batch,
+            rate=given.rate or usual.rate,
+            schedule=usual.schedule if given.schedule is None else schedule,
+            optimiser=Optimiser(make, scheduler) if make else None,
         )
 
     def trained(
@@ -118,27 +118,41 @@ class Modules(Layers):
         team: Team,
         stream: Stream,
         watch: Watch | None,
-        rate: Callable[[int], float] | None = None,
-        beta2: float = 0.99,
     ) -> State:
-        state, schedule = _with_own_buffers(state), self.settings.schedule
-        if schedule is not None or rate is None:
-            falling = schedule in (None, "cosine")
-            rate = cosine(budget.rate, budget.iterations) if falling else lambda _: budget.rate
-        scheduler = schedule if callable(schedule) else None
-        make = self.settings.optimizer or (torch.optim.Adam if scheduler else None)
         draws = OwnDraws("dropout", float(stream.uniform(1)), team.rank)
 
         def with_own_draws(weights: State, iteration: int) -> Tensor:
             with draws:
-                return loss(state | weights, iteration)
+                return loss(weights, iteration)
 
-        weights = minimise(
-            with_own_draws, {name: value for name, value in state.items() if "." in name},
-            budget.iterations, rate, team, beta2, make and Optimiser(make, scheduler),
-            watch and (lambda count, value, weights: watch(count, value, state | weights)),
-        )  # fmt: skip
-        return state | weights
+        state = _with_own_buffers(state)
+        return super().trained(with_own_draws, state, budget, team, stream, watch)
+
+
+def state_of(module: nn.Module, name: str, outputs: int) -> State:
+    """The module's tensors, as `Modules` runs them."""
+    tensors = dict(module.named_parameters()) | dict(module.named_buffers())
+    state = {_key(name, key, value): value.detach() for key, value in tensors.items()}
+    return state | {f"{name}|outputs": next(module.parameters()).new_zeros(outputs)}
+
+
+def keep_rows_apart(module: nn.Module) -> None:
+    """Freeze the statistics of batch normalisation, through which a row depends on the others."""
+    for part in module.modules():
+        if isinstance(part, _BatchNorm):
+            part.eval()
+
+
+def settle(module: nn.Module, x: Tensor, tensors: State | None = None) -> None:
+    """Take the statistics of batch normalisation from x, into `tensors` if they are given."""
+    norms = {p: p.momentum for p in module.eval().modules() if isinstance(p, _BatchNorm)}
+    if norms and bool((x != x[:1]).any()):
+        for norm in norms:
+            norm.train().momentum = 1.0
+        with torch.no_grad():
+            torch.func.functional_call(module, tensors or {}, (x.clone(),))
+        for norm, momentum in norms.items():
+            norm.eval().momentum = momentum
 
 
 def _key(name: str, key: str, value: Tensor) -> str:

@@ -51,9 +51,10 @@ class Network(Regressor):
         first_iterations: int | None = None,
     ) -> None:
         super().__init__()
-        self.factory = _function("factory", factory, "takes (inputs, outputs) and gives a module")
-        made = "makes an optimiser, such as torch.optim.Adam (in a config, with _partial_: true)"
-        self.optimizer = None if optimizer is None else _function("optimizer", optimizer, made)
+        self.factory = named_function(
+            "regressor.factory", factory, "takes (inputs, outputs) and gives a module"
+        )
+        self.optimizer = named_optimizer("regressor.optimizer", optimizer)
         if schedule is not None and not callable(schedule) and schedule not in _SCHEDULES:
             raise unknown("regressor.schedule", schedule, _SCHEDULES)
         self.schedule = schedule
@@ -118,14 +119,19 @@ class Network(Regressor):
         return state | {"head": head + change}
 
 
-def _function(key: str, given: Any, purpose: str) -> Callable[..., Any]:
+def named_optimizer(key: str, given: Any) -> Callable[..., Any] | None:
+    purpose = "makes an optimiser, such as torch.optim.Adam (in a config, with _partial_: true)"
+    return None if given is None else named_function(key, given, purpose)
+
+
+def named_function(key: str, given: Any, purpose: str) -> Callable[..., Any]:
     try:
         found = pkgutil.resolve_name(given) if isinstance(given, str) else given
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
-            f"regressor.{key}: cannot find {given} ({error}); its module must be in the current "
+            f"{key}: cannot find {given} ({error}); its module must be in the current "
             "folder or installed."
         ) from None
     if not callable(found) or isinstance(found, nn.Module):
-        raise InputError(f"regressor.{key} must be a function that {purpose}, got {found!r}.")
+        raise InputError(f"{key} must be a function that {purpose}, got {found!r}.")
     return found

@@ -88,6 +88,10 @@ class RunFolder:
         if not same_fingerprint(stored.get("fingerprint", []), self.results.get("fingerprint", [])):
             raise InputError(f"The model's code has changed since {self.path} was made. {advice}")
 
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
     def solution_path(self, steps: int, seed: int) -> Path:
         return self.path / "solutions" / f"steps{steps}_seed{seed}.pt"
 

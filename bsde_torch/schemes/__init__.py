@@ -1,5 +1,6 @@
-"""Backward recursions, one a file."""
+"""The published methods, one a file."""
 
+from bsde_torch.schemes.additive import Additive
 from bsde_torch.schemes.base import Level, Method, Result, Scheme
 from bsde_torch.schemes.crank_nicolson import CrankNicolson
 from bsde_torch.schemes.dbdp import DBDP1, DBDP2
@@ -8,13 +9,18 @@ from bsde_torch.schemes.deep_splitting import DeepSplitting
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.schemes.fbsnn import FBSNN
 from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.heun import Heun
 from bsde_torch.schemes.implicit import Implicit
 from bsde_torch.schemes.multistep import Multistep
 from bsde_torch.schemes.regression import RegressionScheme
 from bsde_torch.schemes.step import Step
+from bsde_torch.schemes.training.path_scheme import PathScheme
+from bsde_torch.schemes.training.paths import PathBatch
+from bsde_torch.schemes.training.scheme import TrainedScheme
+from bsde_torch.schemes.unbiased import Unbiased
 
 __all__ = [
-    "DBDP1", "DBDP2", "FBSNN", "CrankNicolson", "DateFit", "DeepBSDE", "DeepSplitting",
-    "Explicit", "Implicit", "Level", "Method", "Multistep", "RegressionScheme", "Result",
-    "Scheme", "Step",
+    "DBDP1", "DBDP2", "FBSNN", "Additive", "CrankNicolson", "DateFit", "DeepBSDE", "DeepSplitting",
+    "Explicit", "Heun", "Implicit", "Level", "Method", "Multistep", "PathBatch", "PathScheme",
+    "RegressionScheme", "Result", "Scheme", "Step", "TrainedScheme", "Unbiased",
 ]  # fmt: skip

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 
 from torch import Tensor, nn
 
@@ -22,8 +23,9 @@ from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.ridge import Ridge
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.functions import DateFit
-from bsde_torch.schemes.monitor import Monitor, Reading
+from bsde_torch.schemes.monitor import Listener, Monitor
 from bsde_torch.schemes.step import Step
+from bsde_torch.schemes.training.record import TrainingRecord
 
 _STUDY_EFFORT = Effort(goal=1e-3)
 
@@ -96,7 +98,9 @@ class Level:
     steps: int
     seed: int
     report: Callable[[float], None] = unreported
-    listener: Callable[[Reading], None] | None = None
+    listener: Listener | None = None
+    #: The file that a trained scheme writes as it goes, and from which it goes on.
+    checkpoint: Path | None = None
 
     def monitor(self) -> Monitor:
         return Monitor(self.listener)
@@ -141,6 +145,7 @@ class Result:
     y0: float
     z0: Tensor
     fits: dict[int, DateFit]
+    training: TrainingRecord | None = None
 
 
 class Scheme(nn.Module):

@@ -26,6 +26,11 @@ def simulate(level: "DiscreteFunctions", paths: int, seed: int) -> Paths:
     numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 1)
     require_memory(numbers * equation.x0.element_size(), "These paths", "paths")
     chain, contract, stream = level.chain, equation.contract, Stream(equation.x0, "simulate", seed)
+    if level.network:
+        legs = list(chain.sample(stream, paths))
+        x = torch.stack([legs[0].x, *(leg.x_next for leg in legs)])
+        y, z = level.network.along(x, torch.stack([leg.noise for leg in legs]))
+        return Paths(equation.x0.new_tensor(grid.dates), x, y, z)
     x, (y, z) = equation.starts(paths), level.at_x0(paths)
     running = ~level.stops(0.0, x[:1]).expand(paths) if contract else torch.ones_like(y).bool()
     states, values, hedges = [x], [y], []

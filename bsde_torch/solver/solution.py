@@ -26,6 +26,8 @@ from bsde_torch.schemes.chaos import rescaled
 from bsde_torch.schemes.clouds import cloud_towards
 from bsde_torch.schemes.functions import Field, Fitted, Terminal
 from bsde_torch.schemes.step import Step
+from bsde_torch.schemes.training.networks import TrainedNetwork
+from bsde_torch.schemes.training.record import TrainingRecord
 from bsde_torch.solver import storage
 from bsde_torch.solver.simulation import Paths, simulate
 
@@ -44,6 +46,8 @@ class DiscreteFunctions:
         self.grid = self.chain.grid
         self.regressor = method.evaluator()
         self.fits_z = method.scheme.fits_z(method)
+        #: The one network of a `PathScheme`, which stands for the fits of all dates.
+        self.network = TrainedNetwork.of(method, steps, result)
         # `result` and the fits hold the value of going on, which a contract's terms may replace.
         y0, z0 = (
             v.detach()
@@ -57,6 +61,10 @@ class DiscreteFunctions:
         return DiscreteFunctions(replace(self.method, equation=equation), self.steps, result)
 
     def function(self, k: int) -> Field:
+        if self.network:
+            return (
+                self.network.at(self.grid.dates[k]) if k < self.steps else Terminal(self.equation)
+            )
         if k == self.steps:
             fitted = Fitted(self.regressor, self.fits[k].state) if k in self.fits else None
             return Terminal(self.equation, fitted)
@@ -76,7 +84,7 @@ class DiscreteFunctions:
 
     def at_date(self, k: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Y and Z of going on, and any chaos coefficients, at a date with a fit or at T."""
-        if k == self.steps:
+        if k == self.steps or self.network:
             y, gradient = self.function(k).value_and_gradient(x)
             return y, self.equation.z_from_gradient(self.grid.clock(k), x, gradient, y), x[:, :0]
         if self.fits_z:
@@ -147,7 +155,10 @@ class DiscreteFunctions:
         """Y and Z if the equation does not end at t."""
         k, share = place = self.grid.locate(t)
         on_date, scheme = not share, self.method.scheme
-        if on_date and (k == self.steps or k in self.fits):
+        if self.network and k < self.steps:
+            clock = self.grid.clock(*place)
+            pairs = [self.network(t, clock, part) for part in x.split(self.equation.chunk)]
+        elif on_date and (k == self.steps or k in self.fits):
             pairs = [self.at_date(k, part)[:2] for part in x.split(self.equation.chunk)]
         else:
             steps = self.steps_from(place, x, self.rule(k))
@@ -172,6 +183,11 @@ class Solution:
     def dates(self) -> Tensor:
         """The N + 1 dates, in float64 on the CPU."""
         return torch.tensor(self._functions.grid.dates, dtype=torch.float64, device="cpu")
+
+    @property
+    def training(self) -> TrainingRecord | None:
+        """The budget that a trained scheme came to; None for a regression scheme."""
+        return self._functions.result.training
 
     def __repr__(self) -> str:
         return f"Solution({self._functions.equation.name}, steps={self.steps}, y0={self.y0:.9g})"

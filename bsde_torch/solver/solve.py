@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -26,7 +27,7 @@ from bsde_torch.regressors import MLP, Regressor
 from bsde_torch.schemes import Explicit, RegressionScheme, Scheme
 from bsde_torch.schemes.base import Level, Method, unreported
 from bsde_torch.schemes.divergence import NO_SOLUTION
-from bsde_torch.schemes.monitor import Reading
+from bsde_torch.schemes.monitor import Listener
 from bsde_torch.schemes.targets import TARGETS, quadrature_axes
 from bsde_torch.solver.solution import Solution, functions_of
 
@@ -75,11 +76,29 @@ def solve(
         InputError: For a wrong model or setting.
         Diverged: For a fit that blows up.
     """
+    level = plan_level(
+        model, steps, dates=dates, spacing=spacing, seed=seed, scheme=scheme, forward=forward,
+        regressor=regressor, targets=targets, paths=paths, nodes=nodes, start=start,
+        device=device, dtype=dtype,
+    )  # fmt: skip
+    return fit(level.method, level.steps, level.seed)
+
+
+def plan_level(
+    model: FBSDE,
+    steps: int | None,
+    *,
+    dates: Any = None,
+    spacing: str = "even",
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    **parts: Any,
+) -> Level:
+    """Check the arguments of `solve`. `parts` go to `choose_method`."""
     equation = prepare(model, device, dtype)
     warn_of_wrong_solution(model, equation)
-    method = choose_method(
-        equation, scheme, forward, regressor, targets, paths, nodes, start, spacing=spacing
-    )
+    method = choose_method(equation, spacing=spacing, **parts)
     if dates is not None:
         if steps is not None or spacing != "even":
             raise InputError("dates= takes the place of steps and spacing; give one or the other.")
@@ -88,7 +107,7 @@ def solve(
     steps = policy.default_steps(equation) if steps is None else steps
     check_level(method, steps, seed)
     warn_of_missed_features(equation, method.grid(steps))
-    return fit(method, steps, seed)
+    return Level(method, int(steps), int(seed))
 
 
 @autograd_on()
@@ -204,10 +223,11 @@ def fit(
     steps: int,
     seed: int,
     report: Callable[[float], None] = unreported,
-    listener: Callable[[Reading], None] | None = None,
+    listener: Listener | None = None,
+    checkpoint: Path | None = None,
 ) -> Solution:
     check_level(method, steps, seed)
-    level = Level(method, int(steps), int(seed), report, listener)
+    level = Level(method, int(steps), int(seed), report, listener, checkpoint)
     solution = Solution(method, level.steps, method.scheme.solve(level))
     guided = isinstance(method.scheme, RegressionScheme) and method.equation.unsteered.feeds_back
     return _settled(level, solution) if guided and method.guide is None else solution

@@ -24,8 +24,9 @@ from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.discounting import Discounting
 from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.training.record import TrainingRecord
 
-FORMAT = 2
+FORMAT = 3
 _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
     for key, package, private in (
@@ -52,7 +53,7 @@ def moved(result: Result, like: Tensor) -> Result:
         )
         for k, fit in result.fits.items()
     }
-    return Result(result.y0, move(result.z0), fits)
+    return replace(result, z0=move(result.z0), fits=fits)
 
 
 def _digest(value: Any) -> str:
@@ -91,6 +92,8 @@ def save(path: Path, method: Method, steps: int, result: Result) -> None:
     grid = method.grid(steps)
     content |= {"dates": grid.dates, "widths": grid.widths, "clocks": grid.clocks}
     content["steered"] = equation.strongest if isinstance(equation, Steered) else 0.0
+    # Without its seconds, so that one fit always gives one file.
+    content["training"] = result.training and result.training._replace(seconds=None)._asdict()
     buffer = io.BytesIO()
     torch.save(content | {"checksum": _digest(content)}, buffer)
     write_atomically(path, buffer.getvalue())
@@ -110,7 +113,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _result(content: dict[str, Any], like: Tensor) -> Result:
     fits = {k: DateFit(**fit) for k, fit in content["fits"].items()}
-    return moved(Result(content["y0"], content["z0"], fits), like)
+    training = TrainingRecord(**content["training"]) if content.get("training") else None
+    return moved(Result(content["y0"], content["z0"], fits, training), like)
 
 
 def read_result(path: Path, like: Tensor) -> Result:

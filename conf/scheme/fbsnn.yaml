@@ -4,3 +4,5 @@ batch: 64
 rate: 0.003
 width: 64
 depth: 4
+seconds: null  # a time to train for, in the place of iterations
+optimizer: null  # Adam, or a name such as torch.optim.AdamW

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from helpers import made, options
+from helpers import PATH_SCHEMES, made, options
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import call, toy
@@ -47,11 +47,11 @@ def test_every_scheme_takes_uneven_dates(name, tmp_path):
     budget = (
         {"first_iterations": 200, "iterations": 60} if "dbdp" in name or name == "multistep" else {}
     )
-    budget = {"iterations": 150, "rate": 0.03} if name in ("deep_bsde", "fbsnn") else budget
+    budget = {"iterations": 150, "rate": 0.03} if name in PATH_SCHEMES else budget
     model = toy(terminal=lambda x: x[:, 0], driver=lambda t, x, y, z: 4 * t + 0 * y)
     solution = solve(model, dates=DATES, scheme=made("scheme", name, **budget), paths=2048)
     # ∫4t dt by the left ends of these steps, the right ends, or both. Even steps give 4/3 or 8/3.
-    exact = {"deep_splitting": 2.84, "crank_nicolson": 2.0}.get(name, 1.16)
+    exact = {"deep_splitting": 2.84, "crank_nicolson": 2.0, "heun": 2.0}.get(name, 1.16)
     assert solution.y0 == pytest.approx(exact, abs=0.08) and solution.dates.tolist() == DATES
     solution.save(tmp_path / "s.pt")
     assert torch.equal(

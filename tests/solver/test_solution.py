@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 import torch
-from helpers import CPU, made, options, studied
+from helpers import CPU, PATH_SCHEMES, made, options, studied
 from problems import toy
 
 from bsde_torch import (
@@ -97,7 +97,7 @@ def test_autograd_modes(mode, make):
 @pytest.mark.parametrize("model", [models.Kepler(), models.TwoRates(dim=4)], ids=["low", "high"])
 def test_no_tensor_is_made_without_a_device(scheme, model):
     quick = dict.fromkeys(("dbdp1", "dbdp2", "multistep"), QUICK)
-    quick |= dict.fromkeys(("deep_bsde", "fbsnn"), {"iterations": 3})  # noqa: RUF024
+    quick |= {name: {"iterations": 3} for name in PATH_SCHEMES}
     scheme = made("scheme", scheme, **quick.get(scheme, {}))
     with on_one_thread(), torch.device("meta"):
         runs, _ = studied(model, [2], "all", eval_paths=16, scheme=scheme, paths=128)
@@ -129,7 +129,7 @@ def test_the_estimator_makes_no_tensor_without_a_device(model):
 def test_a_saved_solution_gives_the_same_numbers(tmp_path, model, parts):
     solution, x = solve(model, 3, paths=256, **parts), model.x0[None] + 0.05
     solution.save(tmp_path / "s.pt")
-    assert torch.load(tmp_path / "s.pt", weights_only=True)["format"] == 2
+    assert torch.load(tmp_path / "s.pt", weights_only=True)["format"] == 3
     loaded = Solution.load(tmp_path / "s.pt", model)
     assert loaded.y0 == solution.y0
     for t in (0.0, 1 / 3, 0.5):

@@ -1,0 +1,1 @@
+"""What the trained schemes share: batches, the loop, its budget and its checkpoints."""

@@ -1,0 +1,118 @@
+"""Making a `PathScheme`'s network, storing it in a result, and using it from there."""
+
+import copy
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from bsde_torch.core.calculus import attached, autograd_on, finite, value_and_gradient
+from bsde_torch.core.draws import OwnDraws
+from bsde_torch.core.errors import InputError
+from bsde_torch.regressors.base import State
+from bsde_torch.schemes.base import Method, Result
+from bsde_torch.schemes.functions import Field
+from bsde_torch.schemes.training.paths import PathSource
+from bsde_torch.schemes.training.value import Value
+
+if TYPE_CHECKING:
+    from bsde_torch.schemes.training.path_scheme import PathScheme
+
+_PILOT_PATHS = 1024  # scales to within about 2%
+_PATHS_AT_ONCE = 256  # `evaluate` holds every date, and may hold a graph of them
+_PREFIX, _SETTINGS = "network.", "network settings"
+
+
+def made_network(scheme: "PathScheme", source: PathSource, seed: int) -> nn.Module:
+    """It is the same on every rank."""
+    like, pilot = source.equation.x0, source.sample("pilot", _PILOT_PATHS)
+    with OwnDraws("network", seed, len(source.h)), torch.device(like.device):
+        network = scheme.network(pilot)
+    if not isinstance(network, nn.Module):
+        name = type(scheme).__name__
+        raise InputError(f"{name}.network must return a torch.nn.Module, got {network!r}.")
+    _register_plain_tensors(network)
+    return network.to(like.device, like.dtype)
+
+
+def _register_plain_tensors(network: nn.Module) -> None:
+    """As buffers they are moved, checkpointed and saved with the weights."""
+    for part in network.modules():
+        for key, value in list(vars(part).items()):
+            if isinstance(value, Tensor) and not value.requires_grad:
+                delattr(part, key)
+                part.register_buffer(key, value.clone())
+
+
+def stored_network(scheme: "PathScheme", network: nn.Module, seed: int) -> State:
+    """Its tensors, and the settings that it takes to make it again."""
+    exact = any(isinstance(part, Value) and part.exact_terminal for part in network.modules())
+    numbers = [scheme.width, scheme.depth, exact, seed]
+    state = {_PREFIX + key: value.detach().clone() for key, value in network.state_dict().items()}
+    return state | {_SETTINGS: torch.tensor(numbers, device=next(network.parameters()).device)}
+
+
+class TrainedNetwork:
+    """A network from `stored_network`, on the device and in the dtype of a method."""
+
+    def __init__(self, scheme: "PathScheme", method: Method, steps: int, state: State) -> None:
+        self.scheme = scheme = copy.copy(scheme)
+        scheme.width, scheme.depth, exact, seed = state[_SETTINGS].tolist()
+        scheme.exact_terminal = bool(exact)
+        self._source = PathSource(method, steps, vectorise=False)
+        self.module = made_network(scheme, self._source, seed).eval().requires_grad_(False)
+        own = {key.removeprefix(_PREFIX): v for key, v in state.items() if key != _SETTINGS}
+        try:
+            self.module.load_state_dict(own)
+        except RuntimeError as error:
+            raise InputError(
+                f"The stored weights are of another network than this {type(scheme).__name__}'s; "
+                f"pass the scheme and the regressor as they were. {' '.join(str(error).split())}"
+            ) from None
+
+    @classmethod
+    def of(cls, method: Method, steps: int, result: Result) -> "TrainedNetwork | None":
+        """None for a result that has a fit for each date."""
+        state = result.fits[steps].state if steps in result.fits else {}
+        scheme: Any = method.scheme
+        return cls(scheme, method, steps, state) if _SETTINGS in state else None
+
+    def __call__(self, t: float, clock: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        """u at t, and Z with σ read at `clock`."""
+        y, gradient = self.at(t).value_and_gradient(x)
+        return attached(y, gradient, x), self._source.equation.z_from_gradient(clock, x, gradient)
+
+    def at(self, t: float) -> Field:
+        if self.scheme.pathwise:
+            raise InputError(
+                f"{type(self.scheme).__name__} gives Y and Z along whole paths, by its own "
+                "`evaluate`, so it has no function u(t, x); use solution.simulate."
+            )
+        return _AtTime(self.module, t)
+
+    @autograd_on()
+    def along(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Y and Z along the paths with these states and this noise."""
+        values, hedges = [], []
+        for part in zip(x.split(_PATHS_AT_ONCE, 1), noise.split(_PATHS_AT_ONCE, 1), strict=True):
+            with OwnDraws("evaluate"):
+                y, z = self.scheme.evaluate(self.module, self._source.given(*part))
+            values.append(y.detach())
+            hedges.append(z.detach())
+        # Y_N is Φ in every solution, whatever a penalty has left between the network and Φ.
+        terminal = self._source.equation.terminal(x[-1])
+        return torch.cat([torch.cat(values, 1)[:-1], terminal[None]]), torch.cat(hedges, 1)
+
+
+@dataclass(frozen=True)
+class _AtTime(Field):
+    network: nn.Module
+    t: float
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.network(x.new_full(x.shape[:1], self.t), x)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, gradient = value_and_gradient(self.value, x)
+        return y, finite(gradient)

@@ -1,0 +1,3 @@
+_target_: recurrent.Recurrent
+iterations: 2000
+seconds: null

@@ -1,0 +1,3 @@
+_target_: two_steps.TwoSteps
+iterations: 2000
+seconds: null
