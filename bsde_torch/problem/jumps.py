@@ -1,4 +1,6 @@
-"""Finding out whether a function of the state jumps."""
+"""Finding out whether a function of the state is discontinuous."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -7,7 +9,9 @@ from bsde_torch.core.calculus import RowFunction
 from bsde_torch.core.random import Stream
 
 CELLS = 16
-_ZOOMS = 6  # by then even a square root's cusp has shrunk below the share
+_ZOOMS = 9  # to 10⁻¹¹ of a segment, which float64 still resolves
+# Over this many zooms a root's cusp shrinks 64-fold and a pole grows, while a jump keeps its size.
+_LAST_ZOOMS, _MOST_CHANGE = 3, 1.5
 _SHARE = 1e-3  # of the function's spread; a smaller jump is ignored
 
 
@@ -18,7 +22,7 @@ def has_jump(function: RowFunction, x: Tensor) -> bool:
     """
     left, right, rows = x, x.roll(1, 0), torch.arange(len(x), device=x.device)
     shares = torch.linspace(0, 1, CELLS + 1, dtype=x.dtype, device=x.device)[:, None]
-    mixture, odd = None, x[:, 0]
+    mixture, sizes = None, []
     for _ in range(_ZOOMS):
         points = left[:, None] + shares * (right - left)[:, None]
         values = function(points.flatten(0, 1)).detach().reshape(len(x), CELLS + 1, -1)
@@ -28,9 +32,10 @@ def has_jump(function: RowFunction, x: Tensor) -> bool:
             spread = (values - values[:, :1]).square().mean((0, 1)).sqrt()
             signs = Stream(x, "probe", "jumps").normal(len(spread)).sign()
             mixture = (signs / spread).where(spread > 1e-6 * values.abs().mean((0, 1)), 0.0)
-        before, changes = odd, (values @ mixture).diff(dim=1)
+        changes = (values @ mixture).diff(dim=1)
         odd, cell = (changes - changes.median(1, keepdim=True).values).abs().max(1)
         if not odd.max() > _SHARE:
             return False
-        left, right = points[rows, cell], points[rows, cell + 1]
-    return bool(((odd > _SHARE) & (odd < 2 * before)).any())  # a pole would go on growing
+        left, right, sizes = points[rows, cell], points[rows, cell + 1], [*sizes, odd]
+    change = (sizes[-1] / sizes[-1 - _LAST_ZOOMS]).log().abs()
+    return bool(((sizes[-1] > _SHARE) & (change < math.log(_MOST_CHANGE))).any())

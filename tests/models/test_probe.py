@@ -84,6 +84,18 @@ def test_a_square_root_that_touches_zero():
         assert solve(cir, 8, forward=forward).y0 == pytest.approx(0.06 - 0.02 * (7 / 8) ** 8, 1e-6)
 
 
+@pytest.mark.parametrize("xi", [0.6, 2.0])
+def test_a_square_root_at_zero_is_no_discontinuity(xi):
+    def jumping(step):
+        def diffusion(t, x):
+            root = x[:, 1].clamp(min=0).sqrt()
+            return torch.stack([x[:, 0] * root, xi * root + step * (x[:, 1] > 0.05)], 1)
+
+        return prepare(toy([1.0, 0.04], diffusion=diffusion)).traits.jumping
+
+    assert jumping(0.0) == () and jumping(0.01) == ("diffusion",)
+
+
 def test_traits():
     assert prepare(models.OU()).traits.additive and not prepare(models.OU()).traits.constant
     assert prepare(models.Digital()).traits.terminal_jumps
