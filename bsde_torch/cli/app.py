@@ -23,7 +23,7 @@ from bsde_torch.cli.sweep import Sweep, summary
 from bsde_torch.cli.yaml_files import readable_config_dir
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, unknown
-from bsde_torch.report.events import Events
+from bsde_torch.report.events import EVENT_FILES, Events
 from bsde_torch.report.text import plain_console
 
 #: A command: it does its work and returns its error, or NaN if that is unknown.
@@ -45,10 +45,10 @@ def open_events() -> Events:
     """The run's events. In a sweep they go in a subfolder named by what differs among the jobs."""
     if Sweep.current is None:
         return Events(run_folder())
-    for place in (run_folder(), *run_folder().glob("*=*")):
-        for earlier in place.glob("events.out.tfevents.*.bsde"):
-            earlier.unlink()  # the job may have had another name when its sweep last ran
     folder = run_folder() / Sweep.current.run_name()
+    for place in {run_folder(), *run_folder().glob("*=*")} - {folder}:
+        for earlier in place.glob(EVENT_FILES):
+            earlier.unlink()  # the job may have had another name when its sweep last ran
     folder.mkdir(exist_ok=True)
     return Events(folder)
 

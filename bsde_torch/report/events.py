@@ -5,25 +5,31 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from bsde_torch.report.folder import flattened
 
+EVENT_FILES = "events.out.tfevents.*.bsde"
+
 
 class Events:
     """Writes at once and in the calling thread, so that a full disk is an ordinary error.
 
-    The folder's earlier events are replaced: callers log all that the results hold.
+    The folder's earlier events are superseded: callers log all that the results hold. Their
+    files stay, since a TensorBoard that is running stops at a file that has gone.
     """
 
     def __init__(self, folder: Path) -> None:
-        for stale in folder.glob("events.out.tfevents.*.bsde"):
-            stale.unlink()
-        self._path = folder / f"events.out.tfevents.{time.time_ns() // 10**9}.bsde"
-        self._write([Event(wall_time=time.time(), file_version="brain.Event:2")])
+        # TensorBoard reads the files in the order of their names.
+        stamps = (path.name.split(".")[3] for path in folder.glob(EVENT_FILES))
+        stamp = max([int(time.time()), *(int(s) + 1 for s in stamps if s.isdigit())])
+        self._path = folder / EVENT_FILES.replace("*", str(stamp))
+        # A reader drops what came before any start but the first that it sees.
+        start = Event(wall_time=time.time(), session_log=SessionLog(status=SessionLog.START))
+        self._write([Event(wall_time=time.time(), file_version="brain.Event:2"), start, start])
 
     def _write(self, events: list[Any]) -> None:
         buffer = io.BytesIO()

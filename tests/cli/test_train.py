@@ -54,12 +54,13 @@ def unbroken(cli):
 
 def test_a_longer_ladder_and_more_repeats_reuse_the_folder(cli, unbroken):
     cli("train", *SMALL, "steps=4")
-    (first,) = results_in("run")["runs"]
+    (first,), watching = results_in("run")["runs"], events_in("run")
     cli("train", *SMALL, "steps=[2,4,16]", "repeats=2")
     assert first in results_in("run")["runs"]  # with its seconds, so it was not run again
     assert numbers("run") == unbroken
     assert results_in("run")["rates"] == _UNBROKEN["rates"]
-    assert [event.step for event in events_in("run").Scalars("errors/y0")] == [2, 4, 16]
+    for reader in (watching.Reload(), events_in("run")):
+        assert [event.step for event in reader.Scalars("errors/y0")] == [2, 4, 16]
 
 
 @pytest.mark.parametrize(
