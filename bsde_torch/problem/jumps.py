@@ -22,7 +22,7 @@ def has_jump(function: RowFunction, x: Tensor) -> bool:
     """
     left, right, rows = x, x.roll(1, 0), torch.arange(len(x), device=x.device)
     shares = torch.linspace(0, 1, CELLS + 1, dtype=x.dtype, device=x.device)[:, None]
-    mixture, sizes = None, []
+    mixture, sizes = None, list[Tensor]()
     for _ in range(_ZOOMS):
         points = left[:, None] + shares * (right - left)[:, None]
         values = function(points.flatten(0, 1)).detach().reshape(len(x), CELLS + 1, -1)
