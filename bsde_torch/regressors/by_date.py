@@ -24,7 +24,7 @@ class StackedLayers(nn.Module):
         sizes = [dim, dim + 10, dim + 10, outputs]
         # A normalisation follows every layer and cancels its bias.
         self.weights = nn.ParameterList(
-            (2 * torch.rand(dates, m, n) - 1) * (6 / (m + n)) ** 0.5
+            (2 * torch.rand(dates, n, m) - 1) * (6 / (m + n)) ** 0.5
             for m, n in itertools.pairwise(sizes)
         )
         self.gains = nn.ParameterList(0.1 + 0.4 * torch.rand(dates, n) for n in sizes)
@@ -50,7 +50,7 @@ class StackedLayers(nn.Module):
 
         layers = {}
         for i in range(3):
-            weight = self.weights[i][k]
+            weight = self.weights[i][k].T
             if i == 0:
                 weight = normalisation(0, x)[0][:, None] * weight
             gain, shift = normalisation(i + 1, x @ weight)
@@ -62,15 +62,14 @@ class StackedLayers(nn.Module):
 
 def _stacked(tensors: Sequence[Tensor], x: Tensor) -> Tensor:
     weights, gains, shifts = tensors[:3], tensors[3:7], tensors[7:]
-    dates, paths, _ = x.shape
+    x = x.mT.contiguous()  # with the paths last, no layer has to copy its input
     for i in range(4):
         if i > 0:
-            x = torch.bmm(x if i == 1 else x.relu(), weights[i - 1])
+            x = torch.bmm(weights[i - 1], x if i == 1 else x.relu())
         # Each unit of each date is a channel of its own.
-        channels, gain, shift = x.transpose(0, 1).reshape(paths, -1), gains[i], shifts[i]
-        x = batch_norm(channels, None, None, gain.flatten(), shift.flatten(), True, eps=_EPS)
-        x = x.view(paths, dates, -1).transpose(0, 1)
-    return x
+        channels, gain, shift = x.flatten(0, 1)[None], gains[i].flatten(), shifts[i].flatten()
+        x = batch_norm(channels, None, None, gain, shift, training=True, eps=_EPS).view_as(x)
+    return x.mT.contiguous()
 
 
 class ModulesByDate(nn.Module):

@@ -1,4 +1,4 @@
-"""The unbiased Euler loss, Un-EM-BSDE: Seo 2026."""
+"""The unbiased Euler loss, Un-EM-BSDE: Seo, Lee and Lee 2026."""
 
 from torch import Tensor, nn
 

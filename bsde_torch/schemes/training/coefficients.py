@@ -27,17 +27,24 @@ class OverDates:
 
     def __init__(self, equation: Equation, clocks: Sequence[float], vectorise: bool) -> None:
         self.equation, self.clocks = equation, clocks
-        self._bare = _bare(equation) if vectorise and not equation.traits.copying else None
+        self._bare = _bare(equation) if vectorise else None
         self._times = equation.x0.new_tensor(clocks)
         self._vectorises: dict[str, bool] = {}
 
     def __call__(self, name: str, *rows: Tensor) -> Tensor:
         if self._bare and name not in self._vectorises:
             self._vectorises[name] = self._agree(name, *(row.detach() for row in rows))
-        return (self._at_once if self._vectorises.get(name) else self._one_by_one)(name, *rows)
+        if not self._vectorises.get(name):
+            return self._one_by_one(name, *rows)
+        value = self._at_once(name, *rows)
+        # The guards of single calls note where a NaN arose. On a GPU, looking would cost a wait.
+        if not self.equation.large_chunks and value.detach().sum().isnan():
+            return self._one_by_one(name, *rows)
+        return value
 
     def _at_once(self, name: str, *rows: Tensor) -> Tensor:
-        return torch.vmap(getattr(self._bare, name))(self._times, *rows)
+        copies = (row.clone() for row in (self._times, *rows))  # the model may edit them
+        return torch.vmap(getattr(self._bare, name))(*copies)
 
     def _one_by_one(self, name: str, *rows: Tensor) -> Tensor:
         arguments = zip(self.clocks, *(row.unbind() for row in rows), strict=True)

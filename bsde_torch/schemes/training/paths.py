@@ -41,6 +41,8 @@ class PathSource:
             OverDates(equation, [grid.clock(k, share) for k in range(steps)], vectorise)
             for share in (0, 1)
         )
+        #: Whether f ignored y on the first batch that was run forward.
+        self.driver_ignored_y: bool | None = None
 
     @cached_property
     def smooth_terminal(self) -> bool:
@@ -144,12 +146,21 @@ class PathBatch:
     def run_forward(self, y0: Tensor, z: Tensor) -> Tensor:
         """Y by Euler steps from y0, a number or one for each path, of shape (N + 1, batch)."""
         require_shape("paths.run_forward: z", z, "(N, batch, q)", self.dw.shape)
-        equation, grid = self.source.equation, self.source.chain.grid
-        y = [y0.expand(self.x.shape[1])]
-        for k, (z_now, noise) in enumerate(zip(z.unbind(), dot(z, self.dw).unbind(), strict=True)):
-            driver = equation.driver(grid.clock(k), self.x[k], y[k], z_now)
-            y.append(torch.add(y[k] + noise, driver, alpha=-grid.widths[k]))
-        return torch.stack(y)
+        source, y0 = self.source, y0.expand(self.x.shape[1])
+        noise, grid = dot(z, self.dw), source.chain.grid
+        if source.driver_ignored_y is not False:
+            # A driver that ignores y needs no loop over the dates. That is checked on every batch.
+            driver = self.driver(y0.expand_as(noise), z)
+            y = torch.cat([y0[None], y0 + (noise - self.h[:, None] * driver).cumsum(0)])
+            ignored = torch.equal(self.driver(y[:-1].detach(), z.detach()), driver)
+            source.driver_ignored_y = source.driver_ignored_y or ignored
+            if ignored:
+                return y
+        values = [y0]
+        for k, (z_now, noise_now) in enumerate(zip(z.unbind(), noise.unbind(), strict=True)):
+            driver = source.equation.driver(grid.clock(k), self.x[k], values[k], z_now)
+            values.append(torch.add(values[k] + noise_now, driver, alpha=-grid.widths[k]))
+        return torch.stack(values)
 
     def successors(self, count: int) -> Tensor:
         """Fresh draws of each X_{k+1} given X_k, of shape (count, N, batch, d).
