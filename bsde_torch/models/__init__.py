@@ -3,6 +3,7 @@
 import importlib
 import sys
 
+from bsde_torch.models.ambiguity import AmbiguousCall
 from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut
 from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
 from bsde_torch.models.digital import Digital
@@ -31,12 +32,12 @@ from bsde_torch.problem.reflected import ReflectedFBSDE
 from bsde_torch.problem.stopped import StoppedFBSDE
 
 __all__ = [
-    "FBSDE", "GBM", "HJB", "OU", "AllenCahn", "AmericanPut", "Barenblatt", "BarrierCall", "Basket",
-    "BenderZhang", "Burgers", "CoupledFBSDE", "DefaultRisk", "Digital", "ExitTime", "HPWBounded",
-    "HPWUnbounded", "Heston", "Kepler", "KnownValue", "Logistic", "Manufactured", "MaxCall",
-    "ProductPut", "QuadraticGradient", "ReactionDiffusion", "ReflectedFBSDE", "Regulator",
-    "SmallNoiseRegulator", "StoppedFBSDE", "Torus", "TwoRates", "TwoRatesCall", "TwoRatesSpread",
-    "Waves",
+    "FBSDE", "GBM", "HJB", "OU", "AllenCahn", "AmbiguousCall", "AmericanPut", "Barenblatt",
+    "BarrierCall", "Basket", "BenderZhang", "Burgers", "CoupledFBSDE", "DefaultRisk", "Digital",
+    "ExitTime", "HPWBounded", "HPWUnbounded", "Heston", "Kepler", "KnownValue", "Logistic",
+    "Manufactured", "MaxCall", "ProductPut", "QuadraticGradient", "ReactionDiffusion",
+    "ReflectedFBSDE", "Regulator", "SmallNoiseRegulator", "StoppedFBSDE", "Torus", "TwoRates",
+    "TwoRatesCall", "TwoRatesSpread", "Waves",
 ]  # fmt: skip
 
 # Programs and pickles may name these modules here.

@@ -16,12 +16,12 @@ from bsde_torch.problem.manufactured import Manufactured
 _MOST_DIM = 2000
 
 
-def _stream(name: str, dim: int, seed: int) -> Stream:
+def parameter_stream(name: str, dim: int, seed: int) -> Stream:
     whole_number("dim", dim, high=_MOST_DIM)
     return Stream(torch.zeros((), dtype=torch.float64), name, whole_number("seed", seed, 0))
 
 
-def _correlation_root(stream: Stream, dim: int) -> Tensor:
+def correlation_root(stream: Stream, dim: int) -> Tensor:
     """Of a correlation matrix with three common factors."""
     loadings = 0.9 * stream.uniform(dim, 3) - 0.2
     covariance = loadings @ loadings.T + (0.2 + 0.6 * stream.uniform(dim)).diag()
@@ -44,7 +44,7 @@ class Regulator(FBSDE):
     def __init__(
         self, dim: int = 10, gain: float = 0.7, horizon: float = 1.0, seed: int = 0
     ) -> None:
-        stream = _stream("regulator", dim, seed)
+        stream = parameter_stream("regulator", dim, seed)
         super().__init__(2 * stream.uniform(dim) - 1, horizon)
 
         def dense() -> Tensor:
@@ -56,7 +56,7 @@ class Regulator(FBSDE):
 
         self.register_buffer("a", 0.6 * dense() - 0.5 * torch.eye(dim))
         self.register_buffer(
-            "s", _correlation_root(stream, dim) * (0.3 + 0.4 * stream.uniform(dim, 1))
+            "s", correlation_root(stream, dim) * (0.3 + 0.4 * stream.uniform(dim, 1))
         )
         self.register_buffer("q", cost())
         self.register_buffer("g", cost())
@@ -180,11 +180,11 @@ class Basket(FBSDE):
         horizon: float = 1.0,
         seed: int = 0,
     ) -> None:
-        stream = _stream("basket", dim, seed)
+        stream = parameter_stream("basket", dim, seed)
         super().__init__((2 + 4 * stream.uniform(dim)).exp(), horizon)
         self.strike, self.rate = real_number("strike", strike), real_number("rate", rate)
         self.register_buffer(
-            "root", _correlation_root(stream, dim) * (0.12 + 0.38 * stream.uniform(dim, 1))
+            "root", correlation_root(stream, dim) * (0.12 + 0.38 * stream.uniform(dim, 1))
         )
         shares = 0.2 + stream.uniform(dim)
         self.register_buffer("weights", 100 * shares / shares.sum() / self.x0)

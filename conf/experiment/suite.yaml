@@ -1,0 +1,22 @@
+# @package _global_
+# For compare: the standard suite. Every method runs on eight problems whose u is known and whose
+# driver matters, and every trained method gets the same seconds.
+# Their drivers are written out, since one that needs autograd would use up those seconds.
+models:
+  - logistic  # d = 1, smooth
+  - two_rates_call  # d = 1, kinked
+  - hpw_unbounded  # d = 8, oscillating, no symmetry
+  - hpw_bounded  # d = 10, smooth, a function of Σx
+  - waves  # d = 10, smooth, no symmetry
+  - ambiguous_call  # d = 20, kinked, no symmetry
+  - burgers  # d = 50, a steep front in Σx
+  - barenblatt  # d = 100, smooth, a function of |x|
+steps: 16
+seconds: 3
+repeats: 2
+eval_paths: 1024
+tune:
+  picard: {depths: 4}
+  estimate: {rtols: 1e-2}
+trainer:
+  threads: 1  # so that the seconds compare like with like
