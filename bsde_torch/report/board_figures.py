@@ -6,18 +6,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter
 
+from bsde_torch.report.board_table import NO_DRIVER
 from bsde_torch.report.folder import Results
 from bsde_torch.report.leaderboard import Contestant, rows_of
-from bsde_torch.report.plots import card, legend, panels
+from bsde_torch.report.plots import card_axes, legend, log_ticks, panels
 
-_LABELS = {
-    "y0": "relative error of $Y_0$",
-    "u": "relative error of $u$",
-    "z": "relative error of $Z$",
-    "value": "$Y_0$",
-}
+_LABELS = {"y0": "error of $Y_0$", "u": "error of $u$", "z": "error of $Z$", "value": "$Y_0$"}
 _CURVE_POINTS = 40  # at which the seeds' curves are interpolated, to be averaged
 
 
@@ -33,17 +28,20 @@ def seconds_figure(field: list[Contestant], models: list[str]) -> Figure:
             _panel(axis, field, model, names[model][column])
         else:
             axis.set_visible(False)
-    legend(figure, handles=_handles(field, models), loc="outside right upper")
+    legend(figure, handles=_handles(axes), loc="outside right upper")
     return figure
 
 
 def seconds_card(field: list[Contestant], model: str) -> Figure:
     """The error that ranks the methods, alone."""
-    figure, names = card(), _known_errors(field, model)
-    _panel(figure.add_subplot(), field, model, "u" if "u" in names else names[0])
-    handles = _handles(field, [model])
-    options = {"ncols": 3, "frameon": False, "columnspacing": 0.8, "handlelength": 1.2}
-    legend(figure, handles=handles, loc="outside lower center", labelspacing=0.2, **options)
+    (figure, axis), names = card_axes(right=0.68), _known_errors(field, model)
+    name = "u" if "u" in names else names[0]
+    _panel(axis, field, model, name)
+    axis.set_ylabel("")
+    axis.set_title(f"{model}: {_LABELS[name].replace('$', '')}", parse_math=False, fontsize=9)
+    options = {"frameon": False, "labelspacing": 0.2, "handlelength": 1.0, "handletextpad": 0.4}
+    legend(figure, handles=_handles([axis]), loc="center left", bbox_to_anchor=(0.68, 0.5),
+           fontsize=7.5, **options)  # fmt: skip
     return figure
 
 
@@ -72,16 +70,21 @@ def _known_errors(field: list[Contestant], model: str) -> list[str]:
 def _style(field: list[Contestant], method: str) -> dict[str, Any]:
     """The same for a method in every panel."""
     index = list(dict.fromkeys(one.method for one in field)).index(method)
-    return {"color": colormaps["tab10"](index % 10), "marker": "osD^v"[index // 10 % 5], "ms": 4}
+    color, marker = colormaps["tab10"](index % 10), "o^sDv"[index // 10 % 5]
+    return {"color": color, "marker": marker, "ms": 4, "label": method}
 
 
-def _handles(field: list[Contestant], models: list[str]) -> list[Line2D]:
-    shown = [one for one in field if one.model in models and one.levels]
-    methods = dict.fromkeys(one.method for one in shown)
-    handles = [Line2D([], [], label=method, **_style(field, method)) for method in methods]
-    if any(one.without_driver for one in shown):
-        handles.append(Line2D([], [], label="f = 0", color="k", ls=":"))
-    return handles
+def _handles(axes: list[Any]) -> list[Line2D]:
+    """One for each label that is drawn."""
+    lines = {one.get_label(): one[0] for axis in axes for one in axis.containers}
+    lines |= {
+        line.get_label(): line for a in axes for line in a.lines if line.get_label() == NO_DRIVER
+    }
+    return [
+        Line2D([], [], label=label, c=line.get_c(), marker=line.get_marker(), ms=4,
+               ls=":" if label == NO_DRIVER else "-")
+        for label, line in lines.items()
+    ]  # fmt: skip
 
 
 def _panel(axis: Any, field: list[Contestant], model: str, name: str) -> None:
@@ -90,19 +93,14 @@ def _panel(axis: Any, field: list[Contestant], model: str, name: str) -> None:
     linear, truth = own[0].without_driver.get("y0"), own[0].truth
     if linear is not None and name in ("y0", "value"):
         height = abs(linear / truth["y0"] - 1) if truth and name == "y0" else linear
-        axis.axhline(height, color="k", ls=":")
+        axis.axhline(height, color="k", ls=":", label=NO_DRIVER)
     if any(drawn):
         axis.set(xscale="log", yscale="linear" if name == "value" else "log")
-    low, high = axis.get_xlim()
-    if high > 4 * low:  # the labels between the decades would collide
-        axis.xaxis.set_minor_formatter(NullFormatter() if high > 10 * low else _one_two_five)
+        log_ticks(axis.xaxis)
+        if name != "value":
+            log_ticks(axis.yaxis, percent=True)
     axis.set(xlabel="seconds", ylabel=_LABELS[name])
     axis.set_title(model, parse_math=False, fontsize=11)
-    axis.grid(alpha=0.25)
-
-
-def _one_two_five(value: float, position: int) -> str:
-    return f"{value:g}" if f"{value:.0e}"[0] in "25" else ""
 
 
 def _draw(axis: Any, one: Contestant, name: str, style: dict[str, Any]) -> bool:

@@ -9,7 +9,8 @@ from bsde_torch.report.text import Best, Table, number
 
 _ERRORS = {"y0_relative": "Y_0 error", "u_relative": "u error", "z_relative": "Z error"}
 _TITLES = {"value": "Y_0", **_ERRORS, "seconds": "seconds", "parameters": "parameters"}
-_NO_DRIVER = "f = 0"
+NO_DRIVER = "f = 0"
+_MOST_NAME_LETTERS = 36  # in the header of a table that is drawn on a card
 _STATUS = {"failed": "failed", "refused": "n/a"}
 
 
@@ -39,6 +40,9 @@ def headline_table(board: list[Row]) -> Table:
         key = next(key for key in ("u_relative", "y0_relative", *keys) if key in keys)
         columns = {name: _column(board, own, key, spread=False) for name, own in models.items()}
         title = _TITLES[key] + " in %" * (key in _ERRORS)
+        if len("".join(models)) > _MOST_NAME_LETTERS:
+            columns = {str(index): column for index, column in enumerate(columns.values(), 1)}
+            title += f" on the problems of cards 1 to {len(models)}"
     return Table(title, ["", *columns], _block(_ranked(board), list(columns.values())))
 
 
@@ -74,7 +78,7 @@ def _ranked(board: list[Row]) -> list[str]:
     for rows in by_model(board).values():
         for place, row in enumerate(rows):
             places[_label(board, row)].append(place)
-    return [*sorted(places, key=lambda label: fmean(places[label])), _NO_DRIVER]
+    return [*sorted(places, key=lambda label: fmean(places[label])), NO_DRIVER]
 
 
 def _quantities(board: list[Row]) -> list[str]:
@@ -100,9 +104,9 @@ def _column(board: list[Row], rows: list[Row], key: str, spread: bool = True) ->
         cells[_label(board, row)] = Best(text) if row[key] == best else text
     linear, truth = rows[0]["y0_without_driver"], rows[0]["true_y0"]
     if linear is not None and key == "value":
-        cells[_NO_DRIVER] = number(linear, ".4g")
+        cells[NO_DRIVER] = number(linear, ".4g")
     elif linear is not None and key == "y0_relative" and truth:
-        cells[_NO_DRIVER] = percent(abs(linear / truth - 1))
+        cells[NO_DRIVER] = percent(abs(linear / truth - 1))
     return cells
 
 
@@ -111,7 +115,7 @@ def _cell(key: str, mean: float, spread: float | None) -> str:
         return percent(mean, spread)
     if key == "value":
         return number(mean, ".6g") + (f"±{number(spread, '.1g')}" if spread else "")
-    return f"{mean:.1f}" if key == "seconds" else f"{mean:,}"
+    return f"{mean:.{1 if mean >= 0.95 else 2}f}" if key == "seconds" else f"{mean:,}"
 
 
 def percent(share: float, spread: float | None = None) -> str:
@@ -129,9 +133,9 @@ def _notes(board: list[Row], keys: list[str]) -> list[str]:
     notes = {
         "Errors are relative, in percent.": any(key in _ERRORS for key in keys),
         "Those of u and Z are in L² along paths.": "u_relative" in keys,
-        f"Means ± standard deviations over {count} seeds.": seeds[-1] > 1,
-        "Seconds are those of one fit.": "seconds" in keys,
-        f"The row {_NO_DRIVER} ignores the driver.": any(
+        f"Each is a mean ± a standard deviation over {count} seeds.": seeds[-1] > 1,
+        "The seconds are those of one fit.": "seconds" in keys,
+        f"The row {NO_DRIVER} is what leaving out the driver gives.": any(
             row["y0_without_driver"] is not None for row in board
         ),
         "n/a: the method cannot take the problem.": any(r["status"] == "refused" for r in board),

@@ -24,11 +24,11 @@ def log_errors(events: Events, results: Results) -> None:
     for one in contestants([results]):
         for row in (row for row in rows_of(one) if row["status"] == "ok"):
             if not row["rung"]:
-                errors = {f"{one.model}/{n} error by N": row[f"{n}_relative"] for n in SCORES}
+                errors = {f"{one.model}/error of {n} by N": row[f"{n}_relative"] for n in SCORES}
                 events.scalars(errors, row["steps"])
             for name in SCORES:
                 curve = mean_curve(one.levels[row["steps"]], name)
-                tag = f"{one.model}/{name} error by millisecond, N={row['steps']}"
+                tag = f"{one.model}/error of {name} by millisecond, N={row['steps']}"
                 for seconds, error in zip(curve[0], curve[1].mean(0), strict=True) if curve else ():
                     events.scalars({tag: float(error)}, round(1000 * seconds))
 

@@ -6,18 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bsde_torch.core.files import write_atomically
 from bsde_torch.report.events import Events
 from bsde_torch.report.text import Best, Table
 
-# TensorBoard shows an image about 400 pixels wide, so type on a figure this wide keeps its size.
-_CARD_INCHES = (4.2, 3.6)
-_CARD_ROWS, _CARD_COLUMNS = 16, 9  # more would need type too small to read
+# The pixels that a card of TensorBoard's default size shows. It shrinks a larger image by leaving
+# pixels out, which breaks the letters.
+_CARD_WIDTH, _CARD_HEIGHT, _CARD_DPI = 390, 210, 100
+_CARD_ROWS, _CARD_COLUMNS = 14, 10  # more would need type too small to read
 
 
 def panels(count: int, columns: int, title: str = "") -> tuple[Figure, list[Any]]:
@@ -36,40 +38,51 @@ def panels(count: int, columns: int, title: str = "") -> tuple[Figure, list[Any]
 
 def card() -> Figure:
     """A figure that is legible as a card of TensorBoard's default size."""
-    return Figure(figsize=_CARD_INCHES, dpi=150, layout="constrained")
+    return Figure(figsize=(_CARD_WIDTH / _CARD_DPI, _CARD_HEIGHT / _CARD_DPI), dpi=_CARD_DPI)
+
+
+def card_axes(right: float = 0.98) -> tuple[Figure, Any]:
+    """A card with one panel, which ends at the share `right` of its width."""
+    figure = card()
+    axis = figure.add_axes((0.15, 0.19, right - 0.15, 0.7))
+    axis.grid(alpha=0.25)
+    return figure, axis
 
 
 def table_card(table: Table) -> Figure:
     """A table as a card, since TensorBoard's first screen shows images and no text."""
     header, *rows = (row[:_CARD_COLUMNS] for row in [table.header, *table.rows[:_CARD_ROWS]])
     is_cut = len(header) < len(table.header) or len(rows) < len(table.rows)
-    figure, (width, height) = card(), (72 * inches for inches in _CARD_INCHES)  # in points
-    figure.set_layout_engine("none")
-    widths = np.array([max(map(len, column)) + 1.5 for column in zip(header, *rows, strict=True)])
-    slanted = widths.sum() > 60  # characters that fit in a line
-    if slanted:
-        widths = np.array([max(map(len, column)) + 1.5 for column in zip(*rows, strict=True)])
-    top = 0.72 if slanted else 0.84
-    line = min(0.08, top / (len(rows) + 0.5))
-    size = min(11, 0.8 * line * height, 1.65 * width / widths.sum())
-    edges = 0.02 + 0.96 * widths.cumsum() / widths.sum()
-    title = table.title + " (the rest is under Text)" * is_cut
-    figure.text(0.5, 0.98, title, ha="center", va="top", size=10, parse_math=False)
+    figure, points = card(), 72 / _CARD_DPI  # in a pixel
+    widths = np.array([max(map(len, column)) + 1.2 for column in zip(header, *rows, strict=True)])
+    line = min(0.1, 0.9 / (len(rows) + 1))
+    size = points * min(13, 0.85 * line * _CARD_HEIGHT, 1.6 * _CARD_WIDTH / widths.sum())
+    edges = 0.01 + 0.98 * widths.cumsum() / widths.sum()
+    title = table.title + " (more under Text)" * is_cut
+    figure.text(0.5, 0.99, title, ha="center", va="top", size=9, parse_math=False)
     for index, row in enumerate([header, *rows]):
         for column, cell in enumerate(row):
             style: dict[str, Any] = {"ha": "right" if column else "left", "size": size}
-            if index == 0 and slanted:
-                style |= {"rotation": -40, "rotation_mode": "anchor"}
             if isinstance(cell, Best):
                 style |= {"weight": "bold", "color": "C0"}
-            x = edges[column] if column else 0.02
-            figure.text(x, top - line * (index - 0.3), cell, parse_math=False, **style)
-    figure.add_artist(Line2D([0.02, 0.98], [top, top], color="k", lw=0.6))
+            x = edges[column] if column else 0.01
+            figure.text(x, 0.9 - line * (index + 0.75), cell, parse_math=False, **style)
+    figure.add_artist(Line2D([0.01, 0.99], [0.9 - 0.95 * line] * 2, color="k", lw=0.6))
     return figure
 
 
+def log_ticks(axis: Axis, percent: bool = False) -> None:
+    """A few plain numbers on a log axis, however many decades it spans."""
+    low, high = axis.get_view_interval()
+    steps = (1.0,) if high > 100 * low else (1.0, 2.0, 5.0)
+    axis.set_major_locator(LogLocator(subs=steps) if high > 6 * low else MaxNLocator(4))
+    axis.set_major_formatter(lambda value, _: f"{100 * value:g}%" if percent else f"{value:g}")
+    axis.set_minor_locator(NullLocator())
+    axis.set_tick_params(labelsize=8)
+
+
 def legend(owner: Any, *handles_and_labels: Any, **options: Any) -> None:
-    for label in owner.legend(*handles_and_labels, fontsize=8, **options).get_texts():
+    for label in owner.legend(*handles_and_labels, **{"fontsize": 8} | options).get_texts():
         label.set_parse_math(False)
 
 
@@ -79,21 +92,9 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def cut_out(figure: Figure) -> list[bytes]:
-    """Each panel of a figure that has been drawn, which is far quicker than drawing it alone."""
-    assert isinstance(figure.canvas, FigureCanvasAgg)
-    pixels, pictures = np.asarray(figure.canvas.buffer_rgba())[::-1], []
-    for box in filter(None, (axis.get_tightbbox() for axis in figure.axes)):
-        left, bottom, right, top = (max(0, round(edge)) for edge in box.padded(3).extents)
-        imsave(buffer := io.BytesIO(), pixels[bottom:top, left:right][::-1].copy(), format="png")
-        pictures.append(buffer.getvalue())
-    return pictures
-
-
-def publish(figures: dict[str, Figure], folder: Path, events: Events) -> dict[str, bytes]:
+def publish(figures: dict[str, Figure], folder: Path, events: Events) -> None:
     """Each figure as a PNG file and as a TensorBoard image."""
-    pictures = {name: png(figure) for name, figure in figures.items()}
-    for name, picture in pictures.items():
+    for name, figure in figures.items():
+        picture = png(figure)
         write_atomically(folder / "figures" / f"{name}.png", picture)
         events.image(f"figures/{name}", picture)
-    return pictures

@@ -7,8 +7,8 @@ from rich.console import Console
 from bsde_torch.core.files import write_atomically
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder
-from bsde_torch.report.plots import cut_out, png, publish, table_card
-from bsde_torch.report.study_figures import study_figures
+from bsde_torch.report.plots import png, publish, table_card
+from bsde_torch.report.study_figures import order_card, study_figures
 from bsde_torch.report.study_tables import error_rows, headline_table, study_tables
 from bsde_torch.report.text import csv_text
 from bsde_torch.schemes.monitor import Reading
@@ -43,9 +43,7 @@ def report_study(folder: RunFolder, events: Events, console: Console) -> None:
     publish(figures, folder.path, events)
     # TensorBoard opens on the first tags in the alphabet, and can neither smooth nor clip these.
     events.image("convergence/0 all errors", png(table_card(headline_table(results))))
-    if "orders" in figures:
-        panels = zip(results["rates"], cut_out(figures["orders"]), strict=True)
-        for index, (name, picture) in enumerate(panels, 1):
-            events.image(f"convergence/{index} {name}", picture)
+    for index, name in enumerate(results["rates"] if "orders" in figures else (), 1):
+        events.image(f"convergence/{index} {name}", png(order_card(results, name)))
     for table in tables:
         table.print(console)

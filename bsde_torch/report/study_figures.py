@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, NullLocator
+from matplotlib.ticker import NullLocator
 
-from bsde_torch.analysis.orders import Point, pooled_points
+from bsde_torch.analysis.orders import pooled_points
 from bsde_torch.analysis.study import SUCCESSIVE
 from bsde_torch.report.folder import Results
-from bsde_torch.report.plots import legend, panels
+from bsde_torch.report.plots import card_axes, legend, log_ticks, panels
 from bsde_torch.report.solution_figures import exercise_figure, paths_figure, profile_figure
 from bsde_torch.report.study_tables import has_orders
 
@@ -44,27 +44,26 @@ def orders_figure(results: Results, rates: dict[str, Any]) -> Figure:
     title = "{model}: {scheme} scheme, {forward} steps, {regressor}".format(**results["names"])
     figure, axes = panels(len(rates), 4 if len(rates) <= 8 else 5, title)
     for axis, (name, rate) in zip(axes, rates.items(), strict=True):
-        order = (
-            ""
-            if rate["order"] is None
-            else f" {rate['order']:.2f} ± {rate['high'] - rate['order']:.2f}"
-        )
-        axis.set_title(f"{name}:{order} {rate['verdict'] or ''}", fontsize=10)
-        points = [p for p in pooled_points(results["runs"], name) if p.error > p.rounding]
-        if not points:
-            axis.text(
-                0.5,
-                0.5,
-                "zero to rounding" if rate["verdict"] == "exact" else "no data",
-                ha="center",
-            )
-            axis.set(xticks=[], yticks=[])
-            continue
-        _error_panel(axis, points, rate)
+        _order_panel(axis, results, name, rate)
     return figure
 
 
-def _error_panel(axis: Any, points: list[Point], rate: dict[str, Any]) -> None:
+def order_card(results: Results, name: str) -> Figure:
+    figure, axis = card_axes()
+    _order_panel(axis, results, name, results["rates"][name])
+    return figure
+
+
+def _order_panel(axis: Any, results: Results, name: str, rate: dict[str, Any]) -> None:
+    order = rate["order"]
+    measured = "" if order is None else f" {order:.2f} ± {rate['high'] - order:.2f}"
+    axis.set_title(f"{name}:{measured} {rate['verdict'] or ''}", fontsize=10)
+    points = [p for p in pooled_points(results["runs"], name) if p.error > p.rounding]
+    if not points:
+        text = "zero to rounding" if rate["verdict"] == "exact" else "no data"
+        axis.text(0.5, 0.5, text, ha="center")
+        axis.set(xticks=[], yticks=[])
+        return
     for counts, label, face in ((True, "measured", "C0"), (False, "too noisy to count", "white")):
         shown = [p for p in points if p.counts == counts]
         if shown:
@@ -88,9 +87,8 @@ def _error_panel(axis: Any, points: list[Point], rate: dict[str, Any]) -> None:
     axis.set(xscale="log", yscale="log")
     axis.set_xticks(steps, [f"{n:g}" for n in steps])
     axis.xaxis.set_minor_locator(NullLocator())
-    if max(p.error for p in points) > 30 * min(p.error for p in points):
-        axis.yaxis.set_minor_formatter(NullFormatter())
-    axis.tick_params(which="both", labelsize=8)
+    log_ticks(axis.yaxis)
+    axis.tick_params(labelsize=8)
     axis.set_xlabel("N (against N/2)" if rate["against"] == SUCCESSIVE else "N")
     legend(axis)
 

@@ -96,7 +96,7 @@ def _levels(results: Results) -> tuple[Table, Table]:
         ]
         return Table(title, ["error", *(f"N={n}" for n in ladder)], rows, notes)
 
-    noisy = f"* Too much of it is due to {sources} for it to count towards an order."
+    noisy = f"* So much of this error is due to {sources} that no order is fitted to it."
     return (
         table("Errors", value, [noisy] * drowned),
         table(f"Percent of each error due to {sources}", shares, ["The rest is discretisation."]),
@@ -120,7 +120,7 @@ def _orders(title: str, rates: dict[str, Any], last_notes: Sequence[str] = ()) -
         rows.append([name, theory, order, interval, limit, rate["verdict"] or "-"])
         if rate["against"] == SUCCESSIVE:
             grouped[
-                "from differences between successive levels, as no closed form is known"
+                "measured as the difference between two values of N, as the true one is not known"
             ].append(name)
         if rate["theory"] is None:
             grouped[
@@ -131,8 +131,8 @@ def _orders(title: str, rates: dict[str, Any], last_notes: Sequence[str] = ()) -
     notes = [f"{', '.join(names)}: {note}." for note, names in grouped.items()]
     notes.append(
         "The order is the slope of log error against log 1/N, and the limit is where that slope "
-        "tends as N grows. Slopes drift at small N, so the verdict is 'agrees' if the theory lies "
-        f"within {DRIFT} of a narrow interval."
+        "tends as N grows. Slopes drift at small N, so the verdict is 'agrees' if the interval is "
+        f"narrow and the theoretical order lies within {DRIFT} of it."
     )
     header = ["error", "theory", "order", "95% interval", "limit", "verdict"]
     return Table(title, header, rows, [*notes, *last_notes])
@@ -190,8 +190,9 @@ def _limit_law(laws: list[dict[str, Any]]) -> Table:
             )
     header = ["T", "factor", "of", "variance ratio", "KS distance", "verdict"]
     notes = [
-        "The factor is 1/sqrt(2) as printed and sqrt(T/2) corrected. The ratio is at the finest N; "
-        "the distance is at the coarsest and the finest."
+        "The limit law has a factor that the paper prints as 1/sqrt(2), and that we correct to "
+        "sqrt(T/2). The ratio of the measured variance to the law's is at the largest N. The "
+        "Kolmogorov–Smirnov distance is at the smallest N and at the largest."
     ]
     return Table("Limit law of sqrt(N) times the error", header, rows, notes)
 
