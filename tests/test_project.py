@@ -97,7 +97,10 @@ def test_the_docs_show_the_examples_that_are_tested(name):
     assert len(source.splitlines()) < 30
 
 
-@pytest.mark.parametrize("name", options("experiment"))
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n == "suite")) for n in options("experiment")],
+)
 def test_experiments_build_all_their_parts(cli, name, monkeypatch):
     def stop(self, steps, bar, label=""):
         built.append(self.ladder)

@@ -8,6 +8,7 @@ from bsde_torch.analysis.snapshots import value_without_driver
 from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.core.errors import real_number
 from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.base import unreported
 from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
@@ -23,7 +24,7 @@ def silent(label: str, size: int) -> Callable[[float], None]:
 
 
 def plan_comparison(
-    model: FBSDE, scheme: Any, seconds: float | None, **keys: Any
+    model: FBSDE, equation: Equation, scheme: Any, seconds: float | None, **keys: Any
 ) -> Study | RivalStudy:
     """Check one method of a comparison. `keys` are those of `plan_study`."""
     if seconds is not None:
@@ -31,10 +32,9 @@ def plan_comparison(
         if isinstance(scheme, TrainedScheme):
             scheme = scheme.with_seconds(seconds)
     if isinstance(scheme, Rival):
-        taken = ("steps", "seed", "repeats", "device", "dtype")
-        return RivalStudy(model, scheme, **{key: keys[key] for key in taken})
+        return RivalStudy(model, equation, scheme, keys["steps"], keys["seed"], keys["repeats"])
     keys |= {"errors": list(COMPARED), "limit_law": False}
-    return plan_study(model, scheme=scheme, with_budget=False, **keys)
+    return plan_study(model, equation, scheme=scheme, with_budget=False, **keys)
 
 
 class Entry:

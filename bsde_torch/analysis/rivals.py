@@ -14,7 +14,6 @@ from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_numb
 from bsde_torch.estimation.search import Search
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.probe import prepare
 
 _MOST_DEPTH = 8
 _USUAL_DEPTHS = (2, 3, 4)
@@ -44,9 +43,9 @@ class RivalStudy:
     """What a `Study` is for a scheme. The number of a rung stands in the place of N."""
 
     def __init__(
-        self, model: FBSDE, rival: Rival, steps: Any, seed: int, repeats: int, **place: Any
+        self, model: FBSDE, equation: Equation, rival: Rival, steps: Any, seed: int, repeats: int
     ) -> None:
-        self.equation, self._rival = prepare(model, **place), rival
+        self.equation, self._rival = equation, rival
         self._labels = rival.rungs(self.equation, checked_ladder(steps, [16]))
         self.ladder, self.seeds = list(self._labels), checked_seeds(seed, repeats)
         self.truth = find_truth(model, self.equation)[1]

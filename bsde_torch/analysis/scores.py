@@ -16,7 +16,7 @@ from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import chunk_sizes
 from bsde_torch.problem.closed_form import ClosedForm
 from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.monitor import Reading
+from bsde_torch.schemes.monitor import Reading, Stopwatch
 from bsde_torch.solver.simulation import Paths, simulate
 from bsde_torch.solver.solution import DiscreteFunctions
 
@@ -26,6 +26,9 @@ _MOST_NUMBERS = 2**22  # of X in one chunk of paths, which bounds the memory
 # A fit in training is measured whenever its iterations have grown by this factor, which gives
 # about ten points that are even on a log axis, and on so few paths that this costs little.
 _GROWTH, _CURVE_PATHS = 1.4, 256
+# Where a snapshot is dear, points are left out, so that measuring takes about these seconds and
+# this share of the fit's own.
+_FREE_SECONDS, _MEASURING_SHARE = 1.0, 0.2
 
 
 def relative_y0(y0: float, truth: dict[str, Any] | None) -> float | None:
@@ -66,13 +69,17 @@ class Curve:
     seed: int
     points: list[Scores] = field(default_factory=list)
     _next: float = 0.0
+    _spent: float = 0.0
 
     def __call__(self, reading: Reading) -> Scores | None:
         point = reading.measured  # if a resumed fit repeats this reading
-        if reading.snapshot is not None and reading.iteration >= self._next and self.truth:
+        affordable = self._spent < _FREE_SECONDS + _MEASURING_SHARE * reading.seconds
+        if reading.snapshot and self.truth and reading.iteration >= self._next and affordable:
+            clock = Stopwatch()
             level = DiscreteFunctions(self.method, self.steps, reading.snapshot())
             errors = relative_errors(level, self.closed, self.truth, _CURVE_PATHS, self.seed)
             point = {"seconds": reading.seconds} | errors
+            self._spent += clock.seconds
         if point is not None:
             self.points.append(point)
             self._next = _GROWTH * reading.iteration

@@ -24,7 +24,7 @@ from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.steps import has_exact_paths
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.probe import prepare
+from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.schemes.monitor import Reading
 from bsde_torch.schemes.training.path_scheme import is_pathwise
@@ -206,6 +206,7 @@ def _course(level: DiscreteFunctions, readings: list[Reading]) -> dict[str, Any]
 
 def plan_study(
     model: FBSDE,
+    equation: Equation,
     steps: Any,
     *,
     seed: int,
@@ -216,14 +217,11 @@ def plan_study(
     limit_law: bool,
     paths: Any,
     nodes: Any,
-    device: Any,
-    dtype: Any,
     with_budget: bool = True,
     **parts: Any,
 ) -> Study:
     """Check the keys of `train`, and fill in what is `auto`. `parts` go to `choose_method`."""
     paths, nodes, eval_paths = (None if v == "auto" else v for v in (paths, nodes, eval_paths))
-    equation = prepare(model, device, dtype)
     method = choose_method(equation, paths=paths, nodes=nodes, **parts)
     ladder = checked_ladder(steps, policy.ladder(equation, method.targets))
     for count in (ladder[-1], ladder[0]):

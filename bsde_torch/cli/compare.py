@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,13 @@ from bsde_torch.cli.config import (
     search_folders,
     settings_of,
 )
-from bsde_torch.cli.levels import GROWING, ComparedLevels, Levels
+from bsde_torch.cli.levels import BUDGETS, GROWING, ComparedLevels, Levels, Problem, problem_of
 from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Launcher, Runtime
+from bsde_torch.cli.sweep import Sweep
 from bsde_torch.core.errors import InputError, Mismatch, unknown
 from bsde_torch.report.comparison import report_comparison
+from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder, read_results
 from bsde_torch.report.leaderboard import contestants, leaderboard, overall_error
 from bsde_torch.report.text import plain_console
@@ -41,26 +44,47 @@ def compare(config: DictConfig) -> float:
     settings, path = settings_of(config, "compare"), app.run_folder()
     runtime = Launcher(settings["trainer"], "compare").launch()
     header = {"command": "compare", "settings": settings}
-    folder = RunFolder(path, header, growing=(*GROWING, *_LISTS, "tune", "folders"))
+    # Each method's own folder refuses a change of `tune` or of a budget that it cannot take.
+    folder = RunFolder(path, header, growing=(*GROWING, *BUDGETS, *_LISTS, "tune", "folders"))
     planned: list[Levels] = []
     if settings["folders"]:
         others = _existing(_listed("folders", settings["folders"]))
     else:
         planned, others = _plan(config, settings, path, runtime)
     with folder.locked():
+        events = app.open_events()
+        _log_by_method(planned, path / (Sweep.current.run_name() if Sweep.current else ""))
         if planned:
             folder.update({"environment": environment(planned[0].study.equation.x0)})
         with WorkBar(sum(levels.work for levels in planned)) as bar:
             results = run_entries(planned, bar.piece)[0] + others
         field = contestants(results)
         folder.update(_joined(results) | {"leaderboard": leaderboard(field)})
-        report_comparison(folder, field, app.open_events(), plain_console())
+        report_comparison(folder, field, events, plain_console())
     app.say_where(path)
     runs = folder.results["runs"]
     failed = sum(run["status"] != "ok" for run in runs)
     if failed and planned:
-        raise app.Unfinished(f"{failed} of {len(runs)} fits failed; the leaderboard says why.")
+        raise app.Unfinished(
+            f"{failed} of {len(runs)} fits failed; the notes under the table say why."
+        )
     return overall_error(folder.results["leaderboard"])
+
+
+def _folder_name(names: Iterable[str]) -> str:
+    return "+".join(re.sub(r"[^\w.-]", lambda m: f"%{ord(m[0]):02X}", name) for name in names)
+
+
+def _log_by_method(planned: list[Levels], path: Path) -> None:
+    """A method is one run of TensorBoard, with one colour, on all problems."""
+    names, runs = [levels.results["names"] for levels in planned], dict[Path, Events]()
+    varied = [key for key in ("regressor", "forward") if len({own[key] for own in names}) > 1]
+    for levels, own in zip(planned, names, strict=True):
+        folder = path / "curves" / _folder_name(own[key] for key in ("scheme", *varied))
+        if folder not in runs:
+            folder.mkdir(parents=True, exist_ok=True)
+            runs[folder] = Events(folder)
+        levels.log_to(runs[folder])
 
 
 def _joined(results: list[Results]) -> Results:
@@ -129,6 +153,7 @@ def _plan(
     written: Any = OmegaConf.to_container(config)
     written = settings | {group: written[group] for group in GROUPS} | {"tune": _tuning(settings)}
     planned, refused, rivals = list[Levels](), [], set()
+    problems: dict[str, Problem] = {}
     for parts in itertools.product(*(_members(written, group).items() for group in GROUPS)):
         names = {group: name for group, (name, _) in zip(GROUPS, parts, strict=True)}
         own: Settings = {group: part for group, (_, part) in zip(GROUPS, parts, strict=True)}
@@ -136,16 +161,17 @@ def _plan(
         own = {group: whole[group] for group in GROUPS}
         own |= {key: settings[key] for key in _SHARED}
         own |= {"start": None, "errors": list(COMPARED), "limit_law": False}
-        subfolder = "+".join(
-            re.sub(r"[^\w.-]", lambda m: f"%{ord(m[0]):02X}", n) for n in names.values()
-        )
-        folder = path / "methods" / subfolder
+        folder = path / "methods" / _folder_name(names.values())
         if _is_rival("scheme", names["scheme"]):
             if (names["model"], names["scheme"]) in rivals:
                 continue  # it takes no other parts
             rivals.add((names["model"], names["scheme"]))
+        if (key := repr(own["model"])) not in problems:
+            problems[key] = problem_of(own, runtime)
         try:
-            planned.append(ComparedLevels(own, names, folder, runtime, "compare method"))
+            planned.append(
+                ComparedLevels(own, names, folder, runtime, "compare method", problems[key])
+            )
         except Mismatch as error:
             refused.append({"names": names, "settings": own, "runs": [], "refused": str(error)})
     if not planned:

@@ -9,6 +9,10 @@ from bsde_torch.analysis.rivals import RivalStudy
 from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.cli.config import Settings, build, environment
 from bsde_torch.cli.runtime import Runtime
+from bsde_torch.core.team import Team
+from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.probe import prepare
 from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import RunFolder, differing_keys, flattened, read_results
@@ -18,8 +22,12 @@ from bsde_torch.schemes.training.checkpoint import BUDGET_KEYS
 from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
 
+#: A model, and the same probed and placed. Probing may take seconds, so methods share it.
+Problem = tuple[FBSDE, Equation]
 # These may differ from a folder's own settings, since they leave finished levels as they are.
 GROWING = ("steps", "repeats", "trainer.threads")
+# These may be raised, and each trained fit then goes on from its checkpoint.
+BUDGETS = ("seconds", *(f"{part}.{key}" for part in ("scheme", "regressor") for key in BUDGET_KEYS))
 
 _STUDY_KEYS = (
     "steps", "spacing", "seed", "repeats", "paths", "nodes", "errors", "p", "eval_paths",
@@ -39,28 +47,40 @@ def _raised_budgets(settings: Settings, path: Path) -> list[str]:
     """The keys by which these settings train for longer than the folder's own did."""
     file, new = path / "results.json", flattened(settings)
     old = flattened(read_results(file)["settings"]) if file.exists() else {}
-    keys = (f"{part}.{key}" for part in ("scheme", "regressor") for key in BUDGET_KEYS)
-    pairs = {key: (old.get(key), new.get(key)) for key in ("seconds", *keys)}
+    pairs = {key: (old.get(key), new.get(key)) for key in BUDGETS}
     return [key for key, (before, now) in pairs.items() if before and now and now > before]
 
 
-def _planned(settings: Settings, path: Path, runtime: Runtime, command: str) -> Study | RivalStudy:
-    parts = ("model", "scheme", "forward", "regressor", "start")
-    keys = {key: build(key, settings[key]) for key in parts}
-    keys |= {key: settings[key] for key in _STUDY_KEYS} | {"targets": _targets(settings, path)}
-    keys |= {"device": runtime.device, "dtype": runtime.dtype, "team": runtime.team}
+def problem_of(settings: Settings, runtime: Runtime) -> Problem:
+    model = build("model", settings["model"])
+    return model, prepare(model, runtime.device, runtime.dtype)
+
+
+def _planned(
+    problem: Problem, settings: Settings, path: Path, team: Team, command: str
+) -> Study | RivalStudy:
+    keys = {key: build(key, settings[key]) for key in ("scheme", "forward", "regressor", "start")}
+    keys |= {key: settings[key] for key in _STUDY_KEYS}
+    keys |= {"targets": _targets(settings, path), "team": team}
     if command == "train":
-        return plan_study(**keys)
-    return plan_comparison(seconds=settings["seconds"], **keys)
+        return plan_study(*problem, **keys)
+    return plan_comparison(*problem, seconds=settings["seconds"], **keys)
 
 
 class Levels(Entry):
     """Making one checks all the settings, and writes nothing."""
 
     def __init__(
-        self, settings: Settings, names: dict[str, str], path: Path, runtime: Runtime, command: str
+        self,
+        settings: Settings,
+        names: dict[str, str],
+        path: Path,
+        runtime: Runtime,
+        command: str,
+        problem: Problem | None = None,
     ) -> None:
-        study, self.team = _planned(settings, path, runtime, command), runtime.team
+        problem, self.team = problem or problem_of(settings, runtime), runtime.team
+        study = _planned(problem, settings, path, self.team, command)
         header = {
             "command": command,
             "settings": settings | {"steps": study.ladder},
@@ -118,12 +138,9 @@ class Levels(Entry):
 
 
 class ComparedLevels(Levels):
-    """A method of a comparison, which is a run of its own in TensorBoard."""
+    """A method of a comparison, whose errors are logged as soon as it has finished a problem."""
 
     def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
-        if self.events is None:
-            self.folder.path.mkdir(parents=True, exist_ok=True)
-            self.log_to(Events(self.folder.path))
         super().run_level(steps, progress, label)
         if self.events and steps == self.ladder[-1]:
             log_errors(self.events, self.results)

@@ -19,6 +19,7 @@ from bsde_torch.core.files import write_atomically
 from bsde_torch.report.text import Best, Table, number
 
 _LONGEST_NAME = 120  # of a job's TensorBoard run, well within a file name's 255 bytes
+_LONG_NUMBER = re.compile(r"\d+\.\d{10,}(e[+-]\d+)?")  # as a tuning sweeper draws them
 _RETURNED = {
     "train": "the relative error at the largest N: of u if it is known, and otherwise of Y_0",
     "compare": "the geometric mean of its methods' relative errors at the largest N: of u if it "
@@ -60,8 +61,9 @@ class Sweep(Callback):
         return " ".join(word for word in words if word.partition("=")[0] not in self._fixed)
 
     def run_name(self) -> str:
-        """The same as the name of a folder, by which TensorBoard names a run."""
-        name = re.sub(r"[^\w=.,+\[\]-]", "_", self.job_name().replace(" ", ","), flags=re.ASCII)
+        """The job's name as that of a folder, by which TensorBoard names a run."""
+        name = _LONG_NUMBER.sub(lambda found: f"{float(found[0]):.4g}", self.job_name())
+        name = re.sub(r"[^\w=.,+\[\]-]", "_", name.replace(" ", ","), flags=re.ASCII)
         return name[:_LONGEST_NAME]
 
     def leave(self, error: float, status: int = 0, message: str = "") -> None:

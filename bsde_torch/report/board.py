@@ -12,6 +12,7 @@ from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, Mismatch, unknown
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.report.board_figures import seconds_figure
 from bsde_torch.report.board_table import board_table, reasons
@@ -122,16 +123,17 @@ def compare(
     """
     shared: dict[str, Any]
     shared = {"steps": steps, "seconds": seconds, "repeats": repeats, "seed": seed, "p": 2}
-    shared |= {"spacing": spacing, "eval_paths": eval_paths, "device": device, "dtype": dtype}
+    shared |= {"spacing": spacing, "eval_paths": eval_paths}
     parts = {"scheme": None, "forward": forward, "regressor": regressor, "targets": "auto"}
     parts |= {"paths": None, "nodes": None}
     chosen = {name: _parts(one, parts) for name, one in _named("methods", methods).items()}
     entries, refused = [], []
     for title, model in _named("models", models).items():
+        equation = prepare(model, device, dtype)
         for name, own in chosen.items():
             results = _header(title, name)
             try:
-                study = plan_comparison(model, **own, **shared)
+                study = plan_comparison(model, equation, **own, **shared)
                 entries.append(Entry(study, results | {"truth": study.truth}))
             except Mismatch as error:
                 refused.append(results | {"refused": str(error)})

@@ -14,6 +14,7 @@ from bsde_torch.forward.starts import Start
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.problem.closed_form import ClosedForm
+from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.report.folder import Results, strict
 from bsde_torch.report.solution_figures import exercise_figure, paths_figure
@@ -98,9 +99,10 @@ def convergence(
         InputError: For a wrong model or setting.
     """
     study: Study = plan_study(
-        model, steps, scheme=scheme, forward=forward, regressor=regressor, spacing=spacing,
-        seed=seed, repeats=repeats, targets=targets, paths=paths, nodes=nodes, start=start,
-        errors=errors, p=p, eval_paths=eval_paths, limit_law=limit_law, device=device, dtype=dtype,
+        model, prepare(model, device, dtype), steps, scheme=scheme, forward=forward,
+        regressor=regressor, spacing=spacing, seed=seed, repeats=repeats, targets=targets,
+        paths=paths, nodes=nodes, start=start, errors=errors, p=p, eval_paths=eval_paths,
+        limit_law=limit_law,
     )  # fmt: skip
     done = {(n, seed): study.run(n, seed) for n in study.ladder for seed in study.seeds}
     runs = strict([run for run, _ in done.values()])

@@ -30,7 +30,7 @@ def test_a_scheme_and_a_regressor_from_outside_take_part(cli):
     assert "theta/grid" in Path("run/leaderboard.tex").read_text()
     images = sorted(events_in("run").Tags()["images"])
     assert images == ["0 leaderboard/0 table", "0 leaderboard/1 ou", "figures/work_precision_1_ou"]
-    by_steps = events_in("run/methods/ou+theta+grid+euler").Scalars("ou/u error by N")
+    by_steps = events_in("run/curves/theta+grid").Scalars("ou/error of u by N")
     assert [event.step for event in by_steps] == [4, 8]
     assert by_steps[1].value == pytest.approx(float(linear["u_relative"]))
 
@@ -60,6 +60,22 @@ def test_a_method_that_diverges_is_a_row(cli):
     assert done.status == 1
     assert [row["status"] for row in board().values()] == ["ok", "failed"]
     assert "too large for the driver" in board()["explicit", "4"]["reason"]
+
+
+def test_an_lstm_takes_part_and_goes_on_under_a_raised_budget(cli):
+    def run(iterations):
+        words = ("model=logistic", "scheme=recurrent", "steps=2", "repeats=1", "eval_paths=32")
+        done = cli("compare", *EXAMPLES, *words, f"scheme.iterations={iterations}")
+        return done, results_in("run")["runs"][0]
+
+    done, first = run(10)
+    assert done.status == 0 and first["relative"]["u"] > 0
+    assert events_in("run/curves/recurrent").Scalars("logistic/error of u by millisecond, N=2")
+    longer = run(20)[1]
+    assert longer["training"]["continued_from"] == [10]
+    assert longer["curve"][0] == first["curve"][0]
+    done, kept = run(5)
+    assert done.status == 2 and "scheme.iterations (20 -> 5)" in done.err and kept == longer
 
 
 def test_tune_reaches_the_default_regressor(cli):

@@ -23,6 +23,16 @@ def test_launchers_give_the_serial_numbers(cli, tmp_path, launcher):
     assert results_in("sweep/0")["environment"]["threads"] == 1
 
 
+@pytest.mark.slow
+def test_the_suite_runs_under_a_launcher(cli, tmp_path):
+    words = ("--multirun", "hydra/launcher=joblib", "experiment=suite", "models=logistic,waves")
+    words += ("schemes=[additive]", "seconds=0.2", "steps=2", "hydra.sweep.dir=sweep")
+    done = run_script("compare", *words, cwd=tmp_path, timeout=300)
+    assert done.returncode == 0 and "2 of 2 jobs finished" in done.stdout, done.stderr
+    assert cli("compare", "folders=[sweep]").status == 0
+    assert [row["model"] for row in results_in("run")["leaderboard"]] == ["logistic", "waves"]
+
+
 def test_ddp_in_low_dimension(tmp_path):
     done = run_script("train", *SMALL, *DDP, "errors=all", cwd=tmp_path, timeout=300)
     assert done.returncode == 0, done.stderr
