@@ -8,6 +8,7 @@ nav:
   - estimate.md
   - exercise.md
   - control.md
+  - schemes.md
   - comparing.md
   - extending.md
   - paper.md

@@ -70,6 +70,12 @@ def test_the_examples_of_parts_run():
     assert run_examples("docs/extending.md")["solution"].y0 == pytest.approx(16.0945, rel=0.01)
 
 
+@pytest.mark.slow
+def test_the_example_of_a_comparison_runs():
+    rows = run_examples("docs/comparing.md")["rows"]
+    assert len(rows) == 8 and all(row["u"] < 1 for row in rows)
+
+
 def test_the_version_is_the_one_cited():
     assert f"version: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
 

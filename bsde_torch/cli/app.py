@@ -26,7 +26,7 @@ from bsde_torch.core.errors import InputError, unknown
 from bsde_torch.report.events import EVENT_FILES, Events
 from bsde_torch.report.text import plain_console
 
-#: A command: it does its work and returns its error, or NaN if that is unknown.
+#: A command: it does its work and returns its error, or infinity if that is unknown.
 Task = Callable[[DictConfig], float]
 BAD_INPUT, UNFINISHED, INTERRUPTED = 2, 1, 130
 _OPTIONAL_LAUNCHERS = ("joblib", "submitit_local", "submitit_slurm", "ray")

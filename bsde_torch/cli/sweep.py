@@ -95,4 +95,7 @@ def summary(outcomes: list[Outcome], command: str) -> Table:
         rows.append([f"{one.job} {one.name}", status, Best(error) if best else error])
     failed = sum(one.status > 0 for one in outcomes)
     title = f"The sweep: {len(outcomes) - failed} of {len(outcomes)} jobs finished"
-    return Table(title, ["job", "status", "error"], rows, [f"A job returns {_RETURNED[command]}."])
+    notes = [f"A job returns {_RETURNED[command]}."]
+    if len(errors) + failed < len(outcomes):
+        notes.append("Where no true value is known it returns infinity, so nothing can be tuned.")
+    return Table(title, ["job", "status", "error"], rows, notes)

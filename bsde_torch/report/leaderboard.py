@@ -170,7 +170,7 @@ def by_model(board: list[Row]) -> dict[str, list[Row]]:
 
 
 def overall_error(board: list[Row]) -> float:
-    """What a tuning sweep minimises; NaN if no truth is known.
+    """What a tuning sweep minimises. It is infinite if no truth is known, as Optuna refuses NaN.
 
     It is the geometric mean over problems and methods of the relative error at the largest N:
     that of u where it is known, and otherwise that of Y_0.
@@ -179,4 +179,4 @@ def overall_error(board: list[Row]) -> float:
     finest = {(row["model"], row["method"]): row for row in good}.values()
     errors = [r["y0_relative"] if r["u_relative"] is None else r["u_relative"] for r in finest]
     known = [error for error in errors if error is not None]
-    return math.prod(error ** (1 / len(known)) for error in known) if known else math.nan
+    return math.prod(error ** (1 / len(known)) for error in known) if known else math.inf

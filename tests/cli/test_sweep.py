@@ -31,3 +31,6 @@ def test_a_job_returns_its_error(cli, monkeypatch):
     (row,) = results_in("sweep/0")["leaderboard"]
     assert returned == [pytest.approx(row["u_relative"]), float("inf")]
     assert runs_in_tensorboard() == ["sweep/0/steps=2", "sweep/0/steps=2/curves/explicit"]
+    unknown = ("model=allen_cahn", "model.dim=1", "hydra.sweep.dir=unknown")
+    done = cli("compare", "--multirun", *SMALL[1:-1], *unknown, "schemes=[picard]", "steps=1")
+    assert done.status == 0 and returned[-1] == float("inf") and "no true value" in done.out
