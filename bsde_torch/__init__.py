@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bsde_torch import events
     from bsde_torch.core.errors import Diverged, InputError, ModelWarning, OutsideFitWarning
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.forward import Box, Gaussian
@@ -24,7 +25,7 @@ __version__ = "0.2.0"
 __all__ = [
     "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
     "InputError", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
-    "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "estimate",
+    "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "estimate", "events",
     "plot_exercise", "plot_paths", "solve",
 ]  # fmt: skip
 
@@ -41,7 +42,7 @@ _HOMES = (
 
 def __getattr__(name: str) -> Any:
     # On demand, so that the commands can prepare the interpreter before PyTorch is imported.
-    if name in ("models", "forward", "regressors", "schemes"):
+    if name in ("events", "models", "forward", "regressors", "schemes"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,8 +10,8 @@ from bsde_torch import __version__
 from bsde_torch.cli.levels import Levels
 
 LAYERS = [
-    "core", "problem", "models", "forward", "regressors", "schemes", "solver", "estimation",
-    "analysis", "report", "cli",
+    "core", "events", "problem", "models", "forward", "regressors", "expectations", "schemes",
+    "solver", "estimation", "analysis", "report", "cli",
 ]  # fmt: skip
 
 

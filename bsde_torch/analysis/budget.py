@@ -7,9 +7,9 @@ import numpy as np
 
 from bsde_torch.analysis.claims import CLAIMS
 from bsde_torch.core.devices import to_numpy
-from bsde_torch.estimation.clouded import linearised
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.curvature import curved_directions
+from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder
 from bsde_torch.problem.gradients import passes, require_driver_gradient
 from bsde_torch.schemes.base import Method
@@ -41,9 +41,9 @@ def can_correct(method: Method) -> bool:
 
 def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> FitErrors:
     """From the residuals of the paper's scheme, which also correct Y^N_0."""
-    level = linearised(functions)
+    level = Linearised(functions)
     correction = Correction([level], seed)
-    correction.draw(paths // 8 if level.noise_free or level.equation.contract else paths)
+    correction.draw(paths // 8 if not level.method.expectation.sparse else paths)
     value, stderr = correction.y0([1.0])
     z0, z0_stderr = correction.z0([1.0])
     everywhere = Remainder(level, None, seed)
@@ -52,7 +52,10 @@ def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> Fit
     remainder.branches *= 1 if level.noise_free else 8
     remainder.draw(256)
     (rest, rest_error), (y, z) = remainder.value(), everywhere.fit_errors()
-    if level.y0 != functions.y0:  # the equation ends at once, so the fit does not enter
+    equation = functions.equation
+    settled = equation.events.at(0.0, equation.x0[None]).settle(equation.x0.new_tensor([level.y0]))
+    value += functions.y0 - level.y0  # what the events of time 0 add
+    if settled.keep == 0:  # the equation ends at once, so the fit does not enter
         value, stderr, z0, z0_stderr = functions.y0 - rest, 0.0, to_numpy(functions.z0), 0 * z0
     z0_error = np.linalg.norm(np.hypot(z0 - to_numpy(functions.z0), z0_stderr))
     # The norms are means over the dates, and the errors that they bound are maxima.
@@ -65,7 +68,7 @@ def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> Fit
 def from_held_out(functions: DiscreteFunctions) -> FitErrors:
     """From each date's held-out residual. With sampled targets this counts their noise too."""
     residuals = [fit.residual for fit in functions.fits.values()]
-    noisy = functions.method.targets != "quadrature"
+    noisy = not functions.method.expectation.exact
     y = math.hypot(*residuals) if noisy else sum(residuals)
     if noisy and not residuals:
         y = math.inf

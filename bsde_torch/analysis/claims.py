@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bsde_torch.core.errors import InputError, unknown
+from bsde_torch.events import Barrier
 from bsde_torch.problem.base import HYPOTHESES
 from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.stopped import WatchedDomain
 from bsde_torch.problem.structure import is_affine
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
@@ -86,7 +86,8 @@ def _proved(name: str, method: Method, p: float) -> float | None:
     if equation.kind:
         # Gobet 2000 and 2001: a linear equation in a smooth domain that is watched at all times.
         states, times = [typical_states(equation)] * 2, [s * equation.horizon for s in (0.13, 0.61)]
-        watched = isinstance(equation.contract, WatchedDomain) and type(scheme) is Explicit
+        kinds = [(type(event), event.times) for event in equation.events]
+        watched = kinds == [(Barrier, None)] and type(scheme) is Explicit
         return 1.0 if name == "y0" and watched and is_affine(equation, times, states) else None
     if p > scheme.largest_p and name not in ("y0", "z0"):
         return None

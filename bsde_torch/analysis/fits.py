@@ -17,7 +17,7 @@ from bsde_torch.solver.solve import choose_method, fit
 def _grid_method(method: Method) -> Method | None:
     """The same scheme with exact expectations, where a grid can give them."""
     limit, equation, own = method.scheme.limit(), method.equation.in_double(), method.regressor
-    if limit is None or equation.dim > (1 if equation.contract else 2):
+    if limit is None or equation.dim > (1 if equation.events else 2):
         return None
     grid = Grid(own.nodes_in(equation.dim) * 3 // 2) if isinstance(own, Grid) else Grid()
     try:

@@ -16,7 +16,7 @@ from bsde_torch.core.random import Stream, chunk_sizes
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.starts import draw_starts
-from bsde_torch.forward.steps import Euler, Move, affine_move
+from bsde_torch.forward.steps import Euler, Gaussian, Move
 from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.training.path_scheme import is_pathwise
 from bsde_torch.solver.solution import DiscreteFunctions
@@ -82,7 +82,9 @@ class _Frozen(Euler):
         # The states come in order, in pieces.
         first = self.x[self.done : self.done + len(x)]
         self.done += len(x)
-        return affine_move(x + h * equation.drift(self.t, first), equation.diffusion(self.t, first))
+        return Gaussian(
+            x + h * equation.drift(self.t, first), equation.diffusion(self.t, first)
+        ).move
 
 
 class _Chunk:

@@ -78,14 +78,17 @@ def exercise_region(level: DiscreteFunctions) -> list[dict[str, Any]]:
 
     Empty unless there is early exercise after time 0, and d ≤ 2.
     """
-    equation, dates, contract = level.equation, level.grid.dates, level.equation.contract
-    if not (contract and contract.optional) or equation.dim > 2:
+    equation, dates, events = level.equation, level.grid.dates, level.equation.events
+    if equation.dim > 2:
         return []
-    usable = [k for k in range(1, level.steps) if contract.acts_at(dates[k]) is not None]
+    holder = [any(one.event.party > 0 for one in events.actions(t)) for t in dates]
+    usable = [k for k in range(1, level.steps) if holder[k]]
     most, count = (128, 201) if equation.dim == 1 else (3, 61)
     shown = {usable[(2 * i + 1) * len(usable) // (2 * most)] for i in range(most)} if usable else ()
     regions = []
-    for k, x, _, _ in level.own_chain.sample(Stream(equation.x0, "exercise"), 2048):
+    for k, x, _, _ in (
+        level.own_chain.sample(Stream(equation.x0, "exercise"), 2048) if shown else ()
+    ):
         if k in shown:
             low, high = x.sort(0).values[[2, -3]].tolist()
             axes = [

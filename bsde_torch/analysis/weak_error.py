@@ -10,11 +10,11 @@ from bsde_torch.analysis.paths import best_step
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.expectations.fields import Terminal
 from bsde_torch.forward.chain import Chain, Follower
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Exact
 from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.functions import Terminal
 
 _PRECISION = 0.02
 _SUBSTEPS = 2

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core import limits
+from bsde_torch.core.errors import InputError
+from bsde_torch.core.random import Stream
 
 RowFunction = Callable[[Tensor], Tensor]
 
@@ -69,6 +71,33 @@ def linearise(function: RowFunction, x: Tensor) -> tuple[Tensor, RowFunction]:
         return torch.zeros_like(value) if slope is None else finite(slope)
 
     return value.detach(), along
+
+
+def require_gradient(
+    label: str, argument: str, function: Callable[..., Tensor], at: Tensor
+) -> None:
+    """Refuse a function whose autograd derivative is not its finite-difference one."""
+    scale = at.std(0) + 1e-3 * at.abs().mean(0) if at.ndim else at
+    direction = Stream(at, "probe", label).normal(*at.shape) * scale
+    step = 1e-3 if at.dtype == torch.float32 else 1e-5
+    differences = (function(at + step * direction) - function(at - step * direction)) / (2 * step)
+    try:
+        value, along = linearise(function, at)
+        slope, came = along(direction), "a derivative that differs from finite differences"
+    except RuntimeError as error:
+        came = str(error).partition("\n")[0].rstrip(".")
+    else:
+        rounding = 100 * torch.finfo(at.dtype).eps / step * value.abs()
+        changes = differences.abs() > rounding
+        wrong = (slope - differences).abs() > 0.02 * differences.abs() + rounding
+        # A few states may sit on a kink or a jump.
+        if wrong.sum() <= max(2, 0.25 * int(changes.sum())):
+            return
+    raise InputError(
+        f"{label} cuts the autograd graph: its gradient in {argument} is needed here, and "
+        f"autograd gave: {came}. Write it with torch operations, without .detach(), .item(), "
+        "float(), math or NumPy."
+    )
 
 
 def attached(value: Tensor, gradient: Tensor, x: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
-from bsde_torch.estimation.linearised import Unfitted
-from bsde_torch.schemes.chaos import EVEN, ODD
+from bsde_torch.estimation.linearised import Position, Unfitted
+from bsde_torch.expectations.hermite import EVEN, ODD
+from bsde_torch.forward.noise import Noise
 
 
 class Samples(NamedTuple):
@@ -59,10 +60,7 @@ class Bundle:
 
     def __init__(self, levels: Sequence[Unfitted], paths: int, stream: Stream) -> None:
         self._walkers = [_Walker(level, paths) for level in levels]
-        self._shifts = levels[-1].method.shifts
-        if self._shifts:
-            self._chosen = self._shifts.choose(stream.uniform(paths))
-            self._log_ratios = self._shifts.chances.new_zeros(())
+        self._noise = Noise(levels[-1].chain, stream, paths, levels[-1].method.importance)
         self._pending: list[Tensor | None] = [None] * len(levels)
 
     @property
@@ -70,18 +68,20 @@ class Bundle:
         """How far the finest level has come."""
         return self._walkers[-1].k
 
+    @property
+    def position(self) -> Position:
+        return self._walkers[-1].position
+
     def fork(self) -> "Bundle":
         twin = copy.copy(self)
         twin._walkers, twin._pending = list(map(copy.copy, self._walkers)), list(self._pending)
+        twin._noise = copy.copy(self._noise)
         return twin
 
-    def advance(self, noise: Tensor) -> None:
+    def advance(self) -> None:
         """One step of the finest level. Each complete increment goes on to the next coarser."""
         finest = self._walkers[-1]
-        k, grid = finest.k + 1, finest.level.grid
-        if self._shifts:
-            noise = self._shifts.shifted(noise, self._chosen, grid, finest.k)
-            self._log_ratios = self._log_ratios + self._shifts.log_ratios(noise, grid, finest.k)
+        k, noise = finest.k + 1, self._noise(finest.k)
         for i, walker in reversed(list(enumerate(self._walkers))):
             held = self._pending[i]
             self._pending[i] = noise = noise if held is None else held + noise
@@ -100,9 +100,9 @@ class Bundle:
         z = torch.stack([walker.z_error() for walker in walkers])
         weight = (finest.weight * finest.first.growth).abs()
         later = torch.stack([walker.tail for walker in walkers])
-        if not self._shifts:
+        if (ratio := self._noise.likelihood_ratio()) is None:
             return Samples(columns, z, weight, finest.position.y, later)
-        odds = self._shifts.weights(self._log_ratios)[:, None]
+        odds = ratio[:, None]
         terminal = finest.level.equation.terminal(finest.position.x)
         # The weights have mean 1, so they are a control too. A constant needs that.
         columns = torch.cat([odds * columns, odds - 1], 1)

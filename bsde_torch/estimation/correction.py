@@ -1,7 +1,7 @@
 """Corrected values of several levels, sampled on the same Brownian paths."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,14 @@ from torch import Tensor
 from bsde_torch.core.devices import has_double, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
+from bsde_torch.estimation.assumptions import Assumption, check
 from bsde_torch.estimation.bundle import Bundle
 from bsde_torch.estimation.linearised import Unfitted
 
 _LAST_STEPS, _ENDINGS = 2, 4
 _LEAST_EXTRA, _MOST_EXTRA = 3, 32
+# Assumptions are checked at every date of the first paths, and then at one date in so many.
+_CHECKED_BATCHES, _CHECKED_EVERY = 2, 4
 
 
 class Carriers(NamedTuple):
@@ -29,8 +32,13 @@ class Carriers(NamedTuple):
 class Correction:
     """Running sums over paths. The levels' numbers of steps must divide the last one's."""
 
-    def __init__(self, levels: Sequence[Unfitted], *keys: object) -> None:
-        self.levels, self.paths = levels, 0
+    def __init__(
+        self,
+        levels: Sequence[Unfitted],
+        *keys: object,
+        assumed: frozenset[Assumption] = frozenset(),
+    ) -> None:
+        self.levels, self.paths, self._assumed = levels, 0, assumed
         self._team = levels[0].method.team
         self._keys, self._batches = ("correction", *keys, self._team.rank), 0
         self._sums: dict[str, np.ndarray] = {}
@@ -39,19 +47,19 @@ class Correction:
         self._coarse: Correction | None = None
         self._extra = 0
 
-    def draw(self, paths: int, tick: Callable[[], None] = lambda: None) -> None:
-        """Add this many paths. `tick` is called at every step, and may raise to call it off."""
+    def draw(self, paths: int) -> None:
+        """Add this many paths. Raises `Refuted` if they contradict what was assumed."""
         equation = self.levels[0].equation
         sizes = even_sizes(self._team.share(paths), 2 * equation.chunk, 2 - equation.large_chunks)
         jobs = list(enumerate(sizes, self._batches))
-        batches = side_by_side(lambda job: self._walk(*job, tick), jobs, equation.x0)
+        batches = side_by_side(lambda job: self._walk(*job), jobs, equation.x0)
         for name in batches[0]:
             total = self._team.sum(torch.stack([batch[name] for batch in batches]).sum(0))
             self._sums[name] = self._sums.get(name, 0.0) + to_numpy(total)
         self._batches += len(sizes)
         self.paths += sum(sizes) * self._team.size
         if self._coarse and (due := self._extra * self.paths - self._coarse.paths) > 0:
-            self._coarse.draw(due, tick)
+            self._coarse.draw(due)
 
     def lean_on_coarsest_if_it_pays(self, weights: Sequence[float]) -> None:
         """From now on, sample the noise that all levels share on the cheapest of them alone."""
@@ -72,14 +80,19 @@ class Correction:
         if late > early and self.levels[-1].steps >= 4 * _LAST_STEPS:
             self.endings = _ENDINGS
 
-    def _walk(self, batch: int, paths: int, tick: Callable[[], None]) -> dict[str, Tensor]:
+    def _walk(self, batch: int, paths: int) -> dict[str, Tensor]:
         finest = self.levels[-1]
         stream = Stream(finest.equation.x0, *self._keys, batch)
 
         def advance(bundle: Bundle, steps: int) -> Bundle:
             for _ in range(steps):
-                tick()
-                bundle.advance(finest.chain.noise(bundle.date, stream, paths))
+                k, before = bundle.date, bundle.position
+                bundle.advance()
+                if self._assumed and (
+                    batch < _CHECKED_BATCHES or (k + batch) % _CHECKED_EVERY == 0
+                ):
+                    rows = before.alive != 0 if finest.equation.events else slice(None)
+                    check(self._assumed, finest.chain, k, before.x[rows], bundle.position.x[rows])
             return bundle
 
         last = min(_LAST_STEPS, finest.steps - 1)

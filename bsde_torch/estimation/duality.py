@@ -1,60 +1,67 @@
-"""How much more than the fitted exercise rule the best one can be worth.
+"""How much more than the fitted stopping rule the best one can be worth, to either party.
 
-For any martingale M, the value is at most E max_k (obstacle_k − M_k) (Rogers 2002; Haugh and Kogan
-2004). M is made of the fit's own increments, so that along a path obstacle_k − M_k is
+For any martingale M, the holder's value is at most E max_k (payoff_k − M_k) (Rogers 2002; Haugh
+and Kogan 2004). M is made of the fit's own increments. Along a path, the excess e of that maximum
+over the fit then runs backward by e ← r_k + γ_k e over a step, and by
 
-    V_0 + Σ_{j<k} Γ_j (E_j V_{j+1} − V_j) + Γ_k (obstacle_k − V_k),    V = max(obstacle, fit).
+    e ← max(g, e) − max(g, 0),    g = payoff − fitted continuation value,
 
-The fitted rule gets the term of the date at which it stops. Noise in E_j only widens the gap.
+at a choice. Under the fitted rule, e ← 0 where it stops. Noise in r_k only widens the gap. With
+two parties, each in turn is given foresight while the other keeps its fitted rule.
 """
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.estimation.clouded import Clouded
-from bsde_torch.problem.reflected import Exercise
+from bsde_torch.estimation.linearised import Linearised
+from bsde_torch.forward.noise import Noise
 
-_PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS, _JOBS = 2**14, 512, 2048, 2
-_MORE_SUCCESSORS = 2
-
-
-def duality_gap(level: Clouded, tick: Callable[[], None], *keys: object) -> float:
-    """The gap between the two bounds, with twice its standard error added."""
-    streams = [Stream(level.equation.x0, "duality", *keys, job) for job in range(_JOBS)]
-    gaps = torch.cat(side_by_side(lambda one: _gaps(level, one, tick), streams, level.equation.x0))
-    return float(gaps.mean() + 2 * gaps.std() / math.sqrt(len(gaps)))
+_PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS, _JOBS = 2**14, 256, 2048, 2
+_MORE_SUCCESSORS = 2  # than the correction takes, since their noise counts as a gap
 
 
-def _gaps(level: Clouded, stream: Stream, tick: Callable[[], None]) -> Tensor:
-    contract, grid, shifts = level.contract, level.grid, level.method.shifts
+class Gaps(NamedTuple):
+    """How far the value may lie below and above that of the fitted rules."""
+
+    below: float = 0.0
+    above: float = 0.0
+
+
+def duality_gaps(level: Linearised, *keys: object) -> Gaps:
+    """Each with twice its standard error added."""
+    x0 = level.equation.x0
+    if not level.equation.events.optional:
+        return Gaps()
+    streams = [Stream(x0, "duality", *keys, job) for job in range(_JOBS)]
+    gaps = torch.cat(side_by_side(lambda stream: _gaps(level, stream), streams, x0), 1)
+    return Gaps(*(gaps.mean(1) + 2 * gaps.std(1) / math.sqrt(gaps.shape[1])).clamp(min=0).tolist())
+
+
+def _gaps(level: Linearised, stream: Stream) -> Tensor:
     paths = min(max(_PATH_STEPS // level.steps, _FEWEST_PATHS), _MOST_PATHS) // _JOBS
-    assert isinstance(contract, Exercise)
-    here = level.start(paths)
-    y = here.y
-    drift, weight, taken = torch.zeros_like(y), torch.ones_like(y), torch.full_like(y, math.nan)
-    best, log_ratios = torch.full_like(y, -math.inf), y.new_zeros(())
-    chosen = shifts.choose(stream.uniform(paths)) if shifts else y
-    for k, t in enumerate(grid.dates[:-1]):
-        tick()
-        value = here.y
-        if k and (when := contract.acts_at(t)) is not None:
-            stops, obstacle = contract.stops(when, here.x, here.y)
-            value = obstacle.where(stops, here.y)
-            best = best.maximum(drift + weight * (obstacle - value)).where(
-                obstacle > contract.floor, best
-            )
-            taken = drift.where(stops & taken.isnan(), taken)
-        noise = level.chain.noise(k, stream, paths)
-        if shifts:
-            noise = shifts.shifted(noise, chosen, grid, k)
-            log_ratios = log_ratios + shifts.log_ratios(noise, grid, k)
-        there, terms = level.go_on(k, here, noise, _MORE_SUCCESSORS * level.points)
-        drift = drift + weight * (terms.residual + here.y - value)
-        here, weight = there, weight * terms.growth
-    gaps = best.maximum(drift) - drift.where(taken.isnan(), taken)
-    return gaps * shifts.weights(log_ratios) if shifts else gaps
+    noise = Noise(level.chain, stream, paths, level.method.importance)
+    here, history = level.start(paths), []
+    start = here
+    for k in range(level.steps):
+        here, terms, links = level.go_on(k, here, noise(k), _MORE_SUCCESSORS * level.points)
+        outcomes = [(link.action.event.party, link.outcome) for link in links]
+        history.append((terms.residual, terms.growth, outcomes))
+        # What follows an exit does not count, and its states may lie outside the model's domain.
+        for outcome in (outcome for _, outcome in outcomes if outcome.gain is None):
+            here = here._replace(x=here.x.where(outcome.keep[:, None] != 0, start.x))
+    # The rows give foresight to the other party, to nobody, and to the holder.
+    excess = here.y.new_zeros(3, paths)
+    for residual, growth, outcomes in reversed(history):
+        for party, (keep, _, gain) in reversed(outcomes):
+            before, excess = excess, (keep * excess).where(keep != 0, 0.0)
+            if gain is not None:
+                own, gain = party * before[1 + party], party * gain
+                excess[1 + party] = party * (own.maximum(gain) - gain.clamp(min=0))
+        excess = residual + growth * excess
+    ratio = noise.likelihood_ratio()
+    return excess.diff(dim=0) * (1.0 if ratio is None else ratio)

@@ -1,10 +1,15 @@
 """`estimate`: Y_0 of the continuous equation, to a tolerance."""
 
+import math
+import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 
+from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.devices import own_numerics
+from bsde_torch.core.errors import InputError
 from bsde_torch.estimation.result import Estimate
 from bsde_torch.estimation.search import Search
 from bsde_torch.forward.steps import ForwardStep
@@ -14,6 +19,8 @@ from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 
 __all__ = ["Estimate", "estimate"]
+
+_LEAST_CHECKING = 1.0  # seconds, so that a wrong model is refused however little time is given
 
 
 @own_numerics()
@@ -36,7 +43,7 @@ def estimate(
         model: The equation.
         rtol: The relative tolerance.
         atol: The absolute tolerance, for a value that may be zero.
-        max_seconds: After this, the best estimate so far comes back with `converged` false.
+        max_seconds: For the whole call. Then the best estimate so far comes back, unconverged.
         seed: The same seed gives the same numbers, unless time runs out.
         forward: The forward step; by default it follows from the problem.
         regressor: The class of functions to fit; by default it follows from the problem.
@@ -47,7 +54,18 @@ def estimate(
     Raises:
         InputError: For a wrong model or setting.
     """
-    equation = prepare(model, device, dtype)
-    search = Search(equation, forward, regressor, rtol, atol, max_seconds, seed)
-    warn_of_wrong_solution(model, equation)
-    return search.run(progress)
+    started, seconds = time.monotonic(), checked_seconds("max_seconds", max_seconds)
+    if progress is not None and not callable(progress):
+        raise InputError(
+            f"progress must be a function of an Estimate, such as print, got {progress!r}."
+        )
+    try:
+        with deadline(started + max(seconds, _LEAST_CHECKING)):
+            equation = prepare(model, device, dtype)
+            search = Search(equation, forward, regressor, rtol, atol, seconds, seed)
+            warn_of_wrong_solution(model, equation)
+    except TimeUp:
+        reason = f"Time ran out after {seconds:g} s: the checks of the model were not finished."
+        found = Estimate.unbounded(math.nan, model.x0.new_full((1,), math.nan), None, reason)
+        return replace(found, seconds=time.monotonic() - started)
+    return search.run(progress, started)

@@ -3,6 +3,9 @@
 With δ_k = Y^N_k − ŷ_k, to first order δ_k = E_k[r_k + γ_k δ_{k+1}]. So δ_0 is the mean of
 Σ Γ_k r_k along fresh paths, where Γ is the running product of the γ. Both r and γ come from the
 scheme's own `target`, by autograd.
+
+An error of the next fit counts only as far as the path goes on. So where someone chooses when to
+stop, the corrected value is that of the fitted rule.
 """
 
 from typing import NamedTuple
@@ -10,14 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, slopes, value_and_gradient
+from bsde_torch.core.calculus import dot, finite, joined, slopes, value_and_gradient
+from bsde_torch.expectations import Step
+from bsde_torch.expectations.fields import Field, Terminal
+from bsde_torch.expectations.hermite import EVEN, chaos_terms
 from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
+from bsde_torch.problem.passage import Link
 from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.chaos import EVEN, chaos_terms
-from bsde_torch.schemes.functions import Field, Terminal
-from bsde_torch.schemes.step import Step, advance, with_values
-from bsde_torch.schemes.targets import Successors
 from bsde_torch.solver.solution import DiscreteFunctions
 
 
@@ -63,21 +66,19 @@ class Unfitted:
         y, z = x.new_full((paths,), self.y0), self.z0.expand(paths, -1)
         return Position(x, y, z, x[:, :0], torch.ones_like(y))
 
-    def _step(self, k: int, x: Tensor, following: Field, noise: Tensor) -> Step:
-        """With the paths' own noise and its mirror image for successors, should it need any."""
-        if self.method.targets != "formula":
-            return Step(self.chain, Place(k, 0.0), x, following, Successors(x[:0], x[:0], "plain"))
-        pair = torch.stack([noise, -noise]) / self.grid.widths[k] ** 0.5
-        successors = Successors(pair, x.new_full((2,), 0.5), "formula")
-        return Step(self.chain, Place(k, 0.0), x, following, successors)
+    def _own_step(self, k: int, x: Tensor, following: Field, noise: Tensor) -> Step:
+        """With the paths' own noise for their one successor."""
+        return Step(
+            self.chain, Place(k, 0.0), x, following, noise[None] / self.grid.widths[k] ** 0.5
+        )
 
     def _rule(self, step: Step) -> FrozenDriver:
         """The scheme's target, as a function of Y_{k+1} and Z_k."""
-        return lambda y, z: self.method.scheme.target(with_values(step, y, z))
+        return lambda y, z: self.method.scheme.target(step.taken(y, z))
 
     def step(self, k: int, here: Position, noise: Tensor) -> tuple[Position, Terms]:
-        step = self._step(k, here.x, Terminal(self.equation), noise)
-        x_next, dw = advance(step, noise), noise[:, : self.equation.noise_dim]
+        step = self._own_step(k, here.x, Terminal(self.equation), noise)
+        x_next, dw = step.move(noise), noise[:, : self.equation.noise_dim]
         residual, by_y, by_z = slopes(self._rule(step), here.y, here.z)
         growth = by_y + dot(by_z, dw) / step.h
         if k + 1 == self.steps:
@@ -91,61 +92,117 @@ class Linearised(Unfitted):
         self.equation, self.steps = functions.equation, functions.steps
         self.chain, self.own_chain, self.grid = functions.chain, functions.own_chain, functions.grid
         self.y0, self.z0 = functions.result.y0, functions.result.z0
-        self.noise_free = self.method.targets in ("quadrature", "formula")
+        self._kind = self.method.expectation
+        self.noise_free = self._kind.is_noise_free(self.equation.dim)
+        # A lattice gains more from its points than a mean from its paths.
+        self.points = self.method.points(self.steps) * (1 if self.noise_free else 2)
 
     def position(self, k: int, x: Tensor) -> Position:
         return Position(x, *self.functions.at_date(k, x), torch.ones_like(x[:, 0]))
 
     def step(self, k: int, here: Position, noise: Tensor) -> tuple[Position, Terms]:
-        step = self._step(k, here.x, self.functions.function(k + 1), noise)
-        x_next, dw = advance(step, noise), noise[:, : self.equation.noise_dim]
-        there = self._arrived(k, here, x_next)
-        terms = (self._exact_terms if self.noise_free else self._sampled_terms)(
-            k, step, here, there, dw
+        """Paths that have ended stay where they are, with no residual and a growth of 1."""
+        if not self.equation.events:  # none ends, so no time is spent on looking
+            return self.go_on(k, here, noise, self.points)[:2]
+        # One row is stepped in any case, which gives the terms their shapes.
+        rows = here.alive.nonzero()[:, 0]
+        rows = rows if len(rows) else rows.new_zeros(1)
+        running = here.rows(rows)
+        there, terms, _ = self.go_on(k, running, noise[rows], self.points)
+        alive, zeros = running.alive, torch.zeros_like(here.y)
+        # A path that has ended keeps its last value, as the measure of what it carries.
+        ended = there.alive * alive == 0
+        there = there._replace(
+            y=running.y.where(ended, there.y), alive=there.alive.where(~ended, 0.0)
         )
+        terms = terms._replace(
+            residual=(alive * terms.residual).where(alive != 0, 0.0),
+            growth=(alive * terms.growth).where(alive != 0, 1.0),
+            controls=(alive[:, None] * terms.controls).where(alive[:, None] != 0, 0.0),
+        )
+        idle = Terms(
+            zeros, zeros + 1, here.z, zeros, zeros[:, None].expand(-1, terms.controls.shape[1])
+        )
+        merged = (
+            [old.index_copy(0, rows, new) for old, new in zip(*pair, strict=True)]
+            for pair in ((here, there), (idle, terms))
+        )
+        return Position(*next(merged)), Terms(*next(merged))
+
+    def go_on(
+        self, k: int, here: Position, noise: Tensor, points: int
+    ) -> tuple[Position, Terms, list[Link]]:
+        """A step of every path, whether or not it has ended, and what the events did to it."""
+        step = self._own_step(k, here.x, self.functions.function(k + 1), noise)
+        dw, size = noise[:, : self.equation.noise_dim], len(noise)
+        if not self._kind.sparse:
+            count = self.functions.rule(k) + 1 if self._kind.exact else points
+            size = max(1, 2 * self.equation.chunk // self._kind.cost(self.chain, count))
+        parts = [slice(first, first + size) for first in range(0, len(noise), size)]
+        steps = [self._own_successors(k, here.rows(rows), noise[rows], points) for rows in parts]
+        x_next = (steps[0] if len(steps) == 1 else step).move(noise)
+        passage = self.chain.passage(k, here.x, x_next)
+        there = self._arrived(k, here, passage.x)
+        settled = passage.settle(there.y)
+        if self._kind.sparse:
+            terms = self._sampled_terms(k, step, here, settled.value, dw)
+        else:
+            pieces = (
+                self._mean_terms(k, one, here.rows(rows), dw[rows])
+                for one, rows in zip(steps, parts, strict=True)
+            )
+            terms = Terms(*joined(pieces))
+            if not self.noise_free:
+                terms = terms._replace(unhedged=settled.value - here.y - dot(terms.z, dw))
+            elif k == 0:
+                terms = terms._replace(unhedged=dot(terms.z - here.z, dw))
         if self.equation.feeds_back:
             feedback = step.equation.feedback(step.t, here.x, step.h, dw, x_next)
             terms = terms._replace(growth=terms.growth + feedback)
-        return there, terms
+        return there._replace(alive=settled.keep) if settled.links else there, terms, settled.links
+
+    def _own_successors(self, k: int, here: Position, noise: Tensor, points: int) -> Step:
+        """Not by the fit's own rule, whose error would hide. A sample follows the noise."""
+        draws, following = noise[None] / self.grid.widths[k] ** 0.5, self.functions.function(k + 1)
+        size = self.functions.rule(k) + 1 if self._kind.exact else points
+        return self._kind(self.chain, Place(k, 0.0), here.x, following, draws, size, here.z)
 
     def _arrived(self, k: int, here: Position, x_next: Tensor) -> Position:
         if k + 1 < self.steps:
             return self.position(k + 1, x_next)
-        return here._replace(x=x_next, y=self.equation.terminal(x_next), chaos=x_next[:, :0])
+        return here._replace(x=x_next, y=self.equation.terminal(x_next))
 
-    def _exact_terms(
-        self, k: int, step: Step, here: Position, there: Position, dw: Tensor
-    ) -> Terms:
-        if self.method.targets == "formula":
-            target, y, z = self.method.scheme.target(step), step.y_mean, step.z
-        else:
-            y, (target, z) = here.y, self._by_finer_rule(k, here)
+    def _mean_terms(self, k: int, step: Step, here: Position, dw: Tensor) -> Terms:
+        """From means over each state's successors."""
+        scheme, zeros = self.method.scheme, torch.zeros_like(here.y)
+        if k == 0 and self._kind.exact:  # Y_0 was found by the finest rule
+            _, by_y, by_z = slopes(self._rule(step), here.y, here.z)
+            return Terms(zeros, by_y + dot(by_z, dw) / step.h, here.z, zeros, step.controls())
+        # A noisy Z may enter to first order only, or it would bias a driver that bends.
+        y, z = (step.y_mean, step.z) if self.noise_free else (here.y, here.z)
         _, by_y, by_z = slopes(self._rule(step), y, z)
-        growth = by_y + dot(by_z, dw) / step.h
-        return Terms(target - here.y, growth, z, torch.zeros_like(y), here.x[:, :0])
-
-    def _by_finer_rule(self, k: int, here: Position) -> tuple[Tensor, Tensor]:
-        """Y_k and Z_k from the next fit, by a rule other than the fit's, whose error would hide."""
-        if k == 0:
-            return here.y, here.z
-        steps = self.functions.steps_from(Place(k, 0.0), here.x, self.functions.rule(k) + 1)
-        pairs = [(self.method.scheme.target(step), step.z) for step in steps]
-        return torch.cat([y for y, _ in pairs]), torch.cat([z for _, z in pairs])
+        residual = scheme.target(step if self.noise_free else step.hedged(z)) - here.y
+        if not self.noise_free and by_z.any():
+            residual = residual + dot(by_z, step.z - z)
+        controls = step.controls()
+        controls = torch.cat([controls, controls * here.y[:, None]], 1)
+        return Terms(residual, by_y + dot(by_z, dw) / step.h, z, zeros, controls)
 
     def _sampled_terms(
-        self, k: int, step: Step, here: Position, there: Position, dw: Tensor
+        self, k: int, step: Step, here: Position, y_next: Tensor, dw: Tensor
     ) -> Terms:
+        """From each path's own step, with the noise that the fit explains taken out."""
         rule, y, z = self._rule(step), here.y, here.z
         # The slope in z multiplies ΔW, so it is taken where it cannot depend on the future.
         still, by_y, by_z = slopes(rule, y, z)
-        target, by_y_next = value_and_gradient(lambda y: rule(y, z), there.y)
+        target, by_y_next = value_and_gradient(lambda y: rule(y, z), y_next)
         through_z = dot(by_z, dw) / step.h
         length, terms = chaos_terms(z, dw, step.h)
         hedge, bend = length * terms[:, EVEN], torch.zeros_like(y)
         if here.chaos.shape[1]:
             # The first polynomial is already in z.
             bend = dot(here.chaos[:, :EVEN], terms[:, :EVEN]) + here.chaos[:, -1] * terms[:, -1]
-        unhedged = (there.y - y) - hedge - bend + (still - y)
+        unhedged = (y_next - y) - hedge - bend + (still - y)
         residual = (target - y) - by_y * (hedge + bend) + through_z * unhedged
         controls = torch.column_stack([bend, terms * length[:, None], terms])
         return Terms(residual, finite(by_y_next) + through_z, z, unhedged, controls)

@@ -8,11 +8,16 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import finite, rms
 from bsde_torch.core.random import Stream
+from bsde_torch.events import Barrier
+from bsde_torch.events.base import Span
 from bsde_torch.forward.chain import Chain
+from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.steered import driver_pull
 from bsde_torch.problem.structure import is_affine
+from bsde_torch.solver.solution import DiscreteFunctions
 
-_PATHS = 512
+_PATHS, _EXIT_PATHS = 512, 64
+_MUCH_OF_THE_MASS = 0.25  # with less in each step, the rounding averages out to a term in 1/N
 _LOOKS = 64  # dates at which the driver is looked at, at most
 
 
@@ -27,8 +32,8 @@ def terminal_law(chain: Chain) -> TerminalLaw:
     equation = chain.equation
     paths, stream = min(_PATHS, 4 * equation.chunk), Stream(equation.x0, "terminal law")
     k, x, _, x_next = chain.last_leg(stream, paths)
-    first = equation.terminal(x_next)
-    second = equation.terminal(chain.move(k, x)(chain.noise(k, stream, paths)))
+    other = chain.passage(k, x, chain.move(k, x)(chain.noise(k, stream, paths))).x
+    first, second = equation.terminal(x_next), equation.terminal(other)
     spread = float(torch.cat([first, second]).std())
     varies = spread > 100 * torch.finfo(x.dtype).eps * rms(first)
     share = rms(first - second) ** 2 / (2 * spread**2) if varies else 0.0
@@ -43,11 +48,52 @@ def payoffs(chain: Chain, paths: int, noise: Callable[[int], Tensor]) -> Tensor:
     for leg in chain.legs(equation.starts(paths), noise):
         income = equation.driver(grid.clock(leg.k), leg.x, torch.zeros_like(total), z)
         total = total + grid.widths[leg.k] * alive * finite(income)
-        if equation.contract:  # with Φ standing in for the value of going on
-            y = equation.terminal(leg.x_next)
-            keep, paid = equation.contract.over(chain.span(leg.k), leg.x, leg.x_next, y)
-            total, alive = total + alive * paid, alive * keep.clamp(min=0)
-    return total + alive * equation.terminal(leg.x_next)
+        if equation.events:  # with Φ standing in for the continuation value
+            settled = leg.passage.settle(equation.terminal(leg.x_next))
+            paid, keep = settled.of(torch.zeros_like(total)), settled.keep.clamp(min=0)
+            total, alive = (
+                total + (alive * paid).where(alive != 0, 0.0),
+                (alive * keep).where(alive != 0, 0.0),
+            )
+    return total + (alive * equation.terminal(leg.x_next)).where(alive != 0, 0.0)
+
+
+def first_time_scale(equation: Equation) -> float:
+    """The time in which events that act at all times take effect from the start.
+
+    That is the time to diffuse to a barrier, or for the drift to carry X away from a choice.
+    """
+    events, x = equation.events, equation.starts(1)
+    scale = float(events.depth(Span(0.0, 1.0, 0.0), x)) ** 2
+    if any(event.party and event.times is None for event in events):
+        scale = min(
+            scale, float(equation.diffusion(0.0, x).norm() / equation.drift(0.0, x).norm()) ** 2
+        )
+    return scale
+
+
+def rounding_of_exits(functions: DiscreteFunctions) -> float:
+    """A bound on the bias from steps in which much of the mass leaves at once.
+
+    An exit counts at the end of its step. With little noise, nested grids can all round that time
+    in the same way, and then their differences do not show the error.
+    """
+    equation, chain, bound = functions.equation, functions.chain, 0.0
+    if not equation.events.bridges(chain.span(0), equation.starts(1)):
+        return bound
+    inside = equation.x0.new_ones(_EXIT_PATHS)
+    for leg in chain.sample(Stream(equation.x0, "exits"), _EXIT_PATHS):
+        span = chain.span(leg.k)
+        for action, bridge in equation.events.bridges(span, leg.x):
+            leaving = finite(inside * (1 - bridge.survival(leg.x_next).clamp(0, 1)))
+            inside = inside - leaving
+            if leaving.mean() > _MUCH_OF_THE_MASS:
+                assert isinstance(action.event, Barrier)
+                early, late = (action.event.value(t, bridge.crossing(leg.x_next)) for t in span[:2])
+                z = leg.x.new_zeros(_EXIT_PATHS, equation.noise_dim)
+                income = chain.grid.widths[leg.k] * equation.driver(span.clock, leg.x, late, z)
+                bound += float(finite(leaving * (income + late - early)).abs().mean())
+    return bound
 
 
 class DriverLook(NamedTuple):

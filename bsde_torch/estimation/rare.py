@@ -1,7 +1,8 @@
 """Finding the regions, far out in the noise, on which Y_0 rests.
 
 Paths with stretched noise look for payoffs that plain ones miss. From each that finds one, the
-noise climbs to the nearest peak of |payoff| × density. Those peaks become the shifts.
+noise climbs to the nearest mode of |payoff| × density. Those modes become the drifts of
+importance sampling.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,10 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.random import Stream
-from bsde_torch.estimation.peaks import climbed, distinct
+from bsde_torch.estimation.modes import climbed, distinct
 from bsde_torch.estimation.pilot import payoffs
 from bsde_torch.forward.chain import Chain
-from bsde_torch.forward.shifts import Shifts
+from bsde_torch.forward.importance import Importance
 
 #: Standard deviations of the noise beyond which nothing is looked for.
 REACH = 8.0
@@ -28,16 +29,16 @@ _PLAIN_CHANCE = 0.3
 _MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths
 
 
-def carriers(sizes: Tensor) -> float:
-    """How many of these samples really carry their sum."""
+def effective_size(sizes: Tensor) -> float:
+    """The effective sample size of these weights."""
     shares = sizes.abs() / sizes.abs().max()
     return float(finite(shares.sum() ** 2 / shares.square().sum()))
 
 
-def find_shifts(
-    chain_of: Callable[[int], Chain], steps: int, tolerance: float, tick: Callable[[], None]
-) -> tuple[Shifts | None, bool]:
-    """The shifts if any are needed, and whether the payoff's whole mean rests on rare paths."""
+def find_importance(
+    chain_of: Callable[[int], Chain], steps: int, tolerance: float
+) -> tuple[Importance | None, bool]:
+    """The drifts, if any are needed, and whether the payoff's whole mean rests on rare paths."""
     chain = chain_of(steps)
     grid, x0 = chain.grid, chain.equation.x0
     stream, roots = Stream(x0, "rare"), x0.new_tensor(grid.widths).sqrt()[:, None]
@@ -45,7 +46,6 @@ def find_shifts(
     count = min(2048, max(512, _NUMBERS // (grid.steps * chain.noise_dim)))
 
     def payoff(noise: Tensor) -> Tensor:
-        tick()
         return payoffs(chain, len(noise), lambda k: noise[:, k] * roots[k])
 
     noise = stream.normal(count, *shape)
@@ -53,7 +53,7 @@ def find_shifts(
     centre = plain.median()
     rounding = 100 * torch.finfo(x0.dtype).eps * centre.abs()
     usual = ((plain - centre).abs() - rounding).clamp(min=0)
-    rare = carriers(usual) < _FEW * count
+    rare = effective_size(usual) < _FEW * count
     floor = rounding + (0 if rare else usual.max())
 
     def size(noise: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def find_shifts(
     radii = peaks.flatten(1).norm(dim=1)
     if rare and steps < _FINE_STEPS and REACH < radii.min() < 3 * REACH:
         # Few Euler steps may put out of reach what the true process does reach.
-        return find_shifts(chain_of, 4 * steps, tolerance, tick)
+        return find_importance(chain_of, 4 * steps, tolerance)
     least = max(tolerance / 30, 1e-5 * float(heights.max().exp()))
     kept = (radii > _NEAR) & (radii < REACH + 1) & (heights.exp() > least)
     worth = float(heights[kept].exp().sum())
@@ -87,4 +87,4 @@ def find_shifts(
     # Flattened, so that a small region gets paths too.
     chances = (1 - plain_chance) * (heights[kept] / 2).softmax(0)
     rates = torch.cat([0 * peaks[:1], peaks[kept] / roots])
-    return Shifts(grid, rates, torch.cat([chances.new_full((1,), plain_chance), chances])), rare
+    return Importance(grid, rates, torch.cat([chances.new_full((1,), plain_chance), chances])), rare

@@ -7,7 +7,6 @@ two halves of the branches, is taken off. The result is unbiased for a quadratic
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +67,7 @@ class Remainder:
         bounds = samples.mean(0).clip(min=0) + 2 * samples.std(0) / math.sqrt(len(samples))
         return math.sqrt(bounds[0]), math.sqrt(bounds[1])
 
-    def draw(self, forks: int, tick: Callable[[], None] = lambda: None) -> None:
+    def draw(self, forks: int) -> None:
         def walk(job: tuple[int, int]) -> tuple[Tensor, Tensor]:
             stream = Stream(x0, *self._keys, job[0])
             tree = _Tree(
@@ -79,7 +78,7 @@ class Remainder:
                 self._typical_noise,
                 stream,
             )
-            return tree.grow(job[1], tick)
+            return tree.grow(job[1])
 
         x0, forks = self.level.equation.x0, self._team.share(forks)
         most = max(4, 4 * self.level.equation.chunk // self.branches)
@@ -95,14 +94,14 @@ class Remainder:
                 2 * ranked[int(share * len(ranked))] for share in (0.5, 0.8, 0.95)
             ]
 
-    def sharpen(self, growth: float, tick: Callable[[], None]) -> None:
+    def sharpen(self, growth: float) -> None:
         """Spend more. The noise enters squared, so more branches pay better than more forks."""
         if self.branches == _MOST_BRANCHES or growth < 2:
-            self.draw(math.ceil(self.forks * (growth - 1)), tick)
+            self.draw(math.ceil(self.forks * (growth - 1)))
             return
         forks, self._samples = self.forks, self._samples[:0]
         self.branches, self._typical_noise = 4 * self.branches, [n / 2 for n in self._typical_noise]
-        self.draw(forks, tick)
+        self.draw(forks)
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ class _Tree:
     typical_noise: list[Tensor]
     stream: Stream
 
-    def grow(self, count: int, tick: Callable[[], None]) -> tuple[Tensor, Tensor]:
+    def grow(self, count: int) -> tuple[Tensor, Tensor]:
         level, found = self.level, []
         shift = float(self.stream.uniform(1))
         dates = [min(int((i + shift) * level.steps / count), level.steps - 1) for i in range(count)]
@@ -124,7 +123,6 @@ class _Tree:
         point = level.start(_TRUNKS)
         weight, tails = torch.ones_like(point.y), torch.zeros_like(point.y)
         for k in range(level.steps):
-            tick()
             old, trunks = len(weight), point.rows(slice(_TRUNKS))
             reach = weight[:_TRUNKS] * trunks.alive
             rows, odds = self._choose(k, trunks, reach, dates.count(k))

@@ -1,15 +1,18 @@
 """What `estimate` returns."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from bsde_torch.core.files import sent_by_value
 from bsde_torch.solver.solution import Solution
 
 #: The parts of a half-width, and how a reason names each.
 PARTS = {"sampling": "sampling", "extrapolation": "the extrapolation in N", "fit": "the fit"}
 
 
+@sent_by_value
 @dataclass(frozen=True)
 class Estimate:
     """Y_0 with a 95% interval. Where no interval can be trusted, it is the whole line.
@@ -24,8 +27,9 @@ class Estimate:
         steps: The levels behind the interval.
         paths: The fresh paths behind it.
         seconds: The time taken.
-        bounds: With early exercise on given dates, an affine driver and an exact forward step,
-            estimates of a lower and an upper bound. The interval holds both. Otherwise None.
+        bounds: With a choice to stop on listed dates, a driver that only discounts and an exact
+            forward step, estimates of a lower and an upper bound. Otherwise None.
+        method: Which method ran and why, in one line.
     """
 
     y0: float
@@ -41,6 +45,14 @@ class Estimate:
     paths: int = 0
     seconds: float = 0.0
     bounds: tuple[float, float] | None = None
+    method: str = ""
+
+    @classmethod
+    def unbounded(cls, y0: float, z0: Tensor, solution: Solution | None, reason: str) -> "Estimate":
+        parts, steps = dict.fromkeys(PARTS, math.inf), (solution.steps,) if solution else ()
+        return cls(
+            y0, -math.inf, math.inf, False, reason, parts, z0, z0 + math.inf, solution, steps
+        )
 
     @property
     def half_width(self) -> float:

@@ -1,23 +1,24 @@
-"""The Monte Carlo work on four fitted levels: how much to draw, and when not to trust it."""
+"""The Monte Carlo work on the fitted levels: how much to draw, and when not to trust it."""
 
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from bsde_torch.core.devices import to_numpy
-from bsde_torch.estimation.clouded import Clouded
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.curvature import curved_directions, largest_bend
-from bsde_torch.estimation.duality import duality_gap
+from bsde_torch.estimation.duality import Gaps, duality_gaps
 from bsde_torch.estimation.interval import Z95, Interval, Part, interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
-from bsde_torch.estimation.pilot import TerminalLaw
+from bsde_torch.estimation.pilot import TerminalLaw, rounding_of_exits
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.remainder import Remainder
+from bsde_torch.problem.passage import Settlement
 from bsde_torch.schemes.divergence import NO_SOLUTION
-from bsde_torch.solver.solution import Solution
+from bsde_torch.solver.solution import Solution, functions_of
 
 _FEWEST_CARRIERS = 200
 _MOST_PATHS_FOR_TAILS = 2**20
@@ -47,25 +48,29 @@ class Sampler:
         law: TerminalLaw,
         tolerance: Callable[[float], float],
         seed: int,
-        tick: Callable[[], None],
     ) -> None:
-        self._plan, self._law, self._tick, self._levels = plan, law, tick, levels
+        self._plan, self._law, self._levels = plan, law, levels
         self.ladder, self._expansion = plan.ladder, plan.expansion
+        self._finest = np.eye(len(levels))[-1].tolist()
         self._fit_paths = plan.method.paths * plan.fitted
         # New paths for every round: the old ones chose these levels, and would bias them.
         keys = (seed, self.ladder, plan.method.paths)
-        self._correction = Correction(levels, *keys)
-        exact, costly = levels[-1].noise_free, plan.method.targets == "quadrature" and plan.fitted
-        contract, finest = plan.method.equation.contract, levels[-1]
-        costly = costly or contract is not None
-        self._correction.draw(1024 if costly or self.ladder[-1] > _LONG else 4096, tick)
-        #: How much more the best exercise rule may be worth than the fitted one.
-        self._gap = 0.0
-        if isinstance(finest, Clouded) and finest.contract.optional:
-            self._gap = duality_gap(finest, tick, *keys)
+        self._correction = Correction(levels, *keys, assumed=plan.assumed)
+        finest, kind = levels[-1], plan.method.expectation
+        exact, costly = finest.noise_free, plan.fitted and not (kind.sparse or kind.on_gradients)
+        costly = costly or bool(finest.equation.events)
+        self._correction.draw(1024 if costly or self.ladder[-1] > _LONG else 4096)
+        fitted = [one for one in levels if isinstance(one, Linearised)]
+        self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
+        #: A bound on the bias that no comparison of levels shows.
+        self._hidden = sum(
+            abs(weight) * rounding_of_exits(one.functions)
+            for weight, one in zip(self._expansion.limit, fitted, strict=False)
+            if weight
+        )
         if plan.fitted and not costly:
             self._correction.split_if_it_pays()
-        curved = [one for one in levels[1:] if isinstance(one, Linearised) and not plan.affine]
+        curved = [] if plan.affine else fitted[-3:]
         #: What is charged for the remainder where it is too small to be worth measuring.
         self._unmeasured = 0.0
         if curved and (bound := self._remainder_bound(curved)) < _SLIGHT * tolerance(finest.y0):
@@ -74,7 +79,7 @@ class Sampler:
         self._remainders = [Remainder(level, directions, *keys) for level in curved]
         for remainder in self._remainders:
             remainder.endings = self._correction.endings
-            remainder.draw(16 if costly and exact else 64 if exact else 128, tick)
+            remainder.draw(16 if costly and exact else 64 if exact else 128)
 
     @property
     def paths(self) -> int:
@@ -84,17 +89,17 @@ class Sampler:
         """A guess of Y_0, where there is no interval."""
         if not self._correction.is_finite():
             return self._law.mean
-        return self._correction.y0(np.eye(len(self.ladder))[-1].tolist())[0]
+        return self._correction.y0(self._finest)[0]
 
     def _remainder_bound(self, curved: Sequence[Linearised]) -> float:
         """From the errors that the residuals' own noise leaves room for; infinite without any."""
-        method, weights = self._plan.method, np.abs(self._expansion.limit[1:])
-        plain = not (method.shifts or method.equation.feeds_back)
-        if not (method.targets == "antithetic" and plain and self._correction.is_finite()):
+        method, weights = self._plan.method, np.abs(self._expansion.limit[-3:])
+        plain = not (method.importance or method.equation.feeds_back)
+        if not (method.expectation.sparse and plain and self._correction.is_finite()):
             return math.inf
         horizon, shares = method.equation.horizon, weights / weights.sum()
         of_y = [sum(fit.residual for fit in one.functions.fits.values()) ** 2 for one in curved]
-        of_z = self._correction.hedging_errors()[1:] / horizon
+        of_z = self._correction.hedging_errors()[-3:] / horizon
         errors = (math.sqrt(shares @ squares) for squares in (of_y, of_z))
         return float(weights.sum()) * horizon * largest_bend(curved[-1], *errors)
 
@@ -108,42 +113,50 @@ class Sampler:
         unseen = self._unmeasured
         if self._plan.rare and self._remainders:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
-            unseen = abs(self._correction.y0((0, 0, 0, 1))[0] - self._levels[-1].y0)
+            unseen = abs(self._correction.y0(self._finest)[0] - self._levels[-1].y0)
+        below, above = self._gaps
+        hidden, unseen = self._hidden + self._plan.time.doubt, unseen + (below + above) / 2
         found = found._replace(
-            y0=found.y0 + self._gap / 2,
-            extrapolation=Part(*(size + self._plan.time.doubt for size in found.extrapolation)),
-            fit=Part(*(size + unseen + self._gap / 2 for size in found.fit)),
+            y0=found.y0 + (above - below) / 2,
+            extrapolation=Part(*(size + hidden for size in found.extrapolation)),
+            fit=Part(*(size + unseen for size in found.fit)),
         )
-        return self._at_least_the_obstacle(found)
+        return self._before_time_zero(found)
 
-    def _at_least_the_obstacle(self, found: Interval) -> Interval:
-        """The levels go on at time 0, since a coarse one that exercised would hide its error."""
-        equation, finest = self._plan.method.equation, self._levels[-1]
-        if not (isinstance(finest, Clouded) and finest.contract.optional):
+    def _settled(self, continuation: float) -> Settlement:
+        equation = self._plan.method.equation
+        return equation.events.at(0.0, equation.x0[None]).settle(
+            equation.x0.new_tensor([continuation])
+        )
+
+    def _before_time_zero(self, found: Interval) -> Interval:
+        """The levels go on at time 0, since a coarse one that stopped would hide its error."""
+        finest, links = self._levels[-1], self._settled(found.y0).links
+        if not links:
             return found
-        if finest.contract.acts_at(0.0) is None:
-            return found
-        x0, gap = equation.starts(1), abs(finest.y0 - self._levels[-2:][0].y0)
-        if finest.contract.stops(0.0, x0, x0.new_tensor([found.y0 - _NEAR_EXERCISE * gap]))[0]:
+        near = _NEAR_EXERCISE * abs(finest.y0 - self._levels[-2:][0].y0)
+        if any(
+            link.outcome.gain is not None and link.action.event.party * link.outcome.gain > -near
+            for link in links
+        ):
             found = found._replace(extrapolation=Part(*(2 * size for size in found.extrapolation)))
         width = found.half_width
-        # Where the finest fit exercises, a value within its interval of the obstacle is that.
-        worth = found.y0 - width * (finest.y0 != finest.functions.y0)
-        stops, paid = finest.contract.stops(0.0, x0, x0.new_tensor([worth]))
-        if not stops:
-            return found
-        left = max(found.y0 + width - float(paid), 0.0) / (width or 1.0)
-        return Interval(
-            float(paid),
-            *(
-                Part(left * p.total, left * p.floor)
-                for p in (found.sampling, found.extrapolation, found.fit)
-            ),
-        )
+        ends = [self._settled(found.y0 + side * width) for side in (-1, 0, 1)]
+        if all(end.keep == 1 for end in ends):
+            return found._replace(y0=found.y0 + float(ends[0].of(torch.zeros_like(ends[0].value))))
+        low, y0, high = (float(end.value) for end in ends)
+        # Where the finest fit stops, a value within its interval of what that pays is that.
+        own = self._settled(finest.y0)
+        y0 = float(own.value) if own.keep == 0 and low <= own.value <= high else y0
+        left = max(high - y0, y0 - low) / (width or 1.0)
+        return Interval(y0, *(Part(left * p.total, left * p.floor) for p in found[1:]))
 
     def bounds(self, found: Interval) -> tuple[float, float] | None:
-        reach = min(self._gap / 2 + found.extrapolation.floor, found.half_width)
-        return (found.y0 - reach, found.y0 + reach) if self._plan.has_bounds else None
+        """Those of the fitted rule and of its dual. An extrapolated value would bound nothing."""
+        if not (self._plan.single and self._plan.method.equation.events.optional):
+            return None
+        reach = min(sum(self._gaps) / 2, found.half_width)
+        return found.y0 - reach, found.y0 + reach
 
     def z0(self, finest: Solution | None) -> tuple[np.ndarray, np.ndarray]:
         """Z_0, with a standard error that covers sampling and the extrapolation.
@@ -152,16 +165,17 @@ class Sampler:
         as much of it as stands clear of that noise.
         """
         value, error = self._correction.z0(self._expansion.limit)
-        contract = self._plan.method.equation.contract
-        if contract and finest and finest.y0 == self.interval().y0 != self._levels[-1].y0:
-            return to_numpy(finest.z0), 0 * error  # exercised at once
+        if finest and self._settled(self._levels[-1].y0).keep == 0:  # it ends at once
+            return to_numpy(finest.z0), 0 * error
         second, second_error = self._correction.z0(self._expansion.second)
         bias = (second**2 - second_error**2).clip(min=0)
         if self._plan.fitted and finest is not None:
             own = np.array(self._expansion.limit) @ [to_numpy(one.z0) for one in self._levels]
             # Noise in the fits is tripled by extrapolating, which must earn its place.
             gaps = np.diff([to_numpy(one.z0) for one in self._levels], axis=0)[1:]
-            if len(gaps) and np.linalg.norm(gaps[0] - 2 * gaps[1]) > 1.5 * np.linalg.norm(gaps[1]):
+            if len(gaps) > 1 and np.linalg.norm(gaps[0] - 2 * gaps[1]) > 1.5 * np.linalg.norm(
+                gaps[1]
+            ):
                 own = to_numpy(finest.z0)
             noise = error @ error + 3 * math.sqrt(2 * np.sum(error**4))
             shift = (value - own) @ (value - own)
@@ -171,18 +185,21 @@ class Sampler:
         if self._plan.single:  # its Z_0 is a mean over the first step
             grid, stiffness = self._levels[0].grid, self._plan.method.equation.traits.stiffness
             bias = bias + (value * stiffness * grid.widths[0] / grid.horizon) ** 2
+        if finest:  # what the events of time 0 add
+            value = value + to_numpy(finest.z0 - functions_of(finest).result.z0)
         return value, np.sqrt(error**2 + bias)
 
     def sharpen_z0(self) -> bool:
         """Draw more paths for the sake of Z_0, if it needs them and they would do."""
         value, error = map(np.linalg.norm, self._correction.z0(self._expansion.limit))
         due = self.paths * (error / (_Z0_NOISE * value)) ** 2 if value else 0.0
-        cheap = self._plan.method.targets == "formula" and self._plan.fitted
+        cheap = self._plan.method.expectation.on_gradients and self._plan.fitted
+        cheap = cheap and not self._plan.method.equation.events
         if not (cheap and self.paths < due < 16 * _MOST_PATHS_FOR_Z0):
             return False
         more = min(1.2 * due, _MOST_PATHS_FOR_Z0 * min(1, 32 / self.ladder[-1])) - self.paths
         if more > 0:
-            self._correction.draw(1024 * math.ceil(more / 1024), self._tick)
+            self._correction.draw(1024 * math.ceil(more / 1024))
         return more > 0
 
     def flaw(self) -> Flaw | None:
@@ -228,7 +245,7 @@ class Sampler:
     def try_more_paths(self, flaw: Flaw) -> bool:
         if not flaw.more_paths_may_help or self.paths >= _MOST_PATHS_FOR_TAILS:
             return False
-        self._correction.draw(self.paths, self._tick)
+        self._correction.draw(self.paths)
         return True
 
     def _paths_due(self, found: Interval, tolerance: float) -> float:
@@ -237,7 +254,7 @@ class Sampler:
 
     def cheaper_to_refine(self, found: Interval, tolerance: float) -> bool:
         """Whether twice the steps would cut the variance by enough to pay for their fit."""
-        if self._plan.single:
+        if self._plan.depth < 4:
             return False
         price = 2 * _FIT_COST * self._fit_paths
         if self.paths > 2 * price > 0 and found.extrapolation.total > found.sampling.total:
@@ -268,7 +285,7 @@ class Sampler:
         gains = [
             (weight * rest.value()[1]) ** 2 / (rest.forks * rest.branches * steps / 2)
             for weight, rest, steps in zip(
-                self._expansion.limit[1:], self._remainders, self.ladder[1:], strict=False
+                self._expansion.limit[-3:], self._remainders, self.ladder[-3:], strict=False
             )
         ]
         path_gain = (found.sampling.total / Z95) ** 2 / (self.paths * sum(self.ladder))
@@ -277,7 +294,7 @@ class Sampler:
             path_gain >= best / 2
             or found.extrapolation.total - found.extrapolation.floor > tolerance / 4
         ):
-            self._correction.draw(1024 * math.ceil(self.paths * (growth - 1) / 1024), self._tick)
+            self._correction.draw(1024 * math.ceil(self.paths * (growth - 1) / 1024))
         for remainder, gain in zip(self._remainders, gains, strict=True):
             if gain > best / 2:
-                remainder.sharpen(growth, self._tick)
+                remainder.sharpen(growth)

@@ -2,26 +2,31 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 from bsde_torch.core.calculus import rms
+from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.errors import Diverged, InputError, real_number, whole_number
+from bsde_torch.core.errors import Diverged, InputError, ModelWarning, real_number, whole_number
 from bsde_torch.core.limits import MAX_SEED
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.estimation.clouded import linearised
+from bsde_torch.estimation.assumptions import Assumption, Refuted
 from bsde_torch.estimation.interval import Interval
-from bsde_torch.estimation.linearised import Unfitted
+from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, terminal_law
-from bsde_torch.estimation.plan import Plan, first_method, make_plan, step_with_true_tails
+from bsde_torch.estimation.plan import Plan
+from bsde_torch.estimation.planning import Planner
 from bsde_torch.estimation.result import PARTS, Estimate
+from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.estimation.sampler import Flaw, Sampler
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_driver_gradient, typical_states
+from bsde_torch.problem.habits import source_of_nan
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import fit, require_room
@@ -29,19 +34,17 @@ from bsde_torch.solver.solve import fit, require_room
 _MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
 _MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
 _MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256
+_LEAST_PAIR = 48  # steps; on fewer, two levels may agree by chance
 _AMPLE = 0.25  # fits that leave this share of the tolerance at the first look may be smaller
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
 
 
-class _TimeUp(Exception):
-    pass
-
-
 class Search:
-    """Rounds of four levels. Only the deadline depends on the clock, so a seed repeats."""
+    """Rounds of levels. Only the deadline depends on the clock, so a seed repeats."""
 
     plan: Plan
+    description = ""
 
     @own_numerics()
     def __init__(
@@ -60,12 +63,10 @@ class Search:
             raise InputError(
                 "rtol and atol are both 0; give at least one of them a positive value."
             )
-        self.max_seconds, self.seed = max_seconds, whole_number("seed", seed, 0, MAX_SEED)
-        if max_seconds != math.inf:
-            real_number("max_seconds", max_seconds, above=0)
-        self.method = first_method(equation, forward, regressor)
-        self._rival = lambda: first_method(equation, forward, regressor, formulas=False)
-        self._far_step = None if forward else step_with_true_tails(equation)
+        self.max_seconds = checked_seconds("max_seconds", max_seconds)
+        self.seed = whole_number("seed", seed, 0, MAX_SEED)
+        self.request, self.refuted = Request(equation, forward, regressor), set[Assumption]()
+        self.method = route_for(self.request).method(self.request)
         require_room(self.method, 16)
         require_driver_gradient(equation)
         self.solutions: dict[int, Solution] = {}
@@ -74,40 +75,65 @@ class Search:
         self.earlier: Estimate | None = None
         guess = float(equation.terminal(typical_states(equation)).mean())
         self.latest = self._unbounded(guess, None, "")
-        self.obstacle = "the first fits were not finished"
+        self.reason = "the first fits were not finished"
 
     @own_numerics()
-    def run(self, progress: Callable[[Estimate], None] | None = None) -> Estimate:
-        self.progress, self.started = progress, time.monotonic()
+    def run(
+        self, progress: Callable[[Estimate], None] | None = None, started: float | None = None
+    ) -> Estimate:
+        """`started` is the `time.monotonic()` from which the seconds count; by default now."""
+        self.progress, self.started = progress, started or time.monotonic()
         try:
-            if self._starts_outside():
-                return self.latest
-            plan = self._first_plan()
-            if preview := plan.preview(self.tolerance):
-                self.plan = preview
-                self._round(only_a_look=True)
-                self.earlier, self.solutions = self.latest, {}
-            self.plan = plan
-            while self._round():
-                self.earlier = self.best()
-        except _TimeUp:
+            with deadline(self.started + self.max_seconds):
+                if not self._ends_at_once():
+                    self._search()
+        except TimeUp:
             if not self.latest.converged:
                 return self.stopped(f"Time ran out after {self.max_seconds:g} s")
-        return self.latest if self.latest.converged else self.stopped("No finer fit is allowed")
+        if not self.latest.converged:
+            return self.stopped("No finer fit is allowed")
+        return replace(self.latest, seconds=time.monotonic() - self.started)
 
-    def _first_plan(self) -> Plan:
-        return make_plan(
-            self.method, self._rival, self._far_step, self.tolerance, self.seed, self.tick
+    def _search(self) -> None:
+        self._plan_afresh()
+        while True:
+            try:
+                if not self._round():
+                    return
+                self.earlier = self.best()
+            except Refuted as refuted:
+                self._withdraw(refuted.assumption)
+
+    def _withdraw(self, assumption: Assumption) -> None:
+        """Forget all that rested on an assumption, and plan without it."""
+        self.refuted.add(assumption)
+        self.earlier, equation = None, self.request.equation
+        traits = replace(
+            equation.traits,
+            proportional=equation.traits.proportional and assumption != Assumption.PROPORTIONAL,
+            nonnegative=equation.traits.nonnegative and assumption != Assumption.NONNEGATIVE,
+            constant=equation.traits.constant and assumption != Assumption.EXACT_STEPS,
         )
+        self.request = replace(self.request, equation=equation.with_traits(traits))
+        self._distrust(f"the paths contradict the guess that {assumption.value}")
+        self._plan_afresh()
 
-    def _starts_outside(self) -> bool:
-        """If so, Y_0 is the boundary value, and that is published."""
+    def _plan_afresh(self) -> bool:
+        self._adopt(Planner(self.request, self.tolerance, self.seed, self.refuted).plan())
+        self.refits = 0
+        return True
+
+    def _ends_at_once(self) -> bool:
+        """If so, as beyond a barrier, Y_0 needs no continuation value and is published."""
         equation = self.method.equation
-        x0, contract = equation.starts(1), equation.contract
-        if not contract or contract.optional or contract.at(0.0, x0, x0[:, 0]).keep:
+        passage = equation.events.at(0.0, equation.x0[None])
+        links = passage.settle(equation.x0.new_zeros(1)).links
+        first = next((one for one in links if one.action.event.party or not one.outcome.keep), None)
+        if first is None or first.action.event.party:
             return False
-        solution = fit(self.method, len(equation.breaks) + 1, self.seed, self.tick)
+        solution = fit(self.method, len(equation.breaks) + 1, self.seed)
         y0, z0, parts = solution.y0, solution.z0, dict.fromkeys(PARTS, 0.0)
+        self.description = "no method, because the equation ends at time 0"
         self._publish(
             Estimate(y0, y0, y0, True, "", parts, z0, 0 * z0, solution, (solution.steps,))
         )
@@ -115,10 +141,6 @@ class Search:
 
     def tolerance(self, y0: float) -> float:
         return self.atol + self.rtol * abs(y0)
-
-    def tick(self, _: float = 0.0) -> None:
-        if time.monotonic() - self.started > self.max_seconds:
-            raise _TimeUp
 
     def best(self) -> Estimate:
         """The latest estimate, or an earlier one that is narrower and does not contradict it."""
@@ -129,10 +151,12 @@ class Search:
 
     def stopped(self, why: str) -> Estimate:
         best = self.best()
-        reason = f"{why}: {best.reason or self.obstacle}."
+        reason = f"{why}: {best.reason or self.reason}."
+        if nan := source_of_nan(getattr(self, "plan", self).method.equation.model):
+            reason += f" {nan}."
         if jumping := self.method.equation.traits.jumping:
-            subject = " and ".join(jumping) + (" has" if len(jumping) == 1 else " each have")
-            reason += f" The model's {subject} a jump in x, which slows convergence."
+            subject = " and ".join(jumping) + (" is" if len(jumping) == 1 else " are")
+            reason += f" The model's {subject} discontinuous in x, which slows convergence."
         if self.atol == 0 and best.low <= 0 <= best.high and math.isfinite(best.half_width):
             reason += " The interval contains 0, which rtol alone cannot meet; set atol."
         return replace(best, reason=reason, seconds=time.monotonic() - self.started)
@@ -140,25 +164,26 @@ class Search:
     def _unbounded(self, y0: float, solution: Solution | None, reason: str) -> Estimate:
         equation = self.method.equation
         z0 = equation.x0.new_zeros(equation.noise_dim) if solution is None else solution.z0
-        parts = dict.fromkeys(PARTS, math.inf)
-        steps = () if solution is None else (solution.steps,)
-        return Estimate(
-            y0, -math.inf, math.inf, False, reason, parts, z0, z0 + math.inf, solution, steps
-        )
+        return replace(Estimate.unbounded(y0, z0, solution, reason), method=self.description)
 
     def _publish(self, result: Estimate) -> None:
-        self.latest = replace(result, seconds=time.monotonic() - self.started)
+        seconds = time.monotonic() - self.started
+        self.latest = replace(result, seconds=seconds, method=self.description)
         if self.progress is not None:
-            self.progress(self.latest)
+            with deadline(math.inf):  # it may well evaluate or save the solution
+                self.progress(self.latest)
 
     def _distrust(self, reason: str) -> None:
-        self.obstacle = reason
+        self.reason = reason
         self._publish(self._unbounded(self.latest.y0, self.latest.solution, reason))
 
     def _finer_levels(self) -> bool:
         plan = self.plan
         if plan.single:
             return self._adopt(plan.with_larger_fit())
+        if plan.depth < 4:
+            self.plan = replace(plan, depth=4)
+            return True
         if plan.fitted:
             self.solutions.pop(plan.coarsest, None)
         self.plan = replace(plan, coarsest=2 * plan.coarsest)
@@ -169,15 +194,25 @@ class Search:
         if plan is not None:
             self.plan, self.refits = plan, self.refits + 1
             self.solutions.clear()
+            self._warn_of_other_step(plan)
         return plan is not None
 
+    def _warn_of_other_step(self, plan: Plan) -> None:
+        given = self.request.forward
+        if given is not None and type(given) is not type(plan.sampled.forward):
+            steered = plan.method.equation.feeds_back
+            cause = "the paths need a change of drift" if steered else "b or σ varies too fast in t"
+            message = f"estimate takes Euler steps and not {type(given).__name__}, because {cause}."
+            warnings.warn(message, ModelWarning, stacklevel=2)
+
     def _fit(self, steps: int) -> None:
-        solution = self.solutions[steps] = fit(self.plan.method, steps, self.seed, self.tick)
+        solution = self.solutions[steps] = fit(self.plan.method_for(steps), steps, self.seed)
         if math.isinf(self.latest.half_width) and steps > max(self.latest.steps, default=0):
             self.latest = self._unbounded(solution.y0, solution, self.latest.reason)
 
     def _levels(self) -> list[Unfitted]:
-        plan = self.plan = self.plan.with_terminal_fit(self.seed, self.tick)
+        plan = self.plan = self.plan.with_terminal_fit(self.seed)
+        self.description = str(plan)
         if not plan.fitted:
             if not self.solutions:
                 with suppress(Diverged):
@@ -191,10 +226,10 @@ class Search:
             self._fit(steps)
             guide = functions_of(self.solutions[steps]).guess
             self.plan = replace(self.plan, method=replace(self.plan.method, guide=guide))
-        return [linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
+        return [Linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
 
-    def _round(self, only_a_look: bool = False) -> bool:
-        """Work on four levels for as long as that can succeed. True if another round is due."""
+    def _round(self) -> bool:
+        """Work on the plan's levels for as long as that can succeed. True if another round is due."""
         try:
             levels = self._levels()
         except Diverged as error:
@@ -202,8 +237,8 @@ class Search:
             if not self._may_yet_settle():
                 return False
             if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
-                self.method = self._rival()
-                return self._adopt(self._first_plan())
+                self.request = replace(self.request, ridges=False)
+                return self._plan_afresh()
             return self._finer_levels()
         plan, law = self.plan, terminal_law(levels[-1].chain)
         if not law.last_step_share <= 0.5 and not (plan.rare or plan.single):
@@ -212,7 +247,7 @@ class Search:
             )
             return self._finer_levels()
         finest = self.solutions[max(self.solutions)] if self.solutions else None
-        sampler = Sampler(plan, levels, law, self.tolerance, self.seed, self.tick)
+        sampler = Sampler(plan, levels, law, self.tolerance, self.seed)
         while True:
             if flaw := sampler.flaw():
                 guess = finest.y0 if finest and plan.fitted else sampler.finest_value()
@@ -227,9 +262,9 @@ class Search:
                 return self._after(flaw)
             found = sampler.interval()
             tolerance = self.tolerance(found.y0)
-            if only_a_look:
+            if plan.depth == 2 and plan.coarsest < _LEAST_PAIR:
                 self._publish(self._bounded(found, sampler, finest, False))
-                return False
+                return self._finer_levels()
             if found.half_width <= tolerance and sampler.sharpen_z0():
                 self._publish(self._bounded(found, sampler, finest, True))
                 continue
@@ -271,7 +306,8 @@ class Search:
     def _refine_solution(self) -> None:
         """Z is a result too, and may need more dates than Y_0 did, which is extrapolated."""
         method, steps = self.plan.method, self.plan.ladder[-1]
-        for _ in range(_Z_REFINEMENTS if method.targets == "formula" and self.plan.fitted else 0):
+        quick = method.expectation.on_gradients and self.plan.fitted
+        for _ in range(_Z_REFINEMENTS if quick and not method.equation.events else 0):
             coarse, fine = (functions_of(self.solutions[n]) for n in (steps // 2, steps))
             k = coarse.grid.locate(coarse.grid.horizon / 2).k or 1
             legs = coarse.own_chain.sample(Stream(method.equation.x0, "z gap"), 256)

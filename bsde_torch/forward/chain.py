@@ -3,24 +3,35 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
+from bsde_torch.events.base import Span
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import ForwardStep, Move
-from bsde_torch.problem.contract import Span
+from bsde_torch.problem.discontinuities import Surface
 from bsde_torch.problem.equation import Equation, Guess
+from bsde_torch.problem.passage import Passage
 
 
-class Leg(NamedTuple):
-    """Step k of some paths."""
+@dataclass(frozen=True)
+class Leg:
+    """Step k of some paths. It unpacks into k, x, noise and x_next."""
 
     k: int
     x: Tensor
     noise: Tensor
-    x_next: Tensor
+    #: Through the events of the step and of its end.
+    passage: Passage
+
+    @property
+    def x_next(self) -> Tensor:
+        return self.passage.x
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.k, self.x, self.noise, self.x_next))
 
 
 @dataclass(frozen=True)
@@ -54,14 +65,25 @@ class Chain:
         """The rest of step k, after a `share` of it."""
         return Span(self.grid.time(k, share), self.grid.dates[k + 1], self.grid.clock(k, share))
 
+    def passage(self, k: int, x: Tensor, x_next: Tensor) -> Passage:
+        """Of a step from x to x_next through its events."""
+        return self.equation.events.over(self.span(k), x, x_next)
+
+    def discontinuities(self, k: int) -> Surface | None:
+        """Those of Y at the end of step k, in the coordinates in which the step is Gaussian."""
+        return self.equation.discontinuities(self.grid.dates[k + 1], self.forward.logs)
+
     def noise(self, k: int, stream: Stream, paths: int, scale: float = 1.0) -> Tensor:
         return stream.normal(paths, self.noise_dim, std=math.sqrt(self.grid.widths[k]) * scale)
 
     def legs(self, x: Tensor, noise: Callable[[int], Tensor]) -> Iterator[Leg]:
-        """The paths from the states x at date 0, under the noise given for each step."""
+        """The one walk along paths: from the states x at date 0, under the noise of each step.
+
+        It goes on after an event has ended the equation; the legs' passages tell where one does.
+        """
         for k in range(self.grid.steps):
             drawn = noise(k)
-            leg = Leg(k, x, drawn, self.move(k, x)(drawn))
+            leg = Leg(k, x, drawn, self.passage(k, x, self.move(k, x)(drawn)))
             yield leg
             x = leg.x_next
 
@@ -77,8 +99,8 @@ class Follower:
     """A chain that is fed its noise in pieces, which may be finer than its steps."""
 
     def __init__(self, chain: Chain, x: Tensor) -> None:
-        #: The last date reached, the state there, and the noise since.
-        self.chain, self.k, self.x = chain, 0, x
+        #: The last date reached, the state there before its events, and the noise since.
+        self.chain, self.k, self.x, self._start = chain, 0, x, x
         self.noise: Tensor | None = None
 
     def feed(self, noise: Tensor, t: float) -> None:
@@ -86,7 +108,8 @@ class Follower:
         noise = noise[:, : self.chain.noise_dim]
         self.noise = noise if self.noise is None else self.noise + noise
         if t >= self.chain.grid.dates[self.k + 1] - 1e-6 * self.chain.grid.widths[self.k]:
-            self.k, self.x, self.noise = self.k + 1, self.at(None), None
+            passage = self.chain.passage(self.k, self._start, self.at(None))
+            self.k, self.x, self._start, self.noise = self.k + 1, passage.seen, passage.x, None
 
     def at(self, t: float | None) -> Tensor:
         """The state at the time last fed: the step from the last date, cut short."""
@@ -94,4 +117,4 @@ class Follower:
             return self.x
         grid = self.chain.grid
         share = 1.0 if t is None else (t - grid.dates[self.k]) / grid.widths[self.k]
-        return self.chain.move(self.k, self.x, share)(self.noise)
+        return self.chain.move(self.k, self._start, share)(self.noise)

@@ -10,12 +10,14 @@ from torch import Tensor
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.chain import Chain
-from bsde_torch.forward.shifts import Shifts
+from bsde_torch.forward.importance import Importance
+from bsde_torch.forward.noise import Noise
 from bsde_torch.forward.starts import Start, draw_starts
+from bsde_torch.forward.steps import LogEuler
+from bsde_torch.problem.bridge import CONTINUED
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.noise import push
 from bsde_torch.problem.steered import driver_pull
-from bsde_torch.problem.stopped import CONTINUED
 
 _KEPT_NUMBERS = 2**26
 _UNSTEERED = 4  # one path in this many
@@ -38,7 +40,7 @@ class TrainingPaths:
     widen: bool = True
     #: Also cover the states that a change of measure by ∂f/∂z makes important.
     tilt: bool = False
-    shifts: Shifts | None = None
+    importance: Importance | None = None
 
     @property
     def equation(self) -> Equation:
@@ -64,9 +66,9 @@ class TrainingPaths:
             drifts = torch.cat([self._f_z(grid.clock(k), part) for part in x[::2].split(size)])
             noise = noise.clone()
             noise[::2, : drifts.shape[1]] += grid.widths[k] * pulls * drifts
-        if self.shifts is not None:
-            chosen = self.shifts.choose(Stream(x, *self.keys, "shifts").uniform(len(x)))
-            noise = self.shifts.shifted(noise, chosen, grid, k)
+        if self.importance is not None:
+            stream = Stream(x, *self.keys, "shifts")
+            noise = Noise(self.chain, stream, len(x), self.importance).shifted(k, noise)
         pieces = zip(x.split(size), noise.split(size), strict=True)
         moved = torch.cat([self.chain.move(k, x)(dw) for x, dw in pieces])
         if self.equation.unsteered is not self.equation:
@@ -76,17 +78,17 @@ class TrainingPaths:
                 slice(0, None, _UNSTEERED),
             )
             moved[rows] = plain.move(k, x[rows])(noise[rows])
-        return self._confined(k + 1, moved, x)
+        return self._confined(k + 1, self.chain.passage(k, x, moved).x, x)
 
     def _confined(self, k: int, x: Tensor, before: Tensor) -> Tensor:
         """The states of date k, with those that no path can use left where they were."""
-        contract = self.equation.contract
-        if not (contract and self.widen and k < self.steps):
+        events = self.equation.events
+        if not (events.continuous and self.widen and k < self.steps):
             return x
         # A fit in one dimension trusts its outermost states little, so they lie beyond the domain.
         span, margin = self.chain.span(k), CONTINUED * (self.equation.dim == 1)
-        void = contract.is_void(span, x, margin)
-        held = void & (contract.feature(span.start, before) > contract.feature(span.start, x))
+        depth = events.depth(span, x)
+        held = (depth <= -margin) & (events.depth(span, before) > depth)
         return before.where(held[:, None], x)
 
     def _f_z(self, t: float, x: Tensor) -> Tensor:
@@ -103,14 +105,22 @@ class TrainingPaths:
             x = draw_starts(self.start, equation.x0, self.paths, *self.keys).where(
                 chosen[:, None], x
             )
+            x = torch.where(chosen[:, None], equation.events.at(0.0, x).x, x)
         if self._widened:
             # Spread by the model's own noise, which keeps the states in its domain.
             stream = Stream(x, *self.keys, "spread")
             std = 0.5 * math.sqrt(equation.horizon / _SPREAD_STEPS)
             for _ in range(_SPREAD_STEPS):
                 dw = stream.normal(self.paths, equation.noise_dim, std=std)
-                x = self._confined(0, x + push(equation.diffusion(0.0, x), dw), x)
+                moved = self._spread(x, dw)
+                x = self._confined(0, equation.events.behind_walls(0.0, moved), x)
         return x
+
+    def _spread(self, x: Tensor, dw: Tensor) -> Tensor:
+        forward = self.chain.forward
+        if isinstance(forward, LogEuler):  # which must keep the signs
+            return forward(self.equation, 0.0, x, 0.0)(dw)
+        return x + push(self.equation.diffusion(0.0, x), dw)
 
     def backward(self, from_horizon: bool = False) -> Iterator[tuple[int, Tensor]]:
         """(k, X_k) down to k = 0, from N − 1 or N. Large paths are replayed from √N checkpoints."""

@@ -1,11 +1,13 @@
 """One step of the forward equation."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from bsde_torch.core.calculus import rms
+from bsde_torch.core.chart import Chart
 from bsde_torch.core.errors import Mismatch
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_gradient, typical_states
@@ -21,6 +23,9 @@ class ForwardStep(nn.Module):
     coefficients are computed once, however many successors are drawn.
     """
 
+    #: Whether it is a `GaussianStep`, and whether that is Gaussian in log |x|.
+    is_gaussian = logs = False
+
     def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
         raise NotImplementedError
 
@@ -35,26 +40,46 @@ class ForwardStep(nn.Module):
         return 1.0
 
 
-def affine_move(centre: Tensor, sigma: Tensor) -> Move:
-    if is_diagonal(sigma):
-        return lambda dw: torch.addcmul(centre, sigma, dw)
-    return lambda dw: centre + push(sigma, dw)
+class Gaussian(NamedTuple):
+    """The law of mean + σ ΔW, in the coordinates of a chart."""
+
+    mean: Tensor
+    sigma: Tensor
+    chart: Chart = Chart()
+
+    def move(self, dw: Tensor) -> Tensor:
+        if is_diagonal(self.sigma):
+            return self.chart.back(torch.addcmul(self.mean, self.sigma, dw))
+        return self.chart.back(self.mean + push(self.sigma, dw))
+
+    def rows(self, chosen: Tensor) -> "Gaussian":
+        shared = self.sigma.stride(0) == 0
+        sigma = self.sigma[: len(chosen)] if shared else self.sigma[chosen]
+        signs = self.chart.signs
+        return Gaussian(self.mean[chosen], sigma, Chart(None if signs is None else signs[chosen]))
 
 
-def euler_law(equation: Equation, t: float, x: Tensor, h: float) -> tuple[Tensor, Tensor]:
-    """The mean of an Euler step, and σ."""
-    return torch.add(x, equation.drift(t, x), alpha=h), equation.diffusion(t, x)
+class GaussianStep(ForwardStep):
+    """A step that is Gaussian in x or in log x, so that a ridge function's mean is a formula."""
 
+    is_gaussian = True
 
-def euler_move(equation: Equation, t: float, x: Tensor, h: float) -> Move:
-    return affine_move(*euler_law(equation, t, x, h))
-
-
-class Euler(ForwardStep):
-    """X + b h + σ ΔW."""
+    def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
+        raise NotImplementedError
 
     def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
-        return euler_move(equation, t, x, h)
+        return self.law(equation, t, x, h).move
+
+
+def euler_law(equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
+    return Gaussian(torch.add(x, equation.drift(t, x), alpha=h), equation.diffusion(t, x))
+
+
+class Euler(GaussianStep):
+    """X + b h + σ ΔW."""
+
+    def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
+        return euler_law(equation, t, x, h)
 
     def strong_order(self, equation: Equation) -> float:
         return 1.0 if equation.traits.additive else 0.5
@@ -64,7 +89,7 @@ class Milstein(ForwardStep):
     """Euler plus ½ Σ_ij ∇σ_i σ_j (ΔW_i ΔW_j − h δ_ij), for noise that commutes."""
 
     def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
-        euler = euler_move(equation, t, x, h)
+        euler = euler_law(equation, t, x, h).move
         if equation.traits.additive:
             return euler
         slopes = noise_slopes(equation, t, x)
@@ -102,7 +127,7 @@ class Exact(ForwardStep):
 
     def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
         if not equation.has_exact_step:
-            return euler_move(equation, t, x, h)
+            return euler_law(equation, t, x, h).move
 
         def move(noise: Tensor) -> Tensor:
             noise = noise.expand(*noise.shape[:-2], len(x), -1)  # states may share their nodes
@@ -123,26 +148,19 @@ class Exact(ForwardStep):
         return equation.noise_dim + equation.extra_noise
 
 
-class LogEuler(ForwardStep):
-    """Euler's step for log X."""
+class LogEuler(GaussianStep):
+    """Euler's step for log |X|. It has order 1 for any X that keeps its signs.
 
-    def _read_at(self, equation: Equation, x: Tensor) -> Tensor:
-        return x
+    It is exact where b and σ are proportional to x and do not change within the step.
+    """
 
-    def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
-        at = self._read_at(equation, x)
-        sigma = equation.diffusion(t, at)
-        sigma = sigma / (at if is_diagonal(sigma) else at[:, :, None])
-        mean = h * (equation.drift(t, at) / at - covariance_diagonal(sigma) / 2)
-        log_move = affine_move(mean, sigma.expand(len(x), *sigma.shape[1:]))
-        return lambda dw: x * log_move(dw).exp()
+    logs = True
 
-
-class Lognormal(LogEuler):
-    """The same where b and σ are proportional to x. It is exact while they hold."""
-
-    def _read_at(self, equation: Equation, x: Tensor) -> Tensor:
-        return equation.starts(1)
+    def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
+        sigma, chart = equation.diffusion(t, x), Chart(x.detach().sign())
+        sigma = sigma / (x if is_diagonal(sigma) else x[:, :, None])
+        drift = equation.drift(t, x) / x - covariance_diagonal(sigma) / 2
+        return Gaussian(torch.add(chart.of(x), drift, alpha=h), sigma, chart)
 
 
 def has_exact_paths(equation: Equation) -> bool:

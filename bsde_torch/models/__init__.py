@@ -28,8 +28,7 @@ from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
 from bsde_torch.problem.base import FBSDE, KnownValue
 from bsde_torch.problem.coupled import CoupledFBSDE
 from bsde_torch.problem.manufactured import Manufactured
-from bsde_torch.problem.reflected import ReflectedFBSDE
-from bsde_torch.problem.stopped import StoppedFBSDE
+from bsde_torch.problem.stopping import ReflectedFBSDE, StoppedFBSDE
 
 __all__ = [
     "FBSDE", "GBM", "HJB", "OU", "AllenCahn", "AmbiguousCall", "AmericanPut", "Barenblatt",

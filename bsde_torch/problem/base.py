@@ -1,9 +1,10 @@
 """The equation as a user writes it."""
 
 import inspect
-from collections.abc import Callable, Sequence, Sized
+import itertools
+from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,8 @@ from torch import Tensor, nn
 
 from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.core.limits import MAX_DIM
+from bsde_torch.events.base import NEVER as NEVER
+from bsde_torch.events.base import Event
 
 # Each implies those before it. "lipschitz" is for b and σ; H1 to H3 are the paper's.
 HYPOTHESES = ("none", "lipschitz", "H1", "H2", "H3")
@@ -19,8 +22,6 @@ HYPOTHESES = ("none", "lipschitz", "H1", "H2", "H3")
 SAME_TIME = 2e-7
 #: Coefficients are read this share of T away from a break, so that `t < c` and `t <= c` agree.
 BESIDE = 1e-6
-#: What stands for an obstacle of −∞.
-NEVER = -1e30
 
 FrozenDriver = Callable[[Tensor, Tensor], Tensor]
 
@@ -33,6 +34,20 @@ class KnownValue:
     z0: Sequence[float] | None = None
     source: str = "tabulated"
     uncertainty: float = 0.0
+
+
+class Declared(NamedTuple):
+    """An event, its checked times, and the model's method behind each of its functions."""
+
+    event: Event
+    times: tuple[float, ...] | None
+    methods: dict[str, str]
+
+
+def conform(value: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A method's result in the dtype of `like`, with a constant spread over `shape`."""
+    tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    return tensor.expand(shape) if tensor.ndim == 0 else tensor
 
 
 def as_point(name: str, value: Any) -> Tensor:
@@ -55,6 +70,8 @@ def as_point(name: str, value: Any) -> Tensor:
 
 def as_times(name: str, value: Any, horizon: float) -> tuple[float, ...]:
     """Times in [0, T], sorted, with those that are the same to rounding taken once."""
+    if str(getattr(value, "dtype", type(value).__name__)).endswith("bool"):
+        raise InputError(f"{name} must be a list of times, or None for all of them, got {value}.")
     if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 and len(value) == 0:
         return ()
     slack, times = SAME_TIME * horizon, list[float]()
@@ -77,6 +94,7 @@ class FBSDE(nn.Module):
         x0: The start: a number, or a list, array or tensor of d numbers.
         horizon: T.
         breaks: Times at which b, σ or f change abruptly. They become dates of every grid.
+        events: A list of objects from `bsde_torch.events`. At one time they act in its order.
     """
 
     x0: Tensor
@@ -90,17 +108,28 @@ class FBSDE(nn.Module):
     )  # fmt: skip
     # Private, since a model may have a `breaks` of its own with another meaning.
     _declared_breaks: tuple[float, ...] = ()
-    # The other kinds of equation set these, and the three private methods below.
+    _given_events: tuple[Event, ...] = ()
+    # The other kinds of equation set these, and the private methods below.
     _kind = ""
     _equation_type: Any = None
 
-    def __init__(self, x0: Any, horizon: float, breaks: Any = None) -> None:
+    def __init__(self, x0: Any, horizon: float, breaks: Any = None, events: Any = None) -> None:
         super().__init__()
         self.register_buffer("x0", as_point("x0", x0))
         self.horizon = real_number("horizon", horizon, above=0)
         if breaks is not None:
             times = as_times("breaks", breaks, self.horizon)
             self._declared_breaks = tuple(t for t in times if 0 < t < self.horizon)
+        self._given_events = _as_events(events)
+        # As attributes, the events' functions are checked and adapted like the other methods.
+        functions = {
+            name: getattr(event, role)
+            for event, _, methods in FBSDE._declared_events(self)
+            for role, name in methods.items()
+        }
+        vars(self).update(functions)
+        inherited = (vars(base).get("_user_methods", ()) for base in type(self).__mro__)
+        self._user_methods = tuple(dict.fromkeys(itertools.chain(*inherited, functions)))
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         """b, of shape (paths, d)."""
@@ -141,8 +170,26 @@ class FBSDE(nn.Module):
         """A plain equation's arguments, with stand-ins for any more that this kind's take."""
         return args
 
-    def _contract(self, equation: Any) -> Any:
-        return None
+    def _declared_events(self) -> list[Declared]:
+        declared = []
+        for place, event in enumerate(self._given_events):
+            label = f"events[{place}] ({type(event).__name__})"
+            times = event.times
+            times = None if times is None else as_times(f"{label}.times", times, self.horizon)
+            declared.append(Declared(event, times, {r: f"{label}.{r}" for r in event.roles}))
+        return declared
+
+
+def _as_events(events: Any) -> tuple[Event, ...]:
+    listed = () if events is None else events if isinstance(events, Iterable) else [events]
+    listed = tuple(listed)
+    for one in listed:
+        if not isinstance(one, Event):
+            raise InputError(
+                "events must be a list of objects such as events.Payment(amount, times), got "
+                f"{one!r} in it."
+            )
+    return listed
 
 
 def defines(model: FBSDE, method: str) -> bool:

@@ -59,7 +59,10 @@ def call_checked(model: FBSDE, method: str, shape: tuple[int, ...] | None, *args
     if not isinstance(value, Tensor | numbers.Real):
         raise InputError(f"{label} must return a torch.Tensor, got {_not_a_tensor(value)}.")
     value = conform(value, x, shape or x.shape)
-    value = value.clamp(min=NEVER) if method == "obstacle" else value
+    if method == "obstacle" or method.endswith(").payoff"):
+        value = value.clamp(min=NEVER)
+    elif method.endswith(").price"):
+        value = value.clamp(max=-NEVER)
     _check_shape(label, value, shape, x)
     bad = ~value.reshape(len(x), -1).isfinite().all(1)
     if bad.any():

@@ -28,8 +28,11 @@ class ClosedForm:
         self.model = self.equation.model
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        y, gradient = self.guess(t)(x)
-        return self.equation.settled(t, x, y, self.equation.z_from_gradient(t, x, gradient, y))
+        def after_events(x: Tensor) -> tuple[Tensor, Tensor]:
+            y, gradient = self.guess(t)(x)
+            return y, self.equation.z_from_gradient(t, x, gradient, y)
+
+        return self.equation.settled(t, x, after_events)
 
     def guess(self, t: float) -> Guess:
         def at_t(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,10 +44,11 @@ class ClosedForm:
 
     def _running(self, t: float, x: Tensor) -> Tensor:
         """The states at which the PDE is to hold: not those that have stopped."""
-        if not self.equation.contract:
-            return x
         u = self.u(min(t, self.equation.horizon * (1 - 1e-14)), x)
-        return x[self.equation.contract.at(t, x, u - 1e-4 * u.abs()).keep > 0]
+        passage, running = self.equation.events.at(t, x), torch.ones_like(u, dtype=torch.bool)
+        for way in (-1, 1):  # where a party stops, u is what that pays, to rounding
+            running &= passage.settle(u + way * 1e-4 * u.abs()).keep > 0
+        return x[running & (passage.x == x).all(1)]
 
     def u(self, t: float, x: Tensor) -> Tensor:
         value = self.model.solution(self.equation.time(t), x)

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bsde_torch.core import limits
-from bsde_torch.core.calculus import RowFunction, dot, finite, value_and_gradient
+from bsde_torch.core.calculus import RowFunction, dot, finite, rms, value_and_gradient
+from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import has_double
-from bsde_torch.problem.base import FBSDE, FrozenDriver, as_times, defines
-from bsde_torch.problem.contract import Contract
+from bsde_torch.problem.base import FBSDE, NEVER, FrozenDriver, as_times, defines
+from bsde_torch.problem.base import conform as conform
+from bsde_torch.problem.discontinuities import Surface, find_surface
 from bsde_torch.problem.habits import guarded
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import pull
+from bsde_torch.problem.schedule import Schedule
 from bsde_torch.problem.timeline import Timeline
 
 #: From states to a function's values and gradients there.
@@ -38,7 +42,8 @@ class Traits:
     constant: bool = False  # b and σ depend on neither t nor x, so the Euler step is exact
     proportional: bool = False  # row i of b and σ is x_i times a function of t: X is lognormal
     separable: bool = False  # σ is diagonal and σ_ii depends on x_i alone
-    #: The methods that jump in x.
+    nonnegative: bool = False  # nothing that is paid is negative, so neither is waiting's worth
+    #: The methods that are discontinuous in x.
     jumping: tuple[str, ...] = ()
     needs_double: bool = False  # float32 would round the noise away, or the model has doubles
     #: The methods whose float32 tensors are converted at every call in float64.
@@ -48,12 +53,6 @@ class Traits:
     @property
     def terminal_jumps(self) -> bool:
         return "terminal" in self.jumping
-
-
-def conform(value: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A method's result in the dtype of `like`, with a constant spread over `shape`."""
-    tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-    return tensor.expand(shape) if tensor.ndim == 0 else tensor
 
 
 class Equation:
@@ -75,14 +74,16 @@ class Equation:
         self.name = type(model).__name__
         self.traits = traits
         self.x0 = self.model.x0
+        self._surfaces: dict[tuple[float, bool], Surface | None] = {}
         self._times: dict[float, Tensor] = {}
         self.horizon = ending[0] if ending else float(model.horizon)
         self._terminal: RowFunction = ending[1] if ending else self.model.terminal
-        #: What sets this kind of equation apart from the plain one, in words.
-        self.kind = model._kind
-        self.contract: Contract | None = model._contract(self)
-        listed = (self.contract and self.contract.times) or ()
-        times = as_times("breaks", (*model._declared_breaks, *listed), float(model.horizon))
+        self.events = Schedule(self.model, self.time, self.diffusion, traits.nonnegative)
+        nouns = dict.fromkeys([model._kind, *(event.noun for event in self.events)])
+        #: What sets this equation apart from a plain one, in words.
+        self.kind = " and ".join(filter(None, nouns))
+        times = (*model._declared_breaks, *self.events.times)
+        times = as_times("breaks", times, float(model.horizon))
         self.breaks = tuple(t for t in times if 0 < t < self.horizon)
         self.dim, self.noise_dim = len(self.x0), traits.noise_dim
         self.has_exact_step = defines(model, "exact_step")
@@ -104,6 +105,9 @@ class Equation:
         if dtype == self.x0.dtype:
             return self
         return equation_of(self.original, self.traits, self.x0.device, dtype, self._ending)
+
+    def with_traits(self, traits: Traits) -> "Equation":
+        return equation_of(self.original, traits, self.x0.device, self.x0.dtype, self._ending)
 
     def stopped(self, horizon: float, terminal: RowFunction) -> "Equation":
         """The same coefficients up to another horizon, with another Φ."""
@@ -132,8 +136,13 @@ class Equation:
             self._times[t] = self.x0.new_full((), t)
         return self._times[t].detach() if t in self._times else self.x0.new_full((), t)
 
+    @cached_property
+    def start(self) -> Tensor:
+        """x0 after the events of time 0."""
+        return self.events.at(0.0, self.x0[None]).x[0]
+
     def starts(self, paths: int) -> Tensor:
-        return self.x0.repeat(paths, 1)
+        return self.start.repeat(paths, 1)
 
     def conformed(self, value: Any, like: Tensor) -> Tensor:
         return conform(value, like, like.shape)
@@ -171,13 +180,46 @@ class Equation:
             return lambda y, z: source + _over_successors(model.nonlinearity, y, z)
         return lambda y, z: _over_successors(lambda y, z, x: self.driver(t, x, y, z), y, z, x)
 
-    def settled(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Y and Z, from those of going on."""
-        if not self.contract:
+    def settled(self, t: float, x: Tensor, continuation: Guess) -> tuple[Tensor, Tensor]:
+        """Y and Z before the events of time t, from a function that gives them after."""
+        passage = self.events.at(t, x)
+        y, z = continuation(passage.x)
+        if not self.events.actions(t):
             return y, z
-        outcome, slope = self.contract.at(t, x, y), self.contract.slope_of_paid(t, x, y)
-        stopped = self.z_from_gradient(t, x, slope)
-        return outcome.of(y), z.where(outcome.keep[:, None] > 0, stopped)
+
+        def paid(x: Tensor) -> Tensor:
+            """What is paid, less any rebate: beyond a barrier there is nothing to hedge."""
+            total = torch.zeros_like(y)
+            for action, _, outcome in self.events.at(t, x).settle(y.detach()).links[::-1]:
+                total = outcome.of(total)
+                if not action.event.party:
+                    total = total.where(outcome.keep > 0, 0.0)
+            return total
+
+        settlement, slope = passage.settle(y), finite(value_and_gradient(paid, x)[1])
+        z = z.where(settlement.keep[:, None] > 0, 0.0)
+        return settlement.value, z + self.z_from_gradient(t, x, slope)
+
+    def discontinuities(self, t: float, logs: bool) -> Surface | None:
+        """Of Y just before t, in x or in log |x|, as far as they are due to Φ or to t's events."""
+        at_end = t >= self.horizon
+        if not (self.events.lists(t) or (at_end and self.traits.terminal_jumps)):
+            return None
+        if (t, logs) not in self._surfaces:
+            chart, x = Chart(self.start.sign() if logs else None), self.traits.typical.to(self.x0)
+            far = 10 * (rms(finite(self.terminal(x))) or 1.0)
+            v = chart.of(x[:128])
+            v = torch.cat([v.mean(0).lerp(v, stretch) for stretch in (1.5, 3.0)])
+            function = partial(self._before_events, t, chart, None if at_end else far)
+            self._surfaces[t, logs] = find_surface(function, v)
+        return self._surfaces[t, logs]
+
+    def _before_events(self, t: float, chart: Chart, far: float | None, v: Tensor) -> Tensor:
+        """Y in columns: for Φ, or for continuation values so `far` out that each choice shows."""
+        passage = self.events.at(t, chart.back(v.flatten(0, -2)))
+        y = self.terminal(passage.x)[None] if far is None else v.new_tensor([[-far], [far]])
+        values = [passage.settle(one.expand(len(passage.x))).value for one in y]
+        return torch.stack(values, 1).view(*v.shape[:-1], -1)
 
     def hamiltonian(self, t: float, x: Tensor) -> FrozenDriver:
         """All that y and z add to −∂u/∂t, up to a term that is affine in them."""
@@ -189,13 +231,20 @@ class Equation:
 
     def check(self, x: Tensor) -> None:
         """The part of the probe that is this kind's own, on the states x."""
-        if self.contract:
-            self.contract.check(x)
+        self.events.check(x)
 
     def _own_fingerprint(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> list[Tensor]:
-        if not self.contract:
-            return []
-        return self.contract.fingerprint(torch.cat([x.lerp(self.x0, s) for s in (0, 0.7, -1, 2)]))
+        x = torch.cat([x.lerp(self.x0, s) for s in (0, 0.7, -1, 2)])
+        weights, found = 2 + torch.arange(len(x), device=x.device).to(x).sin(), []
+        for event in self.events:
+            times = event.times
+            found.append(x.new_tensor([event.party, times is None, *(times or ())]))
+            read = times or [self.horizon * (k + 0.37) / 64 for k in range(64)]
+            for t in read[:: 1 + len(read) // 128]:
+                feature, paid = event.feature(t, x), getattr(event, event.roles[-1])(t, x)
+                paid = paid.clamp(min=NEVER).reshape(len(x), -1).sum(1)
+                found.append(torch.stack([paid if feature is None else feature, paid]) @ weights)
+        return found
 
     def fingerprint(self) -> list[float]:
         """A few values of b, σ, f and Φ, which tell this equation from another."""

@@ -2,54 +2,17 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import (
-    linearise,
-    rms,
-)
+from bsde_torch.core.calculus import require_gradient, rms
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.problem.equation import Equation
 
 
-def require_gradient(
-    label: str, argument: str, function: Callable[..., Tensor], at: Tensor
-) -> None:
-    """Refuse a function whose autograd derivative is not its finite-difference one."""
-    scale = at.std(0) + 1e-3 * at.abs().mean(0) if at.ndim else at
-    direction = Stream(at, "probe", label).normal(*at.shape) * scale
-    step = 1e-3 if at.dtype == torch.float32 else 1e-5
-    differences = (function(at + step * direction) - function(at - step * direction)) / (2 * step)
-    try:
-        value, along = linearise(function, at)
-        slope, came = along(direction), "a derivative that differs from finite differences"
-    except RuntimeError as error:
-        came = str(error).partition("\n")[0].rstrip(".")
-    else:
-        rounding = 100 * torch.finfo(at.dtype).eps / step * value.abs()
-        changes = differences.abs() > rounding
-        wrong = (slope - differences).abs() > 0.02 * differences.abs() + rounding
-        # A few states may sit on a kink or a jump.
-        if wrong.sum() <= max(2, 0.25 * int(changes.sum())):
-            return
-    raise InputError(
-        f"{label} cuts the autograd graph: its gradient in {argument} is needed here, and "
-        f"autograd gave: {came}. Write it with torch operations, without .detach(), .item(), "
-        "float(), math or NumPy."
-    )
-
-
 def typical_states(equation: Equation, paths: int = 64) -> Tensor:
     """States at T/2 of the probe's paths; fewer than asked for where σ is a large matrix."""
     return equation.traits.typical[:paths].to(equation.x0)
-
-
-def stretched_states(equation: Equation) -> Tensor:
-    """Typical states, and the same ones further and further from their mean."""
-    x = typical_states(equation, 256)
-    return torch.cat([x.mean(0).lerp(x, stretch) for stretch in (1.0, 2.0, 4.0)])
 
 
 def require_terminal_gradient(equation: Equation) -> None:

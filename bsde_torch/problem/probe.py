@@ -1,8 +1,10 @@
 """One look at a model before any training: refuse what is wrong, and note its structure."""
 
 import contextlib
+import itertools
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,6 +28,8 @@ from bsde_torch.problem.jumps import CELLS, has_jump
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import is_diagonal, push
 from bsde_torch.problem.rows import check_rows
+from bsde_torch.problem.schedule import Schedule
+from bsde_torch.problem.structure import is_nonnegative, is_proportional
 from bsde_torch.problem.timeline import COEFFICIENTS, look_along_time
 
 _PROBE_STEPS, _MOST_SUBSTEPS = 8, 64
@@ -80,11 +84,10 @@ def probe(model: FBSDE) -> Traits:
     real_number("horizon", model.horizon, above=0)
     if model.hypotheses is not None and model.hypotheses not in HYPOTHESES:
         raise unknown("value of `hypotheses`", model.hypotheses, HYPOTHESES)
-    kinds = [vars(base)["_kind"] for base in type(model).__mro__ if vars(base).get("_kind")]
-    if len(kinds) > 1:
+    if model._equation_type and (events := model._declared_events()):
         raise InputError(
-            f"{type(model).__name__} has both {kinds[0]} and {kinds[1]}, which cannot be solved "
-            "together; derive it from one of ReflectedFBSDE, StoppedFBSDE and CoupledFBSDE."
+            f"{type(model).__name__} has both {model._kind} and {events[0].event.noun}, which "
+            "cannot be solved together; a CoupledFBSDE takes no events."
         )
     exact = guarded(model, _CPU, torch.float64, model._user_methods)
     if model._equation_type:  # its b and σ are tried at y = Φ
@@ -105,15 +108,20 @@ def probe(model: FBSDE) -> Traits:
     own = model._own_calls(*calls["driver"])
     for name, args in own.items():
         call_checked(exact, name, {"drift": x.shape, "diffusion": None}.get(name, y.shape), *args)
+    for name, when, shape in _event_calls(exact, t, x):
+        calls[name] = (when, x)
+        call_checked(exact, name, shape, when, x)
     calls |= own
     if defines(model, "exact_step") and not model._equation_type:
         h = model.horizon / _PROBE_STEPS
         dw = stream.normal(len(x), sigma.shape[-1] + model.extra_noise, std=h**0.5)
         calls["exact_step"] = (t, x, h, dw)
         call_checked(exact, "exact_step", x.shape, *calls["exact_step"])
+    listed = {n for _, times, names in exact._declared_events() if times for n in names.values()}
     timed = frozenset(name for name, args in calls.items() if _reads_time(exact, name, args))
     for name, args in calls.items():
-        for when in paths.times[1::3] if name in timed else [args[0]]:
+        at_any_time = name in timed and name not in listed
+        for when in paths.times[1::3] if at_any_time else [args[0]]:
             check_rows(exact, name, when, *args[1:])
     # A method that reads t may edit its arguments at times that were not tried.
     harmless = {
@@ -127,9 +135,10 @@ def probe(model: FBSDE) -> Traits:
         paths.stiffness,
     )
     equation = equation_of(model, traits, _CPU, torch.float64)
-    equation.check(
-        torch.cat([paths.states[1], ends, ends.mean(0).lerp(ends, 2.0)]) if equation.contract else x
-    )
+    traits = replace(traits, nonnegative=_is_nonnegative(equation, paths))
+    equation = equation_of(model, traits, _CPU, torch.float64)
+    far = torch.cat([paths.states[1], ends, ends.mean(0).lerp(ends, 2.0)])
+    equation.check(far if equation.events else x)
     timeline = look_along_time(equation, ends, timed)
     if equation.has_exact_step:
         check_exact_step(equation, float(t) + 1e-4 * model.horizon * bool(timeline.jumps), x)
@@ -156,6 +165,14 @@ def probe(model: FBSDE) -> Traits:
     )
 
 
+def _event_calls(model: FBSDE, t: Tensor, x: Tensor) -> Iterator[tuple[str, Tensor, torch.Size]]:
+    """Each function of the events, a time at which it is read, and the shape of its result."""
+    for _, times, methods in model._declared_events():
+        for role, name in methods.items():
+            when = t.new_tensor(times[-1]) if times else t
+            yield name, when, x.shape if role == "move" else x.shape[:1]
+
+
 def _checked_paths(model: FBSDE) -> _Paths:
     """Not by `Chain`, which takes an equation that is known to be in order."""
     h, dim = model.horizon / _PROBE_STEPS, len(model.x0)
@@ -173,10 +190,16 @@ def _checked_paths(model: FBSDE) -> _Paths:
     sigmas, drifts, stream = list[Tensor](), list[Tensor](), Stream(model.x0, "probe")
     when = model.x0.new_tensor(0.37 * model.horizon)
     call_checked(model, "drift", few.shape, when, few)
+    for name, t, shape in _event_calls(model, when, few):
+        call_checked(model, name, shape, t, few)
+    events = Schedule(model, model.x0.new_tensor, lambda t, x: x, False)  # no step reads σ
+    if not torch.equal(events.behind_walls(0.0, few), few):
+        raise InputError(f"{type(model).__name__}.x0 lies behind its Wall, where distance < 0.")
+    states = [events.at(0.0, states[0]).x]
     stiffness = model.horizon * _fastest_rate(partial(model.drift, when), states[0][:7])
     # Shorter steps under a stiff drift, which would otherwise throw the paths far out.
     substeps = min(max(1, math.ceil(stiffness / _PROBE_STEPS)), _MOST_SUBSTEPS)
-    for t in times[:-1]:
+    for t, end in itertools.pairwise(times):
         x = states[-1]
         for _ in range(substeps):
             drift = call_checked(model, "drift", x.shape, t, x)
@@ -185,6 +208,8 @@ def _checked_paths(model: FBSDE) -> _Paths:
                 drifts, sigmas = [*drifts, drift], [*sigmas, sigma]
             dw = stream.normal(len(x), sigma.shape[-1], std=(h / substeps) ** 0.5)
             x = x + h / substeps * drift + push(sigma, dw)
+        for now in sorted({float(end), *(s for s in events.times if t < s <= end)}):
+            x = events.at(now, x).x
         states.append(x)
     return _Paths(times, states, sigmas, drifts, stiffness)
 
@@ -211,21 +236,27 @@ def _fastest_rate(drift: RowFunction, x: Tensor) -> float:
 
 
 def _is_proportional(equation: Equation, paths: _Paths) -> bool:
-    if equation.feeds_back or not equation.x0.all():
+    if equation.feeds_back:
         return False
-    ends = paths.states[-1].abs()
-    x = (
-        torch.cat([equation.x0.abs()[None], ends, ends[:8] / 10, ends[:8] * 10])
-        * equation.x0.sign()
-    )
-    values = (
-        f(float(t), x) for t in paths.times[:-1] for f in (equation.drift, equation.diffusion)
-    )
-    ratios = (value.reshape(*x.shape, -1) / x[:, :, None] for value in values)
+    ends = paths.states[-1].abs() * equation.start.sign()  # Euler steps may have crossed zero
+    x = torch.cat([ends, ends[:8] / 10, ends[:8] * 10])
     try:
-        return all(torch.allclose(ratio, ratio[:1], rtol=1e-6, atol=1e-12) for ratio in ratios)
+        return is_proportional(equation, [float(t) for t in paths.times[:-1]], [x] * _PROBE_STEPS)
     except Exception:  # such states may be outside the model's domain
         return False
+
+
+def _is_nonnegative(equation: Equation, paths: _Paths) -> bool:
+    """On the states of each time, and on the same ones further from their mean."""
+    if not equation.events.optional:
+        return False
+    horizon, listed = equation.horizon, equation.events.times
+    times = sorted(
+        [*(horizon * (k + 0.37) / 16 for k in range(16)), *listed[:: 1 + len(listed) // 64]]
+    )
+    wide = [torch.cat([x.mean(0).lerp(x[:256], s) for s in (1.0, 2.0, 4.0)]) for x in paths.states]
+    states = [wide[math.ceil(_PROBE_STEPS * t / horizon)] for t in times]
+    return is_nonnegative(equation, times, states)
 
 
 def _reads_time(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:
@@ -287,9 +318,13 @@ def _needs_double(equation: Equation, x: Tensor, y: Tensor, z: Tensor) -> bool:
     try:
         results = [single.drift(0, x), single.diffusion(0, x), single.terminal(x)]
         results.append(single.driver(0, x, y.float(), z.float()))
+        names = [*COEFFICIENTS, "terminal"]
+        for name, when, _ in _event_calls(single.model, single.time(0.0), x):
+            getattr(single.model, name)(when, x)
+            names.append(name)
     except RuntimeError:
         return True
-    has_doubles = any(getattr(single.model, name).converts for name in (*COEFFICIENTS, "terminal"))
+    has_doubles = any(getattr(single.model, name).converts for name in names)
     return has_doubles or not all(result.isfinite().all() for result in results)
 
 

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from bsde_torch.problem.equation import Equation
 
 COEFFICIENTS = ("drift", "diffusion", "driver")
-_TERMS = ("obstacle", "distance", "boundary")
 _FAR_BELOW = 10.0  # an obstacle may be −∞
 _TIMES = 4099  # a prime, and two to every T/2000
 _ZOOM, _ZOOMS = 8, 6  # a jump is located to T/10⁹
@@ -72,8 +71,7 @@ class _Sketches:
         self.scale = rms(y) + horizon * max(map(rms, incomes)) or 1.0
         count = min(len(x), max(4, min(32, 256 // equation.sigma_size)))
         self.x, self.y = x[:count], y[:count] + 0.3 * self.scale * stream.normal(count)
-        contract = equation.contract
-        self.distance = (contract and rms(contract.feature(horizon / 2, x))) or 1.0
+        self.distance = max((rms(f(x)) for f in equation.events.features(x)), default=0.0) or 1.0
         self.direction = stream.normal(count, equation.dim) / self.spread / equation.dim**0.5
         self.mixture = stream.normal(count * (equation.dim + 1), _SKETCH) / (count * _SKETCH) ** 0.5
 
@@ -84,8 +82,10 @@ class _Sketches:
             return equation.conformed(model.drift(times(name), x), x) / self.spread
         if name not in COEFFICIENTS:
             value = equation.conformed(getattr(model, name)(times(name), x), x[:, 0])
-            unit = self.distance if name == "distance" else self.scale
-            return (value / unit).clamp(min=-_FAR_BELOW) / equation.horizon
+            unit = self.distance if name.endswith("distance") else self.scale
+            return (value / unit).nan_to_num(0.0, _FAR_BELOW).clamp(
+                min=-_FAR_BELOW
+            ) / equation.horizon
         sigma = equation.conformed(model.diffusion(times("diffusion"), x), x)
         z = pull(sigma, direction)
         if name == "diffusion":
@@ -137,8 +137,7 @@ class _Sketches:
 def look_along_time(equation: "Equation", x: Tensor, timed: frozenset[str]) -> Timeline:
     """Scan the `timed` methods of an equation in float64 on the CPU, at the states x."""
     names = [name for name in COEFFICIENTS if name in timed]
-    if equation.contract and equation.contract.times is None:
-        names += sorted(timed.intersection(_TERMS))
+    names += sorted(timed.intersection(equation.events.watched))
     if not names:
         return Timeline()
     sketches, horizon = _Sketches(equation, x), equation.horizon

@@ -38,6 +38,12 @@ class Data:
     finest: float | None = None
     #: To call while training, with the iterations since last time, the loss and the function.
     watch: Callable[[int, Tensor, RowFunction], None] = lambda count, loss, function: None
+    #: For a regressor that fits gradients: those of y[:, 0], the relative miss to aim at, the
+    #: activations at x of units to start from, and a function to call often, which may raise.
+    gradient: Tensor | None = None
+    goal: float = 0.0
+    starts: Sequence[Tensor] = ()
+    tick: Callable[[], None] = lambda: None
 
     def gathered(self) -> "Data":
         x, y, held_x, held_y = map(self.team.gather, (self.x, self.y, self.held_x, self.held_y))
@@ -66,8 +72,8 @@ class Regressor(nn.Module):
         """The regressor to use in this dimension. `guide` resembles the functions to be fitted."""
         return self
 
-    def for_terms(self, dim: int, guide: RowFunction | None, terms: RowFunction) -> "Regressor":
-        """The same under an obstacle or in a domain; `terms` is that obstacle or distance."""
+    def for_terms(self, dim: int, guide: RowFunction | None, *terms: RowFunction) -> "Regressor":
+        """The same under events. The `terms` are their payoffs and distances."""
         return self.for_problem(dim, guide)
 
     def check(self, dim: int, like: Tensor) -> None:

@@ -27,5 +27,5 @@ class MLP(Regressor):
             return LowDimNet(self.width or policy.network_width(dim, 0))
         return HighDimNet(self.width, guide)
 
-    def for_terms(self, dim: int, guide: RowFunction | None, terms: RowFunction) -> Regressor:
-        return PayoffNet(self.width, [terms] if guide is None else [guide, terms])
+    def for_terms(self, dim: int, guide: RowFunction | None, *terms: RowFunction) -> Regressor:
+        return PayoffNet(self.width, terms if guide is None else [guide, *terms])

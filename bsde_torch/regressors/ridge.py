@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot
-from bsde_torch.regressors.base import Regressor, State
+from bsde_torch.regressors.base import State
 
 _FLAT = 6.5  # beyond this N and n are constant to 1e-9, and their denormals would be slow
 
@@ -69,12 +69,12 @@ def gaussian_mean(
     return value + units @ state["a"], torch.addmm(gradient, slope, (w * state["a"]).T)
 
 
-class Ridge(Regressor):
-    """Evaluates such a function. `ridge_fit.fit_gradients` makes one."""
-
-    def predict(self, state: State, x: Tensor) -> Tensor:
-        return gaussian_mean(state, x)[0][:, None]
-
-    def predict_with_gradient(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = gaussian_mean(state, x)
-        return value[:, None], gradient
+def value(state: State, v: Tensor) -> Tensor:
+    """u alone, which costs less."""
+    x = v - state["centre"]
+    total = state["c"] + dot(torch.addmm(state["g"], x, state["hessian"], alpha=0.5), x)
+    if state["w"].shape[1] == 0:
+        return total
+    p = torch.addmm(state["b"], x, state["w"])
+    slope, bump = normal_law(p)
+    return total + torch.addcmul(bump, p, slope) @ state["a"]

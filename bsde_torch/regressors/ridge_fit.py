@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import to_numpy, widest
 from bsde_torch.core.random import Stream
 from bsde_torch.core.whitening import Frame, principal_directions
-from bsde_torch.regressors.base import State
-from bsde_torch.regressors.ridge import gaussian_mean, normal_law
+from bsde_torch.regressors.base import Data, Regressor, State
+from bsde_torch.regressors.ridge import activations, gaussian_mean, normal_law, value
 
 FEW_DIRECTIONS, MOST_DIRECTIONS = 12, 24
 _WORTH_MORE_DIRECTIONS = 0.02  # of the curved part's square, if the few leave that much
@@ -180,7 +181,34 @@ def _loss(units: _Units) -> float:
     return units.loss
 
 
-def fit_gradients(
+class Ridge(Regressor):
+    """A ridge function of x, or of log |x|. It needs `data.gradient`."""
+
+    def __init__(self, logs: bool = False) -> None:
+        super().__init__()
+        self.logs = logs
+
+    def chart(self, x: Tensor) -> Chart:
+        return Chart(x.new_ones(()) if self.logs else None)
+
+    def fit(self, data: Data, previous: State | None) -> State:
+        assert data.gradient is not None
+        chart, effort = self.chart(data.x), Effort(data.goal, data.effort)
+        v, gradient = chart.of(data.x), chart.gradient(data.gradient, data.x)
+        starts = []
+        if previous is not None and previous["w"].shape[1]:
+            starts = [*data.starts, activations(previous, v)]
+        return _fitted(v, data.y[:, 0], gradient, starts, previous, effort, data.stream, data.tick)
+
+    def predict(self, state: State, x: Tensor) -> Tensor:
+        return value(state, self.chart(x).of(x))[:, None]
+
+    def predict_with_gradient(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, gradient = gaussian_mean(state, self.chart(x).of(x))
+        return y[:, None], gradient / x if self.logs else gradient
+
+
+def _fitted(
     x: Tensor,
     y: Tensor,
     gradient: Tensor,

@@ -87,3 +87,5 @@ def report_estimate(folder: RunFolder, events: Events, console: Console) -> None
         figures["exercise"] = exercise_figure(results["exercise"])
     publish(figures, folder.path, events)
     table.print(console)
+    if method := results["estimate"].get("method"):
+        console.print(f"Method: {method}.", markup=False, soft_wrap=True)

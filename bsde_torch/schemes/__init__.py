@@ -1,5 +1,6 @@
 """The published methods, one a file."""
 
+from bsde_torch.expectations import Step
 from bsde_torch.schemes.additive import Additive
 from bsde_torch.schemes.base import Level, Method, Result, Scheme
 from bsde_torch.schemes.crank_nicolson import CrankNicolson
@@ -13,7 +14,6 @@ from bsde_torch.schemes.heun import Heun
 from bsde_torch.schemes.implicit import Implicit
 from bsde_torch.schemes.multistep import Multistep
 from bsde_torch.schemes.regression import RegressionScheme
-from bsde_torch.schemes.step import Step
 from bsde_torch.schemes.training.path_scheme import PathScheme
 from bsde_torch.schemes.training.paths import PathBatch
 from bsde_torch.schemes.training.scheme import TrainedScheme

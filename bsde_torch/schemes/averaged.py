@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from bsde_torch.expectations import Step
 from bsde_torch.schemes.regression import RegressionScheme
-from bsde_torch.schemes.step import Step
 
 
 class Averaged(RegressionScheme):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 from torch import Tensor, nn
@@ -11,20 +11,19 @@ from torch import Tensor, nn
 from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
+from bsde_torch.expectations import EXPECTATIONS, Step
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid, spaced
-from bsde_torch.forward.shifts import Shifts
+from bsde_torch.forward.importance import Importance
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
-from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.forward.steps import ForwardStep, LogEuler
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.regressors.base import Regressor
-from bsde_torch.regressors.ridge import Ridge
-from bsde_torch.regressors.ridge_fit import Effort
+from bsde_torch.regressors.ridge_fit import Effort, Ridge
 from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.monitor import Listener, Monitor
-from bsde_torch.schemes.step import Step
 from bsde_torch.schemes.training.record import TrainingRecord
 
 _STUDY_EFFORT = Effort(goal=1e-3)
@@ -58,7 +57,7 @@ class Method:
     #: An earlier solution, for the states of an equation whose X depends on u.
     guide: Callable[[float], Guess] | None = None
     #: Rare regions that the states are to cover too.
-    shifts: Shifts | None = None
+    importance: Importance | None = None
 
     def grid(self, steps: int) -> TimeGrid:
         if self.base is not None:
@@ -68,26 +67,28 @@ class Method:
     def chain(self, steps: int) -> Chain:
         return Chain(self.equation, self.forward, self.grid(steps), self.guide)
 
+    @property
+    def expectation(self) -> type[Step]:
+        return EXPECTATIONS[self.targets]
+
     def points(self, steps: int) -> int:
-        """Of a cloud of successors."""
-        if self.nodes:
-            return self.nodes
-        return policy.cloud_points(
-            self.equation, steps, self.regressor.interpolates, self.effort.size
+        """The size of a randomised rule for E_k."""
+        if self.expectation.on_gradients:
+            return policy.stratum_points(self.effort.size)
+        interpolates = self.regressor.interpolates
+        return self.nodes or policy.lattice_points(
+            self.equation, steps, interpolates, self.effort.size
         )
 
     def evaluator(self) -> Regressor:
         """The regressor that makes and evaluates this method's fits."""
-        if self.targets == "formula":
-            return Ridge()
-        equation = self.equation
+        if self.expectation.on_gradients:
+            return Ridge(logs=isinstance(self.forward, LogEuler))
+        equation, regressor = self.equation, self.regressor
         guide = None if equation.traits.terminal_jumps else equation.terminal
-        if equation.contract and equation.dim > 1:
-            feature = partial(equation.contract.feature, equation.contract.typical_time)
-            return self.scheme.representation(
-                self.regressor.for_terms(equation.dim, guide, feature)
-            )
-        return self.scheme.representation(self.regressor.for_problem(equation.dim, guide))
+        if equation.dim > 1 and (features := equation.events.features(equation.x0[None])):
+            return self.scheme.representation(regressor.for_terms(equation.dim, guide, *features))
+        return self.scheme.representation(regressor.for_problem(equation.dim, guide))
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ class Level:
         keys = ("states", self.seed, self.steps, method.team.rank)
         paths = method.team.share(method.paths)
         return TrainingPaths(
-            self.chain, paths, keys, method.start, widen, method.tilt, method.shifts
+            self.chain, paths, keys, method.start, widen, method.tilt, method.importance
         )
 
 
@@ -161,7 +162,7 @@ class Scheme(nn.Module):
     differentiable: bool = False
     #: Whether, under targets=formula, its Z at a date is σ*∇Y there and not `step.z`.
     z_is_gradient: bool = False
-    #: Whether it takes an obstacle or a domain, and whether it takes an X that depends on Y and Z.
+    #: Whether it takes events, and whether it takes an X that depends on Y and Z.
     takes_contracts: bool = False
     takes_coupling: bool = False
 

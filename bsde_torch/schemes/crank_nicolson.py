@@ -1,13 +1,15 @@
 """The trapezoidal scheme of Zhao, Chen and Peng 2006."""
 
+import torch
 from torch import Tensor
 
+from bsde_torch.expectations import Step
 from bsde_torch.forward.steps import is_exact
+from bsde_torch.problem.noise import column
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.deep_splitting import require_smooth_terminal
 from bsde_torch.schemes.implicit import implicit_root
 from bsde_torch.schemes.regression import RegressionScheme
-from bsde_torch.schemes.step import Step, slope_along_noise
 
 
 def _trapezoidal_z(step: Step) -> Tensor:
@@ -26,8 +28,14 @@ class CrankNicolson(RegressionScheme):
         return implicit_root(step, known, step.h / 2, _trapezoidal_z(step))
 
     def hedge(self, step: Step) -> Tensor:
-        exact = step.successors.kind == "quadrature"
-        return slope_along_noise(step, self.target) if exact else _trapezoidal_z(step)
+        if not step.exact:
+            return _trapezoidal_z(step)
+        # σ*∇ of the target, by central differences along the columns of σ.
+        sigma = step.equation.diffusion(step.t, step.x)
+        reach = torch.finfo(step.x.dtype).eps ** (1 / 3) * step.equation.horizon**0.5
+        moves = (reach * column(sigma, j) for j in range(step.equation.noise_dim))
+        ends = [[self.target(step.elsewhere(step.x + way * m)) for way in (1, -1)] for m in moves]
+        return torch.stack([ahead - behind for ahead, behind in ends], 1) / (2 * reach)
 
     def fits_z(self, method: Method) -> bool:
         return False

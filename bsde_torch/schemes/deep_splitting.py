@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from bsde_torch.core.errors import Mismatch
+from bsde_torch.expectations import Step
 from bsde_torch.problem.gradients import require_terminal_gradient
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.regression import RegressionScheme
-from bsde_torch.schemes.step import Step
 
 
 class DeepSplitting(RegressionScheme):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot, grad_of_sum, leaf, rms
 from bsde_torch.core.errors import Mismatch, real_number, whole_number
+from bsde_torch.expectations import Step
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_driver_gradient
@@ -18,7 +19,6 @@ from bsde_torch.schemes.base import Level, Method, Result, Scheme
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit, implicit_target
-from bsde_torch.schemes.step import Step
 
 
 class Networks(Regressor):
@@ -135,11 +135,11 @@ class _Descent:
                 ends = paths.advance(k, x, noise)
                 y = target = equation.terminal(ends)
                 state = self._initial(ends, target)
-            used = torch.ones_like(target)
-            if equation.contract:
-                span = level.chain.span(k)
-                used = (~equation.contract.is_void(span, x)).to(x)
-                target = used * equation.contract.over(span, x, ends, y).of(target)
+            used = (equation.events.depth(level.chain.span(k), x) > 0).to(x)
+            passage = level.chain.passage(
+                k, x, level.chain.move(k, x)(noise) if equation.events else ends
+            )
+            target = used * passage.settle(y).of(target)
             budget = self._budget(k)
             size = min(team.share(budget.batch), len(x) // 8)
             pieces = (v.split(size) for v in (x, noise[:, : equation.noise_dim], target, used))

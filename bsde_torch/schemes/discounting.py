@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from bsde_torch.expectations import Step
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.regression import RegressionScheme
-from bsde_torch.schemes.step import Step
 
 
 def _income_and_growth(step: Step) -> tuple[Tensor, Tensor]:
@@ -17,6 +17,8 @@ def _income_and_growth(step: Step) -> tuple[Tensor, Tensor]:
 
 class Discounting(RegressionScheme):
     """For f = a + b y with constants a and b: Y_k = e^(bh) E_k[Y_{k+1}] + a (e^(bh) − 1)/b."""
+
+    differentiable = z_is_gradient = True
 
     def target(self, step: Step) -> Tensor:
         income, growth = _income_and_growth(step)

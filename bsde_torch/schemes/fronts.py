@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
+from bsde_torch.expectations.fields import Field
 from bsde_torch.forward.chain import Chain
-from bsde_torch.schemes.functions import Field
 
 _HALVINGS = 12
 _REACH = 12.0  # the points lie up to this many standard deviations of a step from the front

@@ -7,44 +7,88 @@ from torch import Tensor
 
 from bsde_torch.core.limits import require_memory
 from bsde_torch.core.random import Stream
+from bsde_torch.events import Payment
+from bsde_torch.problem.passage import Passage
 
 if TYPE_CHECKING:
     from bsde_torch.solver.solution import DiscreteFunctions
 
 
-class Paths(NamedTuple):
-    """`t` (N + 1,), `x` (N + 1, paths, d), `y` (N + 1, paths) and `z` (N, paths, q)."""
-
+class _Series(NamedTuple):
     t: Tensor
     x: Tensor
     y: Tensor
     z: Tensor
 
 
+class Paths(_Series):
+    """It unpacks into `t` (N + 1,), `x` (N + 1, paths, d), `y` (N + 1, paths), `z` (N, paths, q).
+
+    At a date, x and y are those before the events that list it.
+
+    Attributes:
+        end_time: The date at which each path ended, or T, of shape (paths,).
+        ended_by: The index of the event that ended it, or −1, of shape (paths,).
+        payments: What `Payment` events paid at each date, of shape (N + 1, paths). What an
+            ending pays is the y at which the path stays.
+    """
+
+    end_time: Tensor
+    ended_by: Tensor
+    payments: Tensor
+
+
+class _Record:
+    """The paths so far."""
+
+    def __init__(self, x: Tensor, horizon: float, stream: Stream) -> None:
+        self._stream, self.running = stream, torch.ones_like(x[:, 0], dtype=torch.bool)
+        self.end_time = torch.full_like(x[:, 0], horizon)
+        self.ended_by = torch.full_like(x[:, 0], -1, dtype=torch.long)
+        self.states, self.values, self.payments = list[Tensor](), list[Tensor](), list[Tensor]()
+        #: Where each path that has ended stays.
+        self._x, self._y = x, torch.zeros_like(x[:, 0])
+
+    def add(self, t: float, passage: Passage, continuation: Tensor) -> None:
+        before, paid = self.running, torch.zeros_like(continuation)
+        x, y = passage.seen.where(before[:, None], self._x), continuation
+        for link in passage.settle(continuation).links:
+            keep, amount, _ = link.outcome
+            if isinstance(link.action.event, Payment):
+                paid = paid + amount.where(self.running, 0.0)
+            ends = self.running & (self._stream.uniform(len(x)) >= keep)
+            self._x = passage.last_state(link).where(ends[:, None], self._x)
+            self._y = (amount / (1 - keep)).where(ends, self._y)
+            self.ended_by = self.ended_by.masked_fill(ends, link.action.place)
+            self.end_time, self.running = self.end_time.masked_fill(ends, t), self.running & ~ends
+        self.states.append(x.where(self.running[:, None], self._x))
+        self.values.append(y.where(self.running, self._y) + paid)
+        self.payments.append(paid)
+
+    def paths(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, payments: Tensor) -> Paths:
+        found = Paths(t, x, y, z)
+        found.end_time, found.ended_by, found.payments = self.end_time, self.ended_by, payments
+        return found
+
+
 def simulate(level: "DiscreteFunctions", paths: int, seed: int) -> Paths:
-    equation, grid = level.equation, level.grid
-    numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 1)
+    equation, grid, chain = level.equation, level.grid, level.chain
+    numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 2)
     require_memory(numbers * equation.x0.element_size(), "These paths", "paths")
-    chain, contract, stream = level.chain, equation.contract, Stream(equation.x0, "simulate", seed)
+    stream, starts = Stream(equation.x0, "simulate", seed), equation.x0.repeat(paths, 1)
+    record = _Record(starts, grid.horizon, Stream(starts, "simulate", seed, "exits"))
     if level.network:
         legs = list(chain.sample(stream, paths))
         x = torch.stack([legs[0].x, *(leg.x_next for leg in legs)])
         y, z = level.network.along(x, torch.stack([leg.noise for leg in legs]))
-        return Paths(equation.x0.new_tensor(grid.dates), x, y, z)
-    x, (y, z) = equation.starts(paths), level.at_x0(paths)
-    running = ~level.stops(0.0, x[:1]).expand(paths) if contract else torch.ones_like(y).bool()
-    states, values, hedges = [x], [y], []
+        return record.paths(x.new_tensor(grid.dates), x, y, z, torch.zeros_like(y))
+    passage, (y, z), hedges = equation.events.at(0.0, starts), level.continued(paths), []
+    record.add(0.0, passage, y)
     for k in range(level.steps):
-        hedges.append(z.where(running[:, None], 0.0))
-        x_next = chain.move_given(k, x, y, z)(chain.noise(k, stream, paths))
-        y_next, z = level.continuation(grid.dates[k + 1], x_next)
-        stays = running
-        if contract:
-            keep, paid = contract.over(chain.span(k), x, x_next, y_next)
-            stays = running & (stream.uniform(paths) < keep)
-            x_next = x_next.where(stays[:, None], contract.last_state(chain.span(k), x, x_next))
-            y_next = y_next.where(stays, paid / (1 - keep))
-        x, y, running = x_next.where(running[:, None], x), y_next.where(running, y), stays
-        states.append(x)
-        values.append(y)
-    return Paths(equation.x0.new_tensor(grid.dates), *map(torch.stack, (states, values, hedges)))
+        hedges.append(z.where(record.running[:, None], 0.0))
+        x = passage.x.where(record.running[:, None], equation.start)  # a state that is safe
+        passage = chain.passage(k, x, chain.move_given(k, x, y, z)(chain.noise(k, stream, paths)))
+        y, z = level.continuation(grid.dates[k + 1], passage.x)
+        record.add(grid.dates[k + 1], passage, y)
+    series = (record.states, record.values, hedges, record.payments)
+    return record.paths(equation.x0.new_tensor(grid.dates), *map(torch.stack, series))

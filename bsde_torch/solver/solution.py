@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +15,25 @@ from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number, whole_number
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS
 from bsde_torch.core.random import Stream
+from bsde_torch.events import Exercise
+from bsde_torch.expectations import Antithetic, Lattice, Quadrature, Step
+from bsde_torch.expectations.fields import Field, Fitted, Terminal
+from bsde_torch.expectations.hermite import rescaled
+from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import Guess
 from bsde_torch.regressors.base import Regressor
-from bsde_torch.schemes import targets
 from bsde_torch.schemes.base import Method, Result, Scheme
-from bsde_torch.schemes.chaos import rescaled
-from bsde_torch.schemes.clouds import cloud_towards
-from bsde_torch.schemes.functions import Field, Fitted, Terminal
-from bsde_torch.schemes.step import Step
 from bsde_torch.schemes.training.networks import TrainedNetwork
 from bsde_torch.schemes.training.record import TrainingRecord
 from bsde_torch.solver import storage
 from bsde_torch.solver.simulation import Paths, simulate
 
-_PAIRS_BETWEEN_DATES = 32
+# The rules that give u between dates. Stored solutions are evaluated by them, so they are fixed.
+_PAIRS_BETWEEN_DATES, _LATTICE_BETWEEN_DATES = 32, 128
 
 
 class DiscreteFunctions:
@@ -42,18 +44,16 @@ class DiscreteFunctions:
         self.result, self.fits = result, result.fits
         self.chain = replace(method.chain(steps), guide=self.guess)
         self.own_chain = replace(self.chain, equation=self.equation.unsteered)
-        self.by_formula = method.targets == "formula"
+        self.by_formula = method.expectation.on_gradients
         self.grid = self.chain.grid
         self.regressor = method.evaluator()
         self.fits_z = method.scheme.fits_z(method)
         #: The one network of a `PathScheme`, which stands for the fits of all dates.
         self.network = TrainedNetwork.of(method, steps, result)
-        # `result` and the fits hold the value of going on, which a contract's terms may replace.
-        y0, z0 = (
-            v.detach()
-            for v in self.equation.settled(0.0, self.equation.starts(1), *self.going_on(1))
-        )
-        self.y0, self.z0 = float(y0) if self.equation.contract else result.y0, z0[0]
+        # `result` and the fits hold continuation values, to which a date's events are applied.
+        y0, z0 = self.equation.settled(0.0, self.equation.x0[None], lambda _: self.continued(1))
+        self.y0 = float(y0) if self.equation.events.actions(0.0) else result.y0
+        self.z0 = z0[0].detach()
 
     def in_double(self) -> "DiscreteFunctions":
         equation = self.equation.in_double()
@@ -75,7 +75,7 @@ class DiscreteFunctions:
         k, share = self.grid.locate(t)
         return self.function(max(1, k + bool(share))).guess
 
-    def going_on(self, paths: int) -> tuple[Tensor, Tensor]:
+    def continued(self, paths: int) -> tuple[Tensor, Tensor]:
         z0 = self.result.z0
         return z0.new_full((paths,), self.result.y0), z0.expand(paths, -1)
 
@@ -83,7 +83,7 @@ class DiscreteFunctions:
         return self.z0.new_full((paths,), self.y0), self.z0.expand(paths, -1)
 
     def at_date(self, k: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Y and Z of going on, and any chaos coefficients, at a date with a fit or at T."""
+        """The continuation value, its Z and any Hermite coefficients, at a fitted date or at T."""
         if k == self.steps or self.network:
             y, gradient = self.function(k).value_and_gradient(x)
             return y, self.equation.z_from_gradient(self.grid.clock(k), x, gradient, y), x[:, :0]
@@ -91,11 +91,8 @@ class DiscreteFunctions:
             outputs = self.regressor.predict(self.fits[k].state, x)
             return outputs[:, 0], outputs[:, 1:], x[:, :0]
         if self.by_formula and not self.method.scheme.z_is_gradient:
-            successors = targets.sampled(
-                "formula", Stream(x, "between"), _PAIRS_BETWEEN_DATES, 1, self.chain.noise_dim
-            )
-            step = Step(self.chain, Place(k, 0.0), x, self.function(k + 1), successors)
-            return self.function(k).value(x), step.z, x[:, :0]
+            z = torch.cat([step.z for step in self.steps_from(Place(k, 0.0), x, 0)])
+            return self.function(k).value(x), z, x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
         z, chaos = (
             self.equation.z_from_gradient(self.grid.clock(k), x, gradient, outputs[:, 0]),
@@ -109,50 +106,49 @@ class DiscreteFunctions:
 
     def rule(self, k: int) -> int:
         """Nodes an axis that suit the step after date k; 0 where there are too many axes."""
-        axes = targets.quadrature_axes(self.equation, self.method.forward)
+        axes = quadrature_axes(self.equation, self.method.forward)
         if k in self.fits and self.fits[k].nodes:
             return self.fits[k].nodes
-        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula or self.equation.contract:
+        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula or self.equation.events:
             return 0
-        return targets.node_counts(axes, cheap=k + 1 == self.steps)[-1]
+        return node_counts(axes, cheap=k + 1 == self.steps)[-1]
 
     def steps_from(
         self, place: Place, x: Tensor, nodes: int, forward: ForwardStep | None = None
     ) -> Iterator[Step]:
         """Steps from a time to the next date, over x in pieces that fit the cache."""
         forward, following = forward or self.method.forward, self.function(place.k + 1)
-        chain, equation = replace(self.chain, forward=forward), self.equation.under(following.guess)
-        count = nodes ** targets.quadrature_axes(equation, forward) or 2 * _PAIRS_BETWEEN_DATES
-        for part in x.split(max(1, 2 * equation.chunk // count)):
-            if nodes:
-                successors = targets.quadrature(
-                    equation, forward, self.grid.clock(*place), part, nodes
-                )
-            # Else the same points at every call, so that the result is a function of (t, x).
-            elif equation.contract:
-                points, stream = 4 * _PAIRS_BETWEEN_DATES, Stream(x, "between")
-                successors = cloud_towards(
-                    following, chain, place, part, points, stream, shared=True
-                )
-            else:
-                stream, width = Stream(x, "between"), forward.noise_dim(equation)
-                kind = "formula" if self.by_formula else "antithetic"
-                successors = targets.sampled(kind, stream, _PAIRS_BETWEEN_DATES, 1, width)
-            yield Step(chain, place, part, following, successors)
+        chain, size, count = replace(self.chain, forward=forward), nodes, _PAIRS_BETWEEN_DATES
+        kind: type[Step] = Quadrature if nodes else Antithetic
+        if not nodes and self.by_formula:
+            kind, size = self.method.expectation, self.method.points(self.steps)
+        elif not nodes and self.equation.events:
+            kind, size, count = Lattice, _LATTICE_BETWEEN_DATES, 1
+        # The same points at every call, so that the result is a function of (t, x).
+        draws = kind.draw(chain, Stream(x, "between"), count, 1)
+        successors = kind.cost(chain, size) if nodes else 2 * _PAIRS_BETWEEN_DATES
+        for part in x.split(max(1, 2 * self.equation.chunk // successors)):
+            yield kind(chain, place, part, following, draws, size)
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.equation.settled(self._snapped(t), x, *self.continuation(t, x))
+        return self.equation.settled(self._snapped(t), x, partial(self.continuation, t))
 
     def _snapped(self, t: float) -> float:
         k, share = self.grid.locate(t)
         return t if share else self.grid.dates[k]
 
     def stops(self, t: float, x: Tensor) -> Tensor:
-        assert self.equation.contract is not None
-        return self.equation.contract.at(self._snapped(t), x, self.continuation(t, x)[0]).keep == 0
+        """Whether the holder ends the equation at t."""
+        passage = self.equation.events.at(self._snapped(t), x)
+        running = torch.ones_like(x[:, 0], dtype=torch.bool)
+        taken = ~running
+        for action, _, outcome in passage.settle(self.continuation(t, passage.x)[0]).links:
+            taken = taken | (running & (outcome.keep == 0) & (action.event.party > 0))
+            running = running & (outcome.keep != 0)
+        return taken
 
     def continuation(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Y and Z if the equation does not end at t."""
+        """Y and Z just after the events of time t."""
         k, share = place = self.grid.locate(t)
         on_date, scheme = not share, self.method.scheme
         if self.network and k < self.steps:
@@ -165,7 +161,7 @@ class DiscreteFunctions:
             pairs = [(scheme.target(step), scheme.hedge(step)) for step in steps]
         y, z = joined(pairs)
         if on_date and k == 0:
-            at_x0, (y0, z0) = (x == self.equation.x0).all(1), self.going_on(len(x))
+            at_x0, (y0, z0) = (x == self.equation.start).all(1), self.continued(len(x))
             # Shifted, not replaced, so that a gradient in x survives.
             y = y + (y0 - y).detach() * at_x0
             z = z + (z0 - z).detach() * at_x0[:, None]
@@ -205,10 +201,9 @@ class Solution:
         """Whether to exercise at (t, x), of shape (paths,). It is false at T, where Y is Φ.
 
         Raises:
-            InputError: If the model is not a `ReflectedFBSDE`.
+            InputError: If the model has no early exercise.
         """
-        contract = self._functions.equation.contract
-        if not (contract and contract.optional):
+        if not any(isinstance(event, Exercise) for event in self._functions.equation.events):
             raise InputError(f"{self._functions.equation.name} has no early exercise.")
         t, x = self._checked(t, x)
         if len(x) == 0:
@@ -221,7 +216,7 @@ class Solution:
     def simulate(self, paths: int, seed: int = 0) -> Paths:
         """The solution along fresh paths of the scheme's X from x0, at its dates.
 
-        After exit or exercise, x and y stay as they were, and z is 0.
+        After an event has ended a path, x and y stay as they were, and z is 0.
         """
         paths, seed = whole_number("paths", paths, high=MAX_PATHS), whole_number("seed", seed, 0)
         return simulate(self._functions, paths, seed)
@@ -276,13 +271,13 @@ class Solution:
         corners = [c for j in dates if (f := functions.fits.get(j)) for c in (f.low, f.high)]
         if not corners or (k >= functions.steps - 1 and not (on_date and k in functions.fits)):
             return  # the value comes straight from Φ
-        low, high = torch.stack(corners + [functions.equation.x0] * (k == 0)).aminmax(dim=0)
+        low, high = torch.stack(corners + [functions.equation.start] * (k == 0)).aminmax(dim=0)
         offsets = (2 * x - low - high) / (high - low + 1e-5 * high.abs() + 1e-30)
         far = offsets.abs().amax(1) > 1.5
         if x.shape[1] > LOW_DIM and functions.method.start is None:
             far |= offsets.square().mean(1) > 0.8**2  # most of a large box is corners
-        if (contract := functions.equation.contract) and k < functions.steps:
-            far &= ~contract.is_void(functions.chain.span(k, share), x)
+        if k < functions.steps:  # beyond a barrier, no fit is used
+            far &= functions.equation.events.depth(functions.chain.span(k, share), x) > 0
         if far.any():
             warnings.warn(
                 f"{int(far.sum())} of {len(x)} states lie far outside those fitted at t={t:g}, so "

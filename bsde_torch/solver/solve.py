@@ -13,10 +13,12 @@ from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, Mismatch, unknown, whole_number
 from bsde_torch.core.limits import MAX_NODES, MAX_PATHS, MAX_SEED, MAX_STEPS, require_memory
 from bsde_torch.core.team import SOLO, Team
+from bsde_torch.expectations import EXPECTATIONS
+from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.dates import check_spacing, given_dates
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.starts import Start, draw_starts
-from bsde_torch.forward.steps import Euler, ForwardStep
+from bsde_torch.forward.steps import Euler, ForwardStep, LogEuler
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.closed_form import warn_of_wrong_solution
@@ -28,7 +30,6 @@ from bsde_torch.schemes import Explicit, RegressionScheme, Scheme
 from bsde_torch.schemes.base import Level, Method, unreported
 from bsde_torch.schemes.divergence import NO_SOLUTION
 from bsde_torch.schemes.monitor import Listener
-from bsde_torch.schemes.targets import TARGETS, quadrature_axes
 from bsde_torch.solver.solution import Solution, functions_of
 
 Part = TypeVar("Part")
@@ -67,7 +68,7 @@ def solve(
         regressor: The class of functions to fit; by default `regressors.MLP()`.
         targets: How conditional expectations are taken; "auto" follows from the problem.
         paths: The states fitted at each date.
-        nodes: Quadrature nodes an axis, or the points of a cloud.
+        nodes: Quadrature nodes an axis, or the points of the lattice rule of targets=cloud.
         start: A Box, a Gaussian or a torch distribution of other starts for which u is wanted.
         device: Where to work; by default where the model is.
         dtype: torch.float32 or torch.float64; by default it follows from the problem.
@@ -127,7 +128,7 @@ def choose_method(
     scheme = part("scheme", scheme, Scheme, Explicit)
     forward = part("forward", forward, ForwardStep, Euler)
     regressor = part("regressor", regressor, Regressor, MLP)
-    if (equation.contract and not scheme.takes_contracts) or (
+    if (equation.events and not scheme.takes_contracts) or (
         equation.feeds_back and not scheme.takes_coupling
     ):
         raise Mismatch(
@@ -136,16 +137,17 @@ def choose_method(
         )
     forward.check(equation)
     check_spacing(spacing)
-    if targets not in TARGETS:
-        raise unknown("targets", targets, TARGETS)
+    if targets not in ("auto", *EXPECTATIONS):
+        raise unknown("targets", targets, ("auto", *EXPECTATIONS))
     axes = quadrature_axes(equation, forward)
-    obstacle = formula_obstacle(equation, scheme, forward, regressor)
+    lacking = lacking_for_formulas(equation, scheme, forward, regressor)
     if targets == "auto":
         targets = scheme.auto_targets or policy.targets(
-            equation, axes, obstacle is None, regressor.interpolates
+            equation, axes, lacking is None, regressor.interpolates
         )
-    if targets == "formula" and obstacle:
-        raise Mismatch(f"targets=formula needs {obstacle}; use targets=auto.")
+    expectation = EXPECTATIONS[targets]
+    if expectation.on_gradients and lacking:
+        raise Mismatch(f"targets={targets} needs {lacking}; use targets=auto.")
     if paths is None:
         paths = scheme.default_paths(equation)
     whole_number("paths", paths, 16 * team.size, MAX_PATHS)
@@ -159,12 +161,12 @@ def choose_method(
     method.evaluator()
     regressor.check(equation.dim, equation.x0)
     scheme.check(method)
-    if regressor.interpolates and targets not in ("quadrature", "cloud"):
+    if regressor.interpolates and expectation.sparse:
         raise Mismatch(
             f"{type(regressor).__name__} interpolates, so it cannot average the noise of "
             f"targets={targets}; use targets=quadrature."
         )
-    if targets == "quadrature" and (nodes or 4) ** axes > MAX_NODES:
+    if expectation.exact and (nodes or 4) ** axes > MAX_NODES:
         raise InputError(
             f"Quadrature with {nodes or 4} nodes on each of {axes} axes is above the limit of "
             f"{MAX_NODES:,} nodes; lower nodes, or use targets=antithetic."
@@ -172,16 +174,15 @@ def choose_method(
     return method
 
 
-def formula_obstacle(
+def lacking_for_formulas(
     equation: Equation, scheme: Scheme, forward: ForwardStep, regressor: Regressor
 ) -> str | None:
     """What targets=formula needs and these parts lack, if anything."""
     needs = {
-        "forward=euler, whose step is Gaussian": type(forward) is Euler,
+        "forward=euler, whose step is Gaussian": type(forward) in (Euler, LogEuler),
         "regressor=mlp with no width": type(regressor) is MLP and regressor.width is None,
         "a scheme that is `differentiable`": scheme.differentiable,
-        "b, σ, f and Φ that do not jump in x": not equation.traits.jumping,
-        "an equation with no obstacle and no domain": equation.contract is None,
+        "b, σ and f that are continuous in x": set(equation.traits.jumping) <= {"terminal"},
     }
     return next((need for need, met in needs.items() if not met), None)
 

@@ -15,7 +15,7 @@ from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
-from bsde_torch.forward.steps import Lognormal
+from bsde_torch.forward.steps import LogEuler
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import same_fingerprint
 from bsde_torch.problem.probe import prepare
@@ -31,10 +31,12 @@ _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
     for key, package, private in (
         ("scheme", schemes, {"Averaged": Averaged, "Discounting": Discounting}),
-        ("forward", forward, {"Lognormal": Lognormal}),
+        ("forward", forward, {"LogEuler": LogEuler}),
         ("regressor", regressors, {}),
     )
 }
+# The steps agree wherever the old one was chosen rightly.
+_RENAMED = {"Lognormal": "LogEuler"}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -134,7 +136,7 @@ def load(
             f"coefficients or parameters differ from those of this {equation.name}."
         )
     for key, package in _PACKAGES.items():
-        name = content[key]
+        name = _RENAMED.get(content[key], content[key])
         if parts[key] is None and name in package:
             parts[key] = package[name]()
         if type(parts[key]).__name__ != name.rpartition(".")[2]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from bsde_torch.estimation.peaks import distinct
 from helpers import assert_honest
 from problems import black_scholes, call, toy
 from scipy.integrate import quad
@@ -13,7 +14,6 @@ from scipy.special import ndtr
 from bsde_torch import estimate
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.linearised import Unfitted
-from bsde_torch.estimation.peaks import distinct
 from bsde_torch.estimation.plan import first_method
 from bsde_torch.problem.probe import prepare
 

@@ -1,0 +1,145 @@
+"""How Y^N depends on N: the weights that extrapolate, and a bound on the bias that they leave."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Weights = Sequence[float]
+
+_LAST_GAP = (0.0, 0.0, -1.0, 1.0)
+_ORDER_HALF = 1.6  # gaps shrink by √2 at order ½, and by 2 at order 1
+
+
+class Contrast(NamedTuple):
+    """A weighted sum of the levels, the part of its size clear of noise, and an upper size."""
+
+    value: float
+    clear: float
+    size: float
+
+
+class Expansion:
+    #: On the levels from the coarsest: the weights for the limit, and for its last term.
+    limit: Weights
+    second: Weights
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        """What the extrapolation may miss: for certain, and perhaps besides."""
+        raise NotImplementedError
+
+    def as_shown(self, contrast: Callable[[Weights], Contrast]) -> "Expansion":
+        """This one, or another that the levels clearly follow."""
+        return self
+
+
+class Smooth(Expansion):
+    """Y^N = Y + c/N + c'/N² + …, as the paper proves. Weights are on N, 2N, 4N and 8N."""
+
+    #: These cancel both terms.
+    limit: Weights = (0.0, 1 / 3, -2.0, 8 / 3)
+    #: What that adds to the weights (0, 0, −1, 2), which cancel one.
+    second: Weights = (0.0, 1 / 3, -1.0, 2 / 3)
+    #: How far it has moved since the three coarser levels, over 4: the limit is a seventh away.
+    third: Weights = (-1 / 12, 7 / 12, -7 / 6, 2 / 3)
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        second, third, gap = map(contrast, (self.second, self.third, _LAST_GAP))
+        # Either term can vanish by chance, so both are watched.
+        # But a coarsest level that is far out says nothing of three that lie close together.
+        most = gap.size + second.size * 3
+        slow = _slow_order_factor(second.value, gap.value)
+        floor = max(slow * second.clear, min(third.clear, most))
+        unclear = max(0.0, max(second.size, min(third.size, most)) - floor)
+        # And a first term of relative size ε is charged ε² whatever they show.
+        return floor + (2 * gap.clear**2 / scale if scale else 0.0), unclear
+
+
+class Single(Expansion):
+    """One level, which has no error in N."""
+
+    limit, second = (1.0,), (0.0,)
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        return 0.0, 0.0
+
+
+class Pair(Expansion):
+    """Two fine levels, which show no order. The bound holds for any order from ½ up."""
+
+    limit, second = (-1.0, 2.0), (-1.0, 1.0)
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        gap = contrast(self.second)
+        return math.sqrt(2) * gap.clear, math.sqrt(2) * max(gap.size - gap.clear, 0.0)
+
+
+_HALVES = np.linalg.inv([[1, h, h**1.5] for h in (4, 2, 1)])[0]
+
+
+class HalfPowers(Smooth):
+    """Y^N = Y + c/N + c'/N^(3/2) + …, for events that act at all times."""
+
+    limit = (0.0, *_HALVES)
+    second = tuple(np.subtract(limit, (0.0, 0.0, -1.0, 2.0)))
+    # In the end the limit is a third of its last move away, but on coarse levels it is further.
+    third = tuple(0.75 * np.subtract(limit, (*_HALVES, 0.0)))
+
+    def as_shown(self, contrast: Callable[[Weights], Contrast]) -> Expansion:
+        """Exercise at a kink or a discontinuity of the payoff has order ½."""
+        before, last = contrast((0.0, -1.0, 1.0, 0.0)), contrast(_LAST_GAP)
+        slow = last.clear > 0.8 * abs(last.value) and 1 < before.value / last.value < _ORDER_HALF
+        return Roots() if slow else self
+
+
+# The limit, and the two terms at the finest level, from the three finest.
+_TERMS = np.linalg.inv([[1, h**0.5, h] for h in (4, 2, 1)])
+
+
+class Roots(Expansion):
+    """Y^N = Y + c/√N + c'/N + …, where the levels show that the first term leads."""
+
+    limit, second = (0.0, *_TERMS[0]), (0.0, *_TERMS[2])
+    third = tuple(np.subtract(limit, (*_TERMS[0], 0.0)))
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        # The next term leaves 0.55 of the limit's last move. That move can vanish by chance.
+        moved, second = contrast(self.third), contrast(self.second)
+        floor = max(moved.clear, second.clear / 4)
+        return floor, max(0.0, max(moved.size, second.size / 4) - floor)
+
+
+class Rough(Roots):
+    """Y^N = Y + c/√N + c'/N + …, for b, σ or f that are discontinuous in x.
+
+    If the levels show one order, the other term is small. If they show neither, steps are still
+    long beside the gaps between discontinuities, and the limit can hide a term as large as the
+    smaller.
+    """
+
+    _first = (0.0, *_TERMS[1])
+
+    def __init__(self, settles: bool) -> None:
+        # Unless σ jumps, the order is 1 in the end, so a term in 1/√N is itself a passing one.
+        self._passing = 0.5 * settles
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        first, second, third = map(contrast, (self._first, self.second, self.third))
+        floor, size = (
+            max(min(one, other), self._passing * one) + 0.7 * moved
+            for one, other, moved in list(zip(first, second, third, strict=True))[1:]
+        )
+        return floor, max(0.0, size - floor) / 2
+
+
+def _slow_order_factor(second: float, gap: float) -> float:
+    """How far the limit could be, in units of the second term, were the order below 1.
+
+    If the gaps between levels shrink by ρ < 2, the limit of their geometric series lies
+    (3/(ρ − 1) − 1) second terms from the extrapolated value. The cap is for order ½.
+    """
+    if second * gap <= 0:
+        return 1.0
+    ratio = max(2 - 3 * second / gap, math.sqrt(2))
+    return 3 / (ratio - 1) - 1

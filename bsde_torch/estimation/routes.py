@@ -1,0 +1,197 @@
+"""The table of methods from which `estimate` takes the first that applies.
+
+A route rests on guesses about the model, but it gives the right answer when they are wrong: its
+steps read the model at the states that they visit, and its fits are corrected on fresh paths.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.expectations.quadrature import quadrature_axes
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep, LogEuler
+from bsde_torch.problem import policy
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.gradients import passes, require_terminal_gradient
+from bsde_torch.problem.structure import shape_of
+from bsde_torch.regressors import MLP, Grid, Regressor
+from bsde_torch.regressors.ridge_fit import Effort
+from bsde_torch.schemes.averaged import Averaged
+from bsde_torch.schemes.base import Method
+from bsde_torch.solver.solve import choose_method, lacking_for_formulas, part
+
+# The first fits are rough, since fresh paths correct them. The search enlarges them as needed.
+_FIRST_RIDGES, _FIRST_GRID = Effort(goal=2e-2), Effort(goal=0.0, size=0.25)
+_RIDGE_STATES, _GRID_STATES, _SHARED_STATES = 2048, 1024, 4096
+
+
+@dataclass(frozen=True)
+class Request:
+    """An equation, and the parts that the user has chosen."""
+
+    equation: Equation
+    forward: ForwardStep | None = None
+    regressor: Regressor | None = None
+    #: False once ridge fits have failed.
+    ridges: bool = True
+
+    @cached_property
+    def family(self) -> Regressor:
+        return part("regressor", self.regressor, Regressor, MLP)
+
+    @property
+    def has_default_family(self) -> bool:
+        return type(self.family) is MLP and self.family.width is None
+
+    @cached_property
+    def axes(self) -> int:
+        return quadrature_axes(self.equation, part("forward", self.forward, ForwardStep, Euler))
+
+    @property
+    def step_with_true_tails(self) -> ForwardStep | None:
+        """One that is better than Euler's over long steps and far out in the noise, if any."""
+        equation = self.equation
+        if self.forward is not None:
+            return None
+        if equation.has_exact_step and not equation.traits.constant:
+            return Exact()
+        return LogEuler() if equation.traits.proportional else None
+
+    @cached_property
+    def gaussian_step(self) -> ForwardStep:
+        """In log x where X is lognormal, unless u bends in fewer directions of x itself."""
+        equation = self.equation
+        if self.forward is not None or not equation.traits.proportional:
+            return part("forward", self.forward, ForwardStep, Euler)
+        try:
+            in_logs, in_x = (shape_of(equation, logs).rank for logs in (True, False))
+        except RuntimeError:  # the model refuses autograd
+            return Euler()
+        # The dates of events allow long steps, which only an exact step can take.
+        return LogEuler() if in_logs < in_x + bool(equation.events) else Euler()
+
+    @cached_property
+    def suits_ridges(self) -> bool:
+        equation, step = self.equation, self.gaussian_step
+        if not self.ridges or lacking_for_formulas(equation, Averaged(), step, self.family):
+            return False
+        if equation.traits.terminal_jumps and equation.feeds_back:
+            return False  # X would follow the gradient of Φ, which misses its discontinuity
+        return policy.suits_formulas(equation, isinstance(step, LogEuler))
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether Y has kinks or discontinuities at some dates, where Gauss's rule fails."""
+        return bool(self.equation.events) or self.equation.traits.jumping == ("terminal",)
+
+
+def _grid(request: Request) -> Method:
+    forward = request.forward or request.step_with_true_tails
+    method = choose_method(request.equation, None, forward, Grid(), "cloud", _GRID_STATES)
+    return replace(method, effort=_FIRST_GRID)
+
+
+def _ridges(request: Request) -> Method:
+    equation, step = request.equation, request.gaussian_step
+    paths = max(_RIDGE_STATES, 16 * equation.dim)
+    method = choose_method(equation, Averaged(), step, targets="formula", paths=paths)
+    return replace(method, effort=_FIRST_RIDGES)
+
+
+def _lattice(request: Request) -> Method:
+    equation, forward = request.equation, request.forward or request.step_with_true_tails
+    paths = _SHARED_STATES if equation.events.continuous else None  # many dates share the training
+    return choose_method(equation, None, forward, request.regressor, "cloud", paths)
+
+
+def _network(targets: str) -> Callable[[Request], Method]:
+    def method(request: Request) -> Method:
+        equation, forward = request.equation, request.forward
+        # Where successors are sampled, an exact step saves the Euler step's bias and its noise.
+        sampled = min(equation.dim, equation.noise_dim) > policy.MOST_QUADRATURE_AXES
+        if sampled and isinstance(request.step_with_true_tails, Exact):
+            forward = Exact()
+        return choose_method(equation, None, forward, request.regressor, targets)
+
+    return method
+
+
+def _has_own_step_to_exercise_dates(request: Request) -> bool:
+    events, own = request.equation.events, isinstance(request.step_with_true_tails, Exact)
+    return (
+        events.optional
+        and not events.continuous
+        and own
+        and not request.equation.traits.proportional
+    )
+
+
+def _suits_quadrature(request: Request) -> bool:
+    equation = request.equation
+    # At a discontinuity it takes hundreds of nodes an axis.
+    most = 1 if equation.traits.jumping else policy.MOST_QUADRATURE_AXES
+    return equation.dim <= LOW_DIM and request.axes <= most
+
+
+class Route(NamedTuple):
+    how: str
+    why: str
+    applies: Callable[[Request], bool]
+    method: Callable[[Request], Method]
+
+
+ROUTES = (
+    Route(
+        "interpolation on a grid",
+        "d = 1 and the value has kinks or discontinuities",
+        lambda r: (
+            r.equation.dim == 1
+            and r.is_rough
+            and r.has_default_family
+            and not r.equation.feeds_back
+        ),
+        _grid,
+    ),
+    Route(
+        "regression with a randomised lattice rule",
+        "the model's exact step reaches from one exercise date to the next",
+        _has_own_step_to_exercise_dates,
+        _lattice,
+    ),
+    Route(
+        "ridge functions with means in closed form",
+        "the data bend in few directions",
+        lambda r: r.suits_ridges,
+        _ridges,
+    ),
+    Route(
+        "regression with a randomised lattice rule",
+        "there are events and ridge functions do not suit",
+        lambda r: bool(r.equation.events),
+        _lattice,
+    ),
+    Route(
+        "regression with Gauss–Hermite quadrature",
+        "the noise has few dimensions and ridge functions do not suit",
+        _suits_quadrature,
+        _network("quadrature"),
+    ),
+    Route(
+        "regression with Gauss–Hermite quadrature",
+        "the regressor interpolates or Φ has no gradient",
+        lambda r: r.family.interpolates or not passes(require_terminal_gradient, r.equation),
+        _network("quadrature"),
+    ),
+    Route(
+        "regression with antithetic pairs",
+        "the noise has many dimensions and ridge functions do not suit",
+        lambda r: True,
+        _network("antithetic"),
+    ),
+)
+
+
+def route_for(request: Request) -> Route:
+    return next(route for route in ROUTES if route.applies(request))

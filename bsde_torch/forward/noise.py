@@ -1,0 +1,37 @@
+"""The noise that drives a set of paths, step by step, with its likelihood ratio."""
+
+from torch import Tensor
+
+from bsde_torch.core.random import Stream
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.importance import Importance
+
+
+class Noise:
+    """Call it with k for the noise of step k. Nothing changes in place, so a copy is a fork."""
+
+    def __init__(
+        self, chain: Chain, stream: Stream, paths: int, importance: Importance | None = None
+    ) -> None:
+        self._chain, self._stream, self._paths, self._importance = chain, stream, paths, importance
+        if importance:
+            self._modes = importance.choose(stream.uniform(paths))
+            self._log_densities = importance.chances.log()
+
+    def __call__(self, k: int) -> Tensor:
+        return self.shifted(k, self._chain.noise(k, self._stream, self._paths))
+
+    def shifted(self, k: int, noise: Tensor) -> Tensor:
+        """Noise of the true law for step k, with each path's drift added."""
+        if not self._importance:
+            return noise
+        drifts, h = self._importance.during(self._chain.grid, k), self._chain.grid.widths[k]
+        noise = noise + h * drifts[self._modes]
+        self._log_densities = (
+            self._log_densities + noise @ drifts.T - h / 2 * drifts.square().sum(1)
+        )
+        return noise
+
+    def likelihood_ratio(self) -> Tensor | None:
+        """Of the true law to the sampled one, over the steps so far; None if they are the same."""
+        return (-self._log_densities.logsumexp(1)).exp() if self._importance else None

@@ -1,0 +1,65 @@
+"""A barrier between two dates.
+
+A path may leave and come back within a step. The step is therefore weighed by the chance that the
+Brownian bridge stayed inside, 1 − exp(−2 δ_k δ_{k+1} / (h |σ*∇δ|²)) for the distance δ. That gives
+order 1 where looking at the dates alone gives ½ (Gobet 2000, 2001).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from bsde_torch.core.calculus import autograd_on, finite, grad_of_sum, leaf
+from bsde_torch.events.base import Span, StateFunction
+from bsde_torch.problem.noise import pull, push
+
+#: Standard deviations of a step by which the continuation value is extended beyond the boundary.
+CONTINUED = 1.5
+#: Standard deviations of a step, within which the boundary shapes it.
+NEAR = 3.0
+_BEYOND = 1e-4  # of a step, so that a last state is outside whatever the rounding
+
+
+class Bridge:
+    """The boundary as seen from the states x (paths, d), over a step from `start` to `end`."""
+
+    @autograd_on()
+    def __init__(
+        self,
+        distance: StateFunction,
+        diffusion: Callable[[float, Tensor], Tensor],
+        span: Span,
+        x: Tensor,
+    ) -> None:
+        self._distance, self.span, self.x = distance, span, x
+        point = x.clone() if x.requires_grad else leaf(x)
+        value = distance(span.start, point)
+        self.normal = finite(grad_of_sum(value, point, keep_graph=x.requires_grad))
+        self.distance = value if x.requires_grad else value.detach()
+        self._sigma = diffusion(span.clock, x)
+        #: σ*∇δ, the direction of ΔW that leads inward.
+        self.slope = pull(self._sigma, self.normal)
+        #: The standard deviation of δ over the step.
+        self.spread = self.slope.norm(dim=1) * (span.end - span.start) ** 0.5
+
+    def survival(self, x_next: Tensor) -> Tensor:
+        """The chance of staying inside on the way to x_next, of shape (..., paths, d)."""
+        after, noisy = self._distance(self.span.end, x_next), self.spread > 0
+        spread = self.spread.where(noisy, 1.0)
+        # From outside the chance is negative, which extends the value smoothly for the fit.
+        before = (self.distance / spread).clamp(min=-CONTINUED)
+        exponent = (-2 * before * after / spread).where(noisy, -torch.inf)
+        return -exponent.clamp(-80.0, 8 * CONTINUED**2).expm1().where(after > 0, 0.0)
+
+    def crossing(self, x_next: Tensor) -> Tensor:
+        """The point of the boundary that such a path is likeliest to have touched."""
+        after = self._distance(self.span.end, x_next)
+        total = (self.distance.abs() + after.abs()).clamp(min=torch.finfo(after.dtype).tiny)
+        share = self.distance.abs() / total
+        left = self.distance.lerp(after, share) + _BEYOND * total
+        # Far from the boundary its direction means nothing, and the chance of touching it is nil.
+        left = left.clamp(-NEAR * self.spread, NEAR * self.spread)
+        variance = self.slope.square().sum(1, keepdim=True)
+        inward = push(self._sigma, self.slope) / variance.where(variance > 0, 1.0)
+        return self.x.lerp(x_next, share[..., None]) - left[..., None] * inward

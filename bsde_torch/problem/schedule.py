@@ -1,0 +1,173 @@
+"""An equation's events: which act at a time or within a step, and in what order."""
+
+import bisect
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bsde_torch.events import Barrier, Exercise
+from bsde_torch.events.base import Event, Span
+from bsde_torch.problem.base import BESIDE, FBSDE, SAME_TIME, conform
+from bsde_torch.problem.bridge import NEAR, Bridge
+from bsde_torch.problem.passage import Action, Passage
+
+
+class _Function:
+    """An event's function for a time that is a float, and states of shape (..., d)."""
+
+    def __init__(self, method: Any, time: Callable[[float], Tensor], gives_states: bool) -> None:
+        self._method, self._time, self._gives_states = method, time, gives_states
+
+    def __call__(self, t: float, x: Tensor) -> Tensor:
+        rows, axes = x.flatten(0, -2), None if self._gives_states else -1
+        value = conform(self._method(self._time(t), rows), x, rows.shape[:axes])
+        return value.reshape(x.shape[:axes])
+
+
+class Schedule:
+    """The events of a placed model. An empty one is the plain equation, and is false.
+
+    With `nonnegative`, the holder does not exercise for a payoff of zero or less.
+    """
+
+    def __init__(
+        self,
+        model: FBSDE,
+        time: Callable[[float], Tensor],
+        diffusion: Callable[[float, Tensor], Tensor],
+        nonnegative: bool,
+    ) -> None:
+        self._diffusion, self._horizon = diffusion, float(model.horizon)
+        self._events, self._labels = list[Event](), list[dict[str, str]]()
+        #: The model's methods that are read at all times.
+        self.watched = list[str]()
+        for declared in model._declared_events():
+            event = copy.copy(declared.event)
+            event.times = declared.times
+            for role, name in declared.methods.items():
+                setattr(event, role, _Function(getattr(model, name), time, role == "move"))
+            if nonnegative and isinstance(event, Exercise):
+                event.floor = 0.0
+            self._events.append(event)
+            self.watched += declared.methods.values() if declared.times is None else ()
+            owner = type(model).__name__
+            self._labels.append({r: f"{owner}.{name}" for r, name in declared.methods.items()})
+        #: All listed times, in order.
+        self.times = tuple(sorted({t for event in self for t in event.times or ()}))
+        #: Whether some event acts at all times.
+        self.continuous = any(event.times is None for event in self)
+        #: Whether someone chooses when to stop, so that a fitted rule may fall short of the best.
+        self.optional = any(event.party for event in self)
+
+    def __iter__(self) -> Iterator[Event]:
+        return iter(self._events)
+
+    def __len__(self) -> int:
+        return len(self._events)
+
+    def check(self, x: Tensor) -> None:
+        for event, labels in zip(self, self._labels, strict=True):
+            event.check(labels, x, self._horizon)
+
+    def _own_time(self, times: tuple[float, ...], t: float) -> float | None:
+        """The one of these times that t is to rounding, if any."""
+        slack = 2 * SAME_TIME * self._horizon
+        first = bisect.bisect_left(times, t - slack)
+        return times[first] if first < len(times) and times[first] <= t + slack else None
+
+    def lists(self, t: float) -> bool:
+        """Whether some event lists this time."""
+        return self._own_time(self.times, t) is not None
+
+    def _always(self, t: float) -> list[Action]:
+        return [
+            Action(place, event, t)
+            for place, event in enumerate(self)
+            if event.times is None and (t < self._horizon or not event.party)
+        ]
+
+    def actions(self, t: float) -> list[Action]:
+        """In the model's order. Those that act at all times also act an instant later."""
+        always = self._always(t)
+        if not self.lists(t):
+            return always
+        listed = [
+            Action(place, event, when)
+            for place, event in enumerate(self)
+            if (when := self._own_time(event.times or (), t)) is not None
+        ]
+        later = self._always(t + BESIDE * self._horizon) if t < self._horizon else []
+        return sorted([*always, *listed], key=lambda action: action.place) + later
+
+    def at(self, t: float, x: Tensor) -> Passage:
+        """The events of time t, for states of shape (..., d)."""
+        return Passage(x, self.actions(t))
+
+    def behind_walls(self, t: float, x: Tensor) -> Tensor:
+        """The states after the moves that are made at all times."""
+        return Passage(x, self._always(t)).x
+
+    def over(self, span: Span, x: Tensor, x_next: Tensor) -> Passage:
+        """The events of a step from x (paths, d) to x_next (..., paths, d), and of its end."""
+        if not self.acts_over(span):
+            return Passage(x_next)
+        listed, inner = self.lists(span.end), self._inner(span)
+        # An instant before a listed time, the holder can still get out of what it brings.
+        actions = self._always(inner.end if listed else span.end)
+        actions = [action for action in actions if not isinstance(action.event, Barrier)]
+        choices = [action for action in self._always(inner.end) if action.event.party]
+        actions += self.actions(span.end) if listed else []
+        return Passage(x_next, actions, partial(self.bridges, span, x), choices)
+
+    def acts_over(self, span: Span) -> bool:
+        return self.continuous or self.lists(span.end)
+
+    def _inner(self, span: Span) -> Span:
+        """Just inside the step, since a domain may change abruptly at its ends."""
+        gap = min(BESIDE * self._horizon, (span.end - span.start) / 4)
+        return Span(span.start + gap, span.end - gap, span.clock)
+
+    def bridges(self, span: Span, x: Tensor) -> list[tuple[Action, Bridge]]:
+        """The barriers that are watched throughout a step from the states x."""
+        return [
+            (action, Bridge(action.event.distance, self._diffusion, self._inner(span), x))
+            for action in self._always((span.start + span.end) / 2)
+            if isinstance(action.event, Barrier)
+        ]
+
+    def depth(self, span: Span, x: Tensor) -> Tensor:
+        """How far inside those barriers the states are, in standard deviations of the step."""
+        depths = [(b.distance / b.spread).nan_to_num(0.0) for _, b in self.bridges(span, x)]
+        return torch.stack(depths).amin(0) if depths else torch.full_like(x[:, 0], torch.inf)
+
+    def sharpest(self, span: Span, x: Tensor, usual: Tensor) -> Tensor:
+        """The direction of ΔW along which the next Y changes most: `usual`, unless at a barrier."""
+        for action in self.actions(span.end):
+            if isinstance(action.event, Barrier):
+                try:
+                    seen = span._replace(start=action.t, end=action.t + span.end - span.start)
+                    wall = Bridge(action.event.distance, self._diffusion, seen, x.detach())
+                except RuntimeError:  # listed times need no autograd
+                    continue
+                usual = wall.slope.where((wall.distance.abs() < NEAR * wall.spread)[:, None], usual)
+        return usual
+
+    def features(self, x: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        """Functions of the state that shape Y where the events act. `x` is any states."""
+        found = [
+            _Feature(event, event.times[-1] if event.times else 0.87 * self._horizon)
+            for event in self
+        ]
+        return [feature for feature in found if feature(x) is not None]
+
+
+class _Feature:
+    def __init__(self, event: Event, t: float) -> None:
+        self._event, self._t = event, t
+
+    def __call__(self, x: Tensor) -> Any:
+        return self._event.feature(self._t, x)

@@ -1,0 +1,86 @@
+"""One date's fit under targets=formula: a ridge function, fitted to the targets' gradients."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from bsde_torch.core.calculus import finite, grad_of_sum, joined, leaf, rms
+from bsde_torch.core.threads import side_by_side
+from bsde_torch.expectations import Formula
+from bsde_torch.expectations.fields import Field, Terminal
+from bsde_torch.forward.dates import Place
+from bsde_torch.regressors.base import Data, State
+from bsde_torch.schemes.base import Level, checked_target
+from bsde_torch.schemes.divergence import DivergenceGuard
+from bsde_torch.schemes.functions import DateFit
+
+_LAST_PAIRS = 2  # successors for what the fit of Φ misses
+_MOST_DROPPED = 0.02  # of the rows, which a step out of the model's domain has spoilt
+_OUTLIER = 1e3  # times the ninth decile of the gradients' lengths
+_TERMINAL_SHARE = 5 / 32  # of the goal; Φ is sampled where its fit misses, so that may be worse
+
+
+def fit_terminal(level: Level, x: Tensor | None = None) -> DateFit:
+    """Φ as a ridge function, on the states x of the horizon. Levels may share it."""
+    if x is None:
+        x = next(level.training_paths(widen=True).backward(from_horizon=True))[1]
+    y, gradient = Terminal(level.method.equation).value_and_gradient(x)
+    return _fitted(level, level.steps, x, y, gradient, lambda x: [], None)
+
+
+def fit_gradients(level: Level, k: int, x: Tensor, following: Field, previous: State) -> DateFit:
+    """Y_k on the states x. `previous` is the next date's fit."""
+    method, rows = level.method, max(1, level.method.equation.chunk // 2)
+    pairs, parts = 1 if following.stand_in is following else _LAST_PAIRS, x.split(rows)
+
+    def step(x: Tensor, key: object) -> Formula:
+        draws = Formula.draw(level.chain, level.stream(k, key), pairs, len(x))
+        return Formula(level.chain, Place(k, 0.0), x, following, draws, method.points(level.steps))
+
+    def piece(index: int) -> tuple[Tensor, Tensor]:
+        part = leaf(parts[index])
+        y = checked_target(method.scheme, step(part, index))
+        return y.detach(), grad_of_sum(y, part)
+
+    def starts(x: Tensor) -> list[Tensor]:
+        return [torch.cat([step(part, "starts").blurred_units() for part in x.split(rows)])]
+
+    y, gradient = joined(side_by_side(piece, range(len(parts)), x))
+    DivergenceGuard(level)(k, finite(y))
+    return _fitted(
+        level, k, x, y, gradient, starts if len(previous["a"]) else lambda x: [], previous
+    )
+
+
+def _fitted(
+    level: Level,
+    k: int,
+    x: Tensor,
+    y: Tensor,
+    gradient: Tensor,
+    starts: Callable[[Tensor], list[Tensor]],
+    previous: State | None,
+) -> DateFit:
+    method, guard, ridge = level.method, DivergenceGuard(level), level.method.evaluator()
+    x, y, gradient = map(method.team.gather, (x, y, gradient))
+    lengths = finite(gradient * x.std(0)).norm(dim=1)
+    usual = lengths <= _OUTLIER * lengths.sort().values[len(x) * 9 // 10]
+    sound = y.isfinite() & gradient.isfinite().all(1) & (usual | (usual.sum() < 0.999 * len(x)))
+    if not sound.all():
+        if sound.sum() < (1 - _MOST_DROPPED) * len(x):
+            guard.fail(k, "its values are not finite")
+        x, y, gradient = x[sound], y[sound], gradient[sound]
+    # The misses of the dates add up, so each gets its share of the goal.
+    share, held = _TERMINAL_SHARE if k == level.steps else 1 / level.steps, len(x) // 16
+    data = Data(
+        x[held:], y[held:, None], x[:held], y[:held, None], level.shared_stream(k), noisy=False,
+        effort=method.effort.size, gradient=gradient[held:], goal=method.effort.goal * share,
+        starts=starts(x[held:]), tick=lambda: level.report(1 - k / level.steps),
+    )  # fmt: skip
+    try:
+        state = ridge.fit(data, previous)
+    except torch.linalg.LinAlgError:
+        guard.fail(k, "its least-squares problem broke down")
+    misses = ridge.predict_first(state, x[: 2 * held]) - y[: 2 * held]
+    return DateFit(state, *x.aminmax(dim=0), rms(misses[held:]) ** 2, rms(misses[:held]))

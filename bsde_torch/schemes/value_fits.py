@@ -1,0 +1,220 @@
+"""One date's fit to the values of its targets, and the choice of a rule for their E_k."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from bsde_torch.core.calculus import RowFunction, joined, rms
+from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.core.threads import side_by_side
+from bsde_torch.expectations import Step
+from bsde_torch.expectations.fields import Field, Fitted, Terminal
+from bsde_torch.expectations.hermite import EVEN, chaos_terms
+from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
+from bsde_torch.forward.dates import Place
+from bsde_torch.regressors.base import Data, FitsCoefficients, State, fit_on_team
+from bsde_torch.schemes.base import Level, checked_target
+from bsde_torch.schemes.divergence import DivergenceGuard
+from bsde_torch.schemes.fronts import front_points
+from bsde_torch.schemes.functions import DateFit
+
+_RULE_PROBES = 128
+_POINTS_TO_A_FEATURE = 20
+
+
+def _central(states: Tensor, x: Tensor) -> Tensor | slice:
+    """Which rows of x to judge a fit on: not the fringe of the widened states."""
+    if x.shape[1] > LOW_DIM:
+        return slice(None)
+    ordered, cut = states.sort(0).values, len(states) // 50
+    inside = ((x >= ordered[cut]) & (x <= ordered[-1 - cut])).all(1)
+    return inside if inside.any() else ~inside
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    """The ΔW of antithetic pairs, and half the difference of Y_{k+1} within each."""
+
+    noise: Tensor
+    odd: Tensor
+
+
+class ValueFits:
+    """`following` is the next date's function, and `fits` holds those of the later dates."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.method = level, level.method
+        self.equation, self.team = self.method.equation, self.method.team
+        self.regressor = self.method.evaluator()
+        self.fits_z = self.method.scheme.fits_z(self.method)
+        paired = self.method.expectation.paired and not self.equation.events
+        self.fits_chaos = (
+            paired and isinstance(self.regressor, FitsCoefficients) and not self.fits_z
+        )
+        self.guard, self.monitor = DivergenceGuard(level), level.monitor()
+        self.following: Field = Terminal(self.equation)
+        self.fits: dict[int, DateFit] = {}
+        self.smoothers: dict[tuple[int, int], State] = {}
+
+    def step(self, k: int, x: Tensor, nodes: int, draws: int = 1, key: object = None) -> Step:
+        kind, chain = self.method.expectation, self.level.chain
+        noise = kind.draw(chain, self.level.stream(k, key), draws, len(x))
+        size = nodes or self.method.points(self.level.steps)
+        step = kind(chain, Place(k, 0.0), x, self.following, noise, size)
+        step.smooth = self.smoother(k, x) if kind.is_single and draws == 1 else None
+        return step
+
+    def at_x0(self) -> tuple[float, Tensor]:
+        """Every path starts at x0, so Y_0 and Z_0 are means and need no fit."""
+        draws = self.team.share(self.method.paths)
+        step = self.step(0, self.equation.starts(1), self.rules(cheap=True)[-1], draws, "x0")
+        y, z = checked_target(self.method.scheme, step), self.method.scheme.hedge(step)
+        self.guard(0, y, z)
+        return float(self.team.mean(y)), self.team.mean(z[0])
+
+    def rules(self, cheap: bool) -> list[int]:
+        if not self.method.expectation.exact:
+            return [0]
+        if self.method.nodes:
+            return [self.method.nodes]
+        axes = quadrature_axes(self.equation, self.method.forward)
+        return node_counts(axes, cheap)
+
+    def choose_rule(self, k: int, x: Tensor) -> int:
+        """The cheapest rule that agrees with the finest. A kink or a jump fails them all."""
+        *cheaper, finest = self.rules(cheap=isinstance(self.following, Terminal))
+        if not cheaper:
+            return finest
+        wanted = self.method.scheme.target(self.step(k, x, finest))
+        # No rule can be judged below the error of the fit that it integrates.
+        inherited = self.fits[k + 1].residual if k + 1 in self.fits else 0.0
+        rounding = 4 * torch.finfo(x.dtype).eps
+        tolerance = max(max(3e-8 / self.level.steps, rounding) * rms(wanted), 0.01 * inherited)
+        for nodes in cheaper:
+            if rms(self.method.scheme.target(self.step(k, x, nodes)) - wanted) <= tolerance:
+                return nodes
+        return finest
+
+    def targets_at(self, k: int, x: Tensor, nodes: int) -> tuple[Tensor, "_Pairs | None"]:
+        kind = self.method.expectation
+        cost = kind.cost(self.level.chain, nodes or self.method.points(self.level.steps))
+        size = len(x) if kind.is_single else max(1, self.equation.chunk // cost)
+        parts = x.split(size)
+
+        def piece(index: int) -> list[Tensor]:
+            self.level.report(1 - (k + 1) / self.level.steps)  # which may call the fit off
+            step = self.step(k, parts[index], nodes, key=index)
+            y = checked_target(self.method.scheme, step)
+            columns = (
+                torch.cat([y[:, None], self.method.scheme.hedge(step)], 1)
+                if self.fits_z
+                else y[:, None]
+            )
+            if not self.fits_chaos:
+                return [columns.detach()]
+            return [columns.detach(), step.dw[0], (step.y_next[0] - step.y_next[1]) / 2]
+
+        y, *pairs = joined(side_by_side(piece, range(len(parts)), x))
+        return y, _Pairs(*pairs) if pairs else None
+
+    def chaos(
+        self, k: int, function: Field, x: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A function's values, |Z|√h, and the chaos terms along that Z."""
+
+        def piece(first: int) -> tuple[Tensor, Tensor, Tensor]:
+            rows = slice(first, first + self.equation.chunk)
+            y, gradient = function.value_and_gradient(x[rows])
+            z = self.equation.z_from_gradient(self.level.grid.clock(k), x[rows], gradient, y)
+            return y, *chaos_terms(z, noise[rows], self.level.grid.widths[k])
+
+        parts = side_by_side(piece, range(0, len(x), self.equation.chunk), x)
+        y, lengths, terms = joined(parts)
+        return y, lengths, terms
+
+    def fit_with_chaos(self, k: int, data: Data, pairs: "_Pairs", previous: State | None) -> State:
+        """Fit Y with the noise of the pairs explained away, then the chaos terms' coefficients."""
+        assert isinstance(self.regressor, FitsCoefficients)
+        noise, odd = pairs.noise[-len(data.x) :], pairs.odd[-len(data.x) :]
+        controls = self.chaos(k, self.following, data.x, noise)[2][:, :EVEN]
+        state = self.regressor.fit(replace(data, controls=controls), previous)
+        y, lengths, terms = self.chaos(k, Fitted(self.regressor, state), data.x, noise)
+        hedge = lengths * terms[:, EVEN]
+        problems = [(terms[:, :EVEN], data.y[:, 0] - y), (terms[:, EVEN:], odd - hedge)]
+        return self.regressor.with_coefficients(state, data.x, problems, self.team)
+
+    def fit_date(self, k: int, states: Tensor) -> DateFit:
+        if self.regressor.interpolates:
+            states = self.team.gather(states)
+        held = len(states) // 8
+        points = self.regressor.design(states[held:])
+        finest = None
+        if (
+            self.equation.dim == 1
+            and self.equation.traits.terminal_jumps
+            and not self.level.grid.is_even
+            and not self.equation.events
+        ):
+            chain, stream = self.level.chain, self.level.shared_stream(k, "front")
+            front = front_points(chain, k, self.following, states, held, stream)
+            points = self.regressor.refined_design(points, front[held // 8 :])
+            states = torch.cat([front[: held // 8], states[held // 8 :]])
+            finest = float(front.sort(0).values.diff(dim=0).median()) * _POINTS_TO_A_FEATURE
+        central = _central(states[:held], states[:held])
+        probes = states[:held][central] if k + 1 in self.fits else states
+        nodes = self.choose_rule(k, probes[:_RULE_PROBES])
+        y, pairs = self.targets_at(k, torch.cat([states[:held], points]), nodes)
+        self.guard(k, y[:, 0], y)
+
+        def watch(count: int, loss: Tensor | float, function: RowFunction) -> None:
+            self.level.report(1 - (k + 1) / self.level.steps)
+            self.monitor(
+                count,
+                loss,
+                lambda: (
+                    rms((function(data.held_x) - data.held_y[:, 0])[central]),
+                    function(self.equation.starts(1)),
+                ),
+            )
+
+        noisy = not self.method.expectation.is_noise_free(self.equation.dim)
+        data = Data(
+            points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=noisy,
+            team=self.team, effort=self.method.effort.size, finest=finest,
+            watch=watch,
+        )  # fmt: skip
+        previous = self.fits[k + 1].state if k + 1 in self.fits else None
+        try:
+            if pairs is None:
+                state = fit_on_team(self.regressor, data, previous)
+            else:
+                state = self.fit_with_chaos(k, data, pairs, previous)
+        except torch.linalg.LinAlgError:
+            self.guard.fail(k, "its least-squares problem broke down")
+        fitted = Fitted(self.regressor, state)
+        every = max(1, len(points) // 512)
+        x, y = points[::every], data.y[::every, 0]
+        misses = fitted.value(torch.cat([x, data.held_x])) - torch.cat([y, data.held_y[:, 0]])
+        on_points, on_held = misses.square().split([len(x), held])
+        means = [on_points[_central(states[:held], x)].mean(), on_held[central].mean()]
+        loss, residual = self.team.mean(torch.stack(means)).tolist()
+        watch(1, loss, fitted.value)
+        box = self.team.gather(torch.stack([states.amin(0), states.amax(0)]))
+        return DateFit(state, box.amin(0), box.amax(0), loss, residual**0.5, nodes)
+
+    def smoother(self, k: int, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """Regression of one-successor samples, whose raw noise would bias a non-linear driver."""
+        held = len(x) // 8
+
+        def smooth(values: Tensor) -> Tensor:
+            self.guard.finite(k, values)
+            call = sum(date == k for date, _ in self.smoothers)
+            y, stream = values.reshape(len(x), -1), self.level.shared_stream(k, call)
+            data = Data(x[held:], y[held:], x[:held], y[:held], stream, noisy=True, team=self.team)
+            state = fit_on_team(self.regressor, data, self.smoothers.pop((k + 1, call), None))
+            self.smoothers[k, call] = state
+            return self.regressor.predict(state, x).reshape(values.shape)
+
+        return smooth
