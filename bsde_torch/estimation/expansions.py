@@ -75,6 +75,18 @@ class Pair(Expansion):
         return math.sqrt(2) * gap.clear, math.sqrt(2) * max(gap.size - gap.clear, 0.0)
 
 
+class Triple(Expansion):
+    """Three fine levels. Their second term can vanish by chance, so the last gap counts too."""
+
+    limit, second = Smooth.limit[1:], Smooth.second[1:]
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        second, gap = contrast(self.second), contrast(_LAST_GAP[1:])
+        slow = _slow_order_factor(second.value, gap.value)
+        floor = max(slow * second.clear, gap.clear / 4)
+        return floor, max(0.0, max(second.size, gap.size / 4) - floor)
+
+
 _HALVES = np.linalg.inv([[1, h, h**1.5] for h in (4, 2, 1)])[0]
 
 

@@ -4,7 +4,15 @@ from dataclasses import dataclass, replace
 
 from bsde_torch.core.limits import LOW_DIM, machine_memory
 from bsde_torch.estimation.assumptions import Assumption
-from bsde_torch.estimation.expansions import Expansion, HalfPowers, Pair, Rough, Single, Smooth
+from bsde_torch.estimation.expansions import (
+    Expansion,
+    HalfPowers,
+    Pair,
+    Rough,
+    Single,
+    Smooth,
+    Triple,
+)
 from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.routes import Route
 from bsde_torch.forward.resolution import Resolved
@@ -21,6 +29,7 @@ _LIGHT_TRAINING, _FEW_STATES = 0.25, 2048
 _MOST_RIDGE_EFFORT = 3.0  # a step of their training costs its square
 _STRONGEST = 3.0  # times the typical ∂f/∂z, at which the change of drift is cut off
 _LEAST_STEERED_STEPS = 4
+_LEAST_PAIR, _LEAST_TRIPLE = 48, 16  # steps of the coarsest level, for so few to be the last word
 # Nodes of a grid at full effort, over √(T/h): a few to each standard deviation of a step.
 _NODES_TO_A_STEP, _FEWEST_NODES, _MOST_NODES = 48, 96, 4000
 
@@ -30,7 +39,7 @@ class Plan:
     route: Route
     method: Method
     time: Resolved
-    #: The steps of the coarsest level, and how many levels there are: 1, 2 or 4.
+    #: The steps of the coarsest level, and how many levels there are: 1 to 4.
     coarsest: int
     depth: int = 4
     affine: bool = False
@@ -45,6 +54,17 @@ class Plan:
     def single(self) -> bool:
         """Whether one level will do, since its steps are exact."""
         return self.depth == 1
+
+    @property
+    def is_first_look(self) -> bool:
+        """Whether the levels are so few and coarse that they may agree by chance."""
+        return self.depth == 2 and (self.coarsest < _LEAST_PAIR or bool(self.discontinuous))
+
+    def with_finer_levels(self) -> "Plan":
+        if self.depth == 4:
+            return replace(self, coarsest=2 * self.coarsest)
+        three = self.depth == 2 and self.coarsest >= _LEAST_TRIPLE and not self.discontinuous
+        return replace(self, depth=3 if three else 4)
 
     @property
     def ladder(self) -> tuple[int, ...]:
@@ -73,7 +93,7 @@ class Plan:
     @property
     def expansion(self) -> Expansion:
         if self.depth < 4:
-            return Single() if self.single else Pair()
+            return (Single, Pair, Triple)[self.depth - 1]()
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)
         return HalfPowers() if self.method.equation.events.continuous else Smooth()

@@ -29,7 +29,9 @@ _TIME_SHARE = 0.2  # of the tolerance, for what the grid leaves unresolved in ti
 _EASY = 200  # the spread of Φ over the tolerance, below which small and coarse fits come first
 _EASY_STATES = 2048
 _PILOT_STEPS, _PILOT_PATHS, _TRIAL_PATHS = 4, 256, 2048
-_MANY_STEPS = 24  # from which two levels come first, since all four cost five times as much
+# From so many steps two levels come first, since all four cost five times as much. A step that
+# samples events in several dimensions is dearer.
+_MANY_STEPS, _MANY_DEAR_STEPS = 16, 6
 _SHORT_STEP = 1 / 64  # of the horizon
 _MOST_PULL = 1.5  # ∫|∂f/∂z|² dt; without a change of drift, a share exp(−that) of the paths counts
 _POOR_RIDGES = 0.15  # a relative miss of ∇Φ at which the network gets a try
@@ -99,7 +101,8 @@ class Planner:
             method = replace(method, paths=_EASY_STATES, effort=method.effort._replace(size=size))
         least = max(_first_steps(method, easy), stable / (1 if equation.feeds_back else 2))
         coarsest = doubled_to(grid.steps, least)
-        short = coarsest >= _MANY_STEPS and not equation.feeds_back
+        dear = equation.events.continuous and equation.dim > 1
+        short = coarsest >= (_MANY_DEAR_STEPS if dear else _MANY_STEPS) and not equation.feeds_back
         return Plan(route, method, time, coarsest, depth=2 if short else 4)
 
     def _in_exact_steps(self, plan: Plan) -> Plan:

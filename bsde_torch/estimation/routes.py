@@ -24,7 +24,7 @@ from bsde_torch.solver.solve import choose_method, lacking_for_formulas, part
 
 # The first fits are rough, since fresh paths correct them. The search enlarges them as needed.
 _FIRST_RIDGES, _FIRST_GRID = Effort(goal=2e-2), Effort(goal=0.0, size=0.25)
-_RIDGE_STATES, _GRID_STATES, _SHARED_STATES = 2048, 1024, 4096
+_RIDGE_STATES, _GRID_STATES, _SHARED_STATES = 2048, 512, 4096
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,8 @@ class Sampler:
         finest, kind = levels[-1], plan.method.expectation
         exact, costly = finest.noise_free, plan.fitted and not (kind.sparse or kind.on_gradients)
         costly = costly or bool(finest.equation.events)
-        self._correction.draw(1024 if costly or self.ladder[-1] > _LONG else 4096)
+        few = plan.is_first_look or (plan.fitted and plan.method.regressor.interpolates)
+        self._correction.draw(512 if few else 1024 if costly or self.ladder[-1] > _LONG else 4096)
         fitted = [one for one in levels if isinstance(one, Linearised)]
         self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
         #: A bound on the bias that no comparison of levels shows.

@@ -34,7 +34,6 @@ from bsde_torch.solver.solve import fit, require_room
 _MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
 _MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
 _MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256
-_LEAST_PAIR = 48  # steps; on fewer, two levels may agree by chance
 _AMPLE = 0.25  # fits that leave this share of the tolerance at the first look may be smaller
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
@@ -181,12 +180,9 @@ class Search:
         plan = self.plan
         if plan.single:
             return self._adopt(plan.with_larger_fit())
-        if plan.depth < 4:
-            self.plan = replace(plan, depth=4)
-            return True
-        if plan.fitted:
+        self.plan = plan.with_finer_levels()
+        if plan.fitted and plan.coarsest not in self.plan.ladder:
             self.solutions.pop(plan.coarsest, None)
-        self.plan = replace(plan, coarsest=2 * plan.coarsest)
         return self.plan.ladder[-1] <= (_MOST_STEPS if plan.fitted else _MOST_UNFITTED_STEPS)
 
     def _adopt(self, plan: Plan | None) -> bool:
@@ -229,7 +225,7 @@ class Search:
         return [Linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
 
     def _round(self) -> bool:
-        """Work on the plan's levels for as long as that can succeed. True if another round is due."""
+        """Work on the plan's levels for as long as that can succeed. True if a round is due."""
         try:
             levels = self._levels()
         except Diverged as error:
@@ -262,7 +258,7 @@ class Search:
                 return self._after(flaw)
             found = sampler.interval()
             tolerance = self.tolerance(found.y0)
-            if plan.depth == 2 and plan.coarsest < _LEAST_PAIR:
+            if plan.is_first_look:
                 self._publish(self._bounded(found, sampler, finest, False))
                 return self._finer_levels()
             if found.half_width <= tolerance and sampler.sharpen_z0():

@@ -11,21 +11,31 @@ from bsde_torch.regressors.base import Data, Regressor, State, continued_linearl
 _STENCIL = 8
 
 
-def _lagrange(nodes: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The first node of the stencil around each x, and the weights (stencil, rows)."""
-    first = torch.searchsorted(nodes, x.detach().contiguous()) - _STENCIL // 2
-    first = first.clamp(0, len(nodes) - _STENCIL)
-    windows = nodes.unfold(0, _STENCIL, 1)
-    unit = windows[:, -1] - windows[:, 0]
-    gaps = (windows[:, :, None] - windows[:, None, :]) / unit[:, None, None]
-    denominators = gaps.where(gaps != 0, 1.0).prod(2).T.contiguous()
-    offsets = (x - windows.T.contiguous().index_select(1, first)) / unit[first]
-    before, after = [torch.ones_like(x)], [torch.ones_like(x)]
-    for j in range(_STENCIL - 1):
-        before.append(before[-1] * offsets[j])
-        after.append(after[-1] * offsets[-1 - j])
-    products = torch.stack(before) * torch.stack(after[::-1])
-    return first, products / denominators.index_select(1, first)
+def _first_of_stencil(nodes: Tensor, x: Tensor) -> Tensor:
+    first = torch.searchsorted(nodes, x.detach().contiguous(), out_int32=True) - _STENCIL // 2
+    return first.clamp_(0, len(nodes) - _STENCIL)
+
+
+def _polynomials(nodes: Tensor, values: Tensor) -> Tensor:
+    """Of values (..., nodes), the coefficients (powers, ..., stencils) around each middle node."""
+    count, differences = len(nodes) - _STENCIL + 1, [values]
+    for order in range(1, _STENCIL):
+        differences.append(differences[-1].diff() / (nodes[order:] - nodes[:-order]))
+    windows = nodes.unfold(0, count, 1)
+    offsets, zero = windows - windows[_STENCIL // 2], torch.zeros_like(values[None, ..., :count])
+    # Newton's form, multiplied out.
+    powers = differences[-1][None]
+    for order in reversed(range(_STENCIL - 1)):
+        raised = torch.cat([differences[order][None, ..., :count], powers])
+        powers = raised - offsets[order] * torch.cat([powers, zero])
+    return powers
+
+
+def _horner(powers: Tensor, stencils: Tensor, offsets: Tensor) -> Tensor:
+    total = powers[-1].index_select(0, stencils)
+    for coefficients in powers.unbind()[-2::-1]:
+        total = torch.addcmul(coefficients.index_select(0, stencils), total, offsets)
+    return total
 
 
 class Grid(Regressor):
@@ -98,26 +108,29 @@ class Grid(Regressor):
         return self._evaluate(state["axes"], state["values"][:1], x)[:, 0]
 
     def _evaluate(self, axes: Tensor, values: Tensor, x: Tensor) -> Tensor:
-        count = axes.shape[1]
-        windows = values.unfold(1, _STENCIL, 1)
+        count, along = axes.shape[1], axes / (unit := axes[:, -1:] - axes[:, :1])
+        powers = _polynomials(along[-1], values.view(len(values), *[count] * len(axes)))
+        if len(axes) == 2:
+            powers = _polynomials(along[0], powers.mT)  # of the first axis, and then of the last
+        stencils = count - _STENCIL + 1
 
         def interpolate(x: Tensor) -> Tensor:
-            first, weights = _lagrange(axes[-1], x[:, -1])
-            weights = weights.T.contiguous()
-
-            def along_last(first: Tensor) -> Tensor:
-                return torch.stack(
-                    [(w.index_select(0, first) * weights).sum(1) for w in windows], 1
-                )
-
+            places = x.T / unit
+            firsts = list(map(_first_of_stencil, along, places))
+            middles = (
+                nodes[_STENCIL // 2 :].index_select(0, i)
+                for nodes, i in zip(along, firsts, strict=True)
+            )
+            offsets = list(map(torch.sub, places, middles))
             if len(axes) == 1:
-                return along_last(first)
-            row, row_weights = _lagrange(axes[0], x[:, 0])
-            rows = [
-                w[:, None] * along_last((row + j) * count + first)
-                for j, w in enumerate(row_weights)
-            ]
-            return torch.stack(rows).sum(0)
+                return torch.stack(
+                    [_horner(one, firsts[0], offsets[0]) for one in powers.unbind(1)], 1
+                )
+            cell, total = firsts[1] * stencils + firsts[0], x.new_zeros(len(x), 1)
+            for row in powers.flatten(-2).unbind()[::-1]:
+                inner = torch.stack([_horner(one, cell, offsets[1]) for one in row.unbind(1)], 1)
+                total = torch.addcmul(inner, total, offsets[0][:, None])
+            return total
 
         # Stencils at the very edge are one-sided and would amplify errors from date to date.
         margin = _STENCIL // 2 - 1
