@@ -16,11 +16,13 @@ from bsde_torch.core.calculus import dot, finite
 from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
 from bsde_torch.expectations.step import Step, Successors
+from bsde_torch.expectations.stratified import along_lines
 from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.steps import GaussianStep
 
 # With other directions to average too, wide weights would waste their points.
 _WIDER_ALONE, _WIDER = 2.2, 1.5
-# In one dimension, a discontinuity is the only noise that is left, and points are cheap.
+# In one dimension, a discontinuity is the only noise that is left. A Gaussian step is cut there.
 _MORE_AT_A_DISCONTINUITY = 8
 
 
@@ -76,7 +78,12 @@ class Lattice(Step):
     def successors(self) -> Successors:
         width, rows, alone = self._chain.noise_dim, len(self.x), self.equation.dim == 1
         points, wider = max(self._size, len(self._draws)), _WIDER_ALONE if alone else _WIDER
-        if alone and self._chain.discontinuities(self._place.k):
+        if alone and (surface := self._chain.discontinuities(self._place.k)):
+            if width == 1 and isinstance(forward := self._chain.forward, GaussianStep):
+                law, draws = forward.law(self.equation, self.t, self.x, self.h), self._draws[:1]
+                draws, ahead = draws.expand(-1, rows, -1), torch.ones_like(self.x)
+                dw, weights = along_lines(law, self.h, ahead, draws, points // 4, surface)
+                return _with_rest(dw / self.h**0.5, weights)
             points *= _MORE_AT_A_DISCONTINUITY
         shifts = normal_cdf(self._draws[0])
         uniform = (_lattice(points, width).to(shifts)[:, None] + shifts).frac_()
@@ -90,9 +97,7 @@ class Lattice(Step):
             direction = self._direction()
             direction = pad(direction, (0, width - direction.shape[1]))
             noise = _turned(noise.expand(-1, rows, -1), direction)
-        # One more point takes up what the weights lack of 1: dividing by their sum would be biased.
-        rest = 1 - weights.sum(0, keepdim=True)
-        return Successors(pad(noise, (0, 0, 0, 0, 0, 1)), torch.cat([weights, rest]))
+        return _with_rest(noise, weights)
 
     def _centred(self) -> Tensor:
         return self.y_next - self.y_next[-1]  # at no noise, so that the mean stays unbiased
@@ -105,8 +110,16 @@ class Lattice(Step):
 
     def controls(self) -> Tensor:
         """What the rule misses of |ΔW|², which a curved Y turns into noise."""
+        if min(self.equation.dim, self._chain.noise_dim) == 1:
+            return super().controls()  # it misses only rounding errors, whose mean is not zero
         squares = self._average(self.successors.noise.square().sum(2).expand(-1, len(self.x)))
         return self.h * (squares - self._chain.noise_dim)[:, None]
+
+
+def _with_rest(noise: Tensor, weights: Tensor) -> Successors:
+    """A point at zero takes what the weights lack of 1: dividing by their sum would be biased."""
+    rest = 1 - weights.sum(0, keepdim=True)
+    return Successors(pad(noise, (0, 0, 0, 0, 0, 1)), torch.cat([weights, rest]))
 
 
 def _turned(noise: Tensor, direction: Tensor) -> Tensor:

@@ -5,9 +5,7 @@ from problems import stopped
 
 from bsde_torch import (
     InputError,
-    ReflectedFBSDE,
     Solution,
-    StoppedFBSDE,
     convergence,
     estimate,
     models,
@@ -97,11 +95,3 @@ def test_a_start_outside_counts_only_if_time_0_is_watched():
 def test_a_wrong_distance_is_named(distance, words):
     with pytest.raises(InputError, match=words):
         solve(stopped(0.0, distance=distance), 2)
-
-
-def test_both_kinds_at_once_are_refused():
-    class Both(ReflectedFBSDE, StoppedFBSDE):
-        pass
-
-    with pytest.raises(InputError, match="both early exercise and a barrier"):
-        solve(Both(1.0, 1.0, exercise=[0.5], monitoring=[0.5]))

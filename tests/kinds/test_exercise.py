@@ -16,10 +16,10 @@ def test_bounds_on_uneven_dates():
     found = estimate(models.AmericanPut(dates=4), 1e-4)
     truth = problems.bermudan_put((0.25, 0.5, 0.75))[1]
     assert_honest(found, truth, 1e-4)
-    assert found.low <= found.bounds[0] <= found.bounds[1] <= found.high
+    assert found.bounds == pytest.approx((truth, truth), rel=1e-4)
     found = estimate(put([0.8, 0.1, 0.35, 0.35, 1.0]), 1e-4)
     assert_honest(found, problems.bermudan_put()[1], 1e-4)
-    assert found.bounds is None  # no exact step is written
+    assert found.bounds == pytest.approx((problems.bermudan_put()[1],) * 2, rel=1e-4)
 
 
 def test_a_poor_rule_widens_the_bounds_around_the_truth():

@@ -150,6 +150,6 @@ def test_files_that_cannot_be_used(tmp_path, heat):
     torch.save(content, path)
     with pytest.raises(InputError, match="damaged"):
         Solution.load(path, toy())
-    torch.save(content | {"format": 3}, path)
+    torch.save(content | {"format": 99}, path)
     with pytest.raises(InputError, match="newer format"):
         Solution.load(path, toy())
