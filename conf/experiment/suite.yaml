@@ -15,7 +15,16 @@ steps: 16
 seconds: 3
 repeats: 2
 eval_paths: 1024
+# For so short a fit, each rate is the best of three on problems outside the suite.
 tune:
+  dbdp1: {rate: 0.03}
+  dbdp2: {rate: 0.03}
+  multistep: {rate: 0.03}
+  deep_bsde: {rate: 0.03}
+  fbsnn: {rate: 0.01}
+  additive: {rate: 0.01}
+  unbiased: {rate: 0.01}
+  heun: {rate: 0.03}
   picard: {depths: 4}
   estimate: {rtols: 1e-2}
 trainer:
