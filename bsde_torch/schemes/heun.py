@@ -1,5 +1,7 @@
 """The Stratonovich–Heun loss: Park and Tu 2025."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +16,12 @@ class Heun(PathScheme):
 
     dX = b dt + σ∘dW and dY = −(f + ½ tr(σσ*∇²u)) dt + Z∘dW. The trace takes q passes of autograd.
     """
+
+    def __init__(
+        self, iterations: int = 2000, batch: int = 4, rate: float = 3e-2, *more: Any, **others: Any
+    ) -> None:
+        # A path is dear here, so at equal time many small batches do better.
+        super().__init__(iterations, batch, rate, *more, **others)
 
     def loss(self, network: nn.Module, paths: PathBatch) -> Tensor:
         x, h = paths.x[:-1], paths.h[:, None]

@@ -1,7 +1,7 @@
 _target_: bsde_torch.schemes.Heun
 iterations: 2000
-batch: 16
-rate: 0.01
+batch: 4
+rate: 0.03
 width: 64
 depth: 2
 seconds: null  # a time to train for, in the place of iterations

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -58,12 +58,12 @@ class Training:
     def __init__(self, level: Level, seconds: float | None) -> None:
         self.level, self.team, self.seconds = level, level.method.team, seconds
         self.monitor, self._since_written = level.monitor(), Stopwatch()
-        #: Whether the stages so far were all taken from the checkpoint, with nothing to train.
-        self.repeating = True
+        # Whether the stages so far were all taken from the checkpoint, with nothing to train.
+        self._repeating = True
         self._draws = True
 
     def begin(
-        self, first: Stage, counts: Sequence[int], other_work: Callable[[], object] = lambda: None
+        self, first: Stage, counts: list[int], other_work: Callable[[], object] = lambda: None
     ) -> Result | None:
         """Fix each stage's iterations and start the clock. Gives the result of a finished fit.
 
@@ -79,9 +79,14 @@ class Training:
             counts = [max(1, round(affordable * count / sum(counts))) for count in counts]
         if any(done > count for done, count in zip(kept.done, counts, strict=False)):
             self.kept = kept = replace(new, pace=kept.pace)
-        if kept.done and kept.counts != list(counts):
+        if kept.done and kept.counts != counts:
             kept.continued_from, kept.result = [*kept.continued_from, sum(kept.done)], None
-        kept.counts = list(counts)
+            if kept.counts[1:] == counts[1:]:  # the later stages would never see the better first
+                del kept.done[1:], kept.states[1:]
+                kept.optimiser = (
+                    kept.optimiser if kept.optimiser and not kept.optimiser[0] else None
+                )
+        kept.counts = counts
         self.monitor.repeat([Reading(*one) for one in kept.readings], kept.iteration)
         self._since_written.set(0.0)
         if kept.result is None:
@@ -119,9 +124,11 @@ class Training:
         self._keep(index, stage, descent, count)
 
     def finish(self, make: Callable[[], Result]) -> Result:
+        """`make` gives the result. It may be slow, and is no part of the training's seconds."""
         self._start_clock()
-        self._write()  # making the result may be slow too
-        result = make()
+        self._write()
+        with self.monitor.clock.stopped():
+            result = make()
         fits = {k: dict(vars(fit)) for k, fit in result.fits.items()}
         self.kept.result = {"y0": result.y0, "z0": result.z0, "fits": fits}
         self._write()
@@ -201,8 +208,8 @@ class Training:
             )
 
     def _start_clock(self) -> None:
-        if self.repeating:
-            self.repeating = False
+        if self._repeating:
+            self._repeating = False
             self.monitor.clock.set(self.kept.seconds)
 
     def _keep(self, index: int, stage: Stage, descent: Descent, done: int) -> None:

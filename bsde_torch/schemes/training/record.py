@@ -12,8 +12,8 @@ class TrainingRecord(NamedTuple):
         parameters: The trained numbers, of all dates together.
         continued_from: The iterations that had been made each time that the budget was raised.
             If there are any, the rate fell and rose again, which it does in no unbroken run.
-        seconds: The time of the fit, without warm-up, trials, measuring and checkpoints. None
-            once it has been saved and loaded.
+        seconds: The time of the training, over all sessions, without warm-up, measuring and
+            checkpoints. None once it has been saved and loaded.
     """
 
     iterations: int

@@ -1,0 +1,189 @@
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import numbers, results_in, run_script, script, snapshot
+from problems import toy
+from recurrent import Recurrent
+from torch import nn
+
+from bsde_torch import InputError, solve
+from bsde_torch.cli import progress
+from bsde_torch.regressors import Network
+from bsde_torch.schemes import Additive, DeepBSDE, Unbiased
+from bsde_torch.schemes.training import loop
+from bsde_torch.solver.solve import fit, plan_level
+
+MODEL = toy([0.0, 0.5], driver=lambda t, x, y, z: z[:, 0] - y)
+SMALL = ("model=barenblatt", "model.dim=4", "scheme=additive", "eval_paths=32", "errors=[y0]")
+
+
+def noisy(inputs, outputs):
+    return nn.Sequential(
+        nn.Linear(inputs, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Dropout(0.2), nn.Linear(8, outputs)
+    )
+
+
+def halving(optimiser):
+    return torch.optim.lr_scheduler.StepLR(optimiser, 4, 0.5)
+
+
+def fitted(checkpoint, scheme, stop=2.0, model=MODEL, **parts):
+    """The solution, the fractions at which it trained, and its readings."""
+    fractions, readings = [], []
+
+    def report(fraction):
+        if fraction >= stop:
+            raise KeyboardInterrupt
+        fractions.append(fraction)
+
+    level = plan_level(model, 3, scheme=scheme, paths=256, **parts)
+    solution = fit(level.method, 3, 0, report, readings.append, checkpoint)
+    return solution, fractions, [reading.course for reading in readings]
+
+
+@pytest.fixture
+def file(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0.0)
+    return tmp_path / "checkpoint.pt"
+
+
+@pytest.fixture
+def clocked(monkeypatch):
+    """A method whose iterations take 1/64 s each, on a clock that nothing else moves."""
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+
+    class Clocked(Additive):
+        def loss(self, network, paths):
+            now[0] += 1 / 64
+            return super().loss(network, paths)
+
+    return Clocked
+
+
+@pytest.mark.parametrize(
+    ("scheme", "regressor"),
+    [
+        (Unbiased(12), None),
+        (Recurrent(12, optimizer=torch.optim.RMSprop), None),
+        (DeepBSDE(12), None),
+        (Additive(12), Network(noisy, schedule=halving)),
+    ],
+)
+def test_an_interrupted_fit_ends_as_an_unbroken_one(file, scheme, regressor):
+    whole, _, course = fitted(None, scheme, regressor=regressor)
+    with pytest.raises(KeyboardInterrupt):
+        fitted(file, scheme, stop=0.7, regressor=regressor)
+    for earliest in (0.5, 1.0):  # the second time, it is finished
+        resumed, fractions, readings = fitted(file, scheme, regressor=regressor)
+        assert min(fractions, default=1.0) >= earliest and readings == course
+        assert resumed.y0 == whole.y0 and torch.equal(resumed.simulate(4).z, whole.simulate(4).z)
+        assert resumed.training.continued_from == ()
+
+
+def test_a_larger_budget_goes_on_and_says_so(file):
+    constant = {"regressor": Network(noisy, schedule="constant")}
+    fitted(file, Additive(6), **constant)
+    longer, fractions, _ = fitted(file, Additive(12), **constant)
+    assert fractions[0] == 0.5 and longer.training.continued_from == (6,)
+    assert longer.y0 == fitted(None, Additive(12), **constant)[0].y0
+    shorter, fractions, _ = fitted(file, Additive(4), **constant)
+    assert fractions[0] == 0 and shorter.training.continued_from == ()
+
+
+class Edited(Additive):
+    def loss(self, network, paths):
+        return 2 * super().loss(network, paths)
+
+
+@pytest.mark.parametrize(
+    "change", [{"scheme": Additive(3, rate=0.1)}, {"scheme": Edited(3)}, {"model": toy([0.0, 0.5])}]
+)
+def test_a_checkpoint_of_other_work_is_not_used(file, change):
+    fitted(file, Additive(3))
+    other = {"scheme": Additive(3)} | change
+    with pytest.warns(UserWarning, match="begins again"):
+        assert fitted(file, **other)[0].y0 == fitted(None, **other)[0].y0
+
+
+def test_a_damaged_or_newer_checkpoint_is_refused(file):
+    fitted(file, Additive(2))
+    raw = bytearray(file.read_bytes())
+    raw[len(raw) // 2] ^= 1
+    file.write_bytes(raw)
+    with pytest.raises(InputError, match="damaged"):
+        fitted(file, Additive(2))
+    torch.save({"format": 2}, file)
+    with pytest.raises(InputError, match="newer format 2"):
+        fitted(file, Additive(2))
+
+
+def test_seconds_become_a_count_that_repeats_the_fit(clocked):
+    timed = solve(MODEL, 3, scheme=clocked(seconds=0.5))
+    assert (timed.training.iterations, timed.training.seconds) == (32, 0.5)
+    assert solve(MODEL, 3, scheme=Additive(32)).y0 == timed.y0
+
+
+def test_the_count_is_kept_by_the_checkpoint(clocked, file):
+    with pytest.raises(KeyboardInterrupt):
+        fitted(file, clocked(seconds=0.25), stop=0.5)
+    # On this clock `Additive` takes no time, so timing it would never end.
+    resumed = fitted(file, Additive().with_seconds(0.25))[0]
+    assert resumed.y0 == fitted(None, Additive(16))[0].y0
+
+
+def test_train_goes_on_when_iterations_are_raised(cli, monkeypatch):
+    monkeypatch.setattr(progress, "_SECONDS_A_LINE", 0.0)
+    done = cli("train", *SMALL, "steps=[1,2]", "scheme.iterations=4")
+    assert done.err.count("N=2 seed=0") > 4  # progress within a fit
+    assert cli("train", *SMALL, "steps=2", "scheme.iterations=6").status == 0
+    records = [run["training"] for run in results_in("run")["runs"]]
+    assert [(one["iterations"], one["continued_from"]) for one in records] == [(6, [4])] * 2
+    before = snapshot("run")
+    assert "iterations (6 -> 5)" in cli("train", *SMALL, "steps=2", "scheme.iterations=5").err
+    assert snapshot("run") == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_killed_fit_goes_on(tmp_path, ranks):
+    words = (*SMALL, "steps=8", "scheme.iterations=4000", f"trainer.devices={ranks}")
+    process = subprocess.Popen(script("train", *words, "hydra.run.dir=run"), cwd=tmp_path)
+    while not list(tmp_path.glob("run/checkpoints/*.pt")) and process.poll() is None:
+        time.sleep(0.02)
+    process.kill()
+    process.wait()
+    assert not (tmp_path / "run" / "results.json").exists()
+    for folder in ("run", "whole"):
+        done = run_script("train", *words, f"hydra.run.dir={folder}", cwd=tmp_path, timeout=600)
+        assert done.returncode == 0 and "begins again" not in done.stderr, done.stderr
+    assert numbers(tmp_path / "run") == numbers(tmp_path / "whole")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
+def test_a_lightning_trainer_takes_the_same_steps(tmp_path):
+    import lightning
+
+    module = Additive().lightning_module(MODEL, steps=3)
+    trainer = lightning.Trainer(
+        max_steps=120, accelerator="cpu", default_root_dir=tmp_path, enable_progress_bar=False
+    )
+    trainer.fit(module)
+    ours, theirs = solve(MODEL, 3, scheme=Additive(120)), module.solution()
+    assert theirs.y0 == pytest.approx(ours.y0, rel=1e-6) and theirs.training.iterations == 120
+    assert float(trainer.callback_metrics["y0"]) == pytest.approx(theirs.y0)
+    again = Additive().lightning_module(MODEL, steps=3)
+    again.load_state_dict(torch.load(next(Path(tmp_path).rglob("*.ckpt")))["state_dict"])
+    assert again.solution().y0 == theirs.y0
+
+
+@pytest.mark.slow
+def test_lightning_is_imported_only_when_it_is_used():
+    code = "import sys, bsde_torch as b; b.solve(b.models.GBM(), 2, scheme=b.schemes.Additive(2))"
+    subprocess.run(
+        [sys.executable, "-c", f"{code}; assert 'lightning' not in sys.modules"], check=True
+    )
