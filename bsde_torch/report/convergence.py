@@ -1,6 +1,7 @@
 """`convergence`: what the command `train` measures, from Python."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -89,11 +90,14 @@ def convergence(
     limit_law: bool = False,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    checkpoints: str | Path | None = None,
 ) -> Convergence:
     """Solve for each N in `steps`, and set the measured orders against the theory.
 
     The arguments are the config keys of `train`, with objects for the groups, and give its
-    numbers. A level that diverges is a run with the status "failed". No file is written.
+    numbers. A level that diverges is a run with the status "failed". No file is written unless
+    `checkpoints` names a folder. Trained fits then keep their checkpoints there, and the same
+    call goes on from them.
 
     Raises:
         InputError: For a wrong model or setting.
@@ -104,6 +108,8 @@ def convergence(
         paths=paths, nodes=nodes, start=start, errors=errors, p=p, eval_paths=eval_paths,
         limit_law=limit_law,
     )  # fmt: skip
+    if checkpoints is not None:
+        study.keep_checkpoints(Path(checkpoints))
     done = {(n, seed): study.run(n, seed) for n in study.ladder for seed in study.seeds}
     runs = strict([run for run, _ in done.values()])
     solutions = {key: solution for key, (_, solution) in done.items() if solution is not None}

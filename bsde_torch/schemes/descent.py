@@ -3,22 +3,27 @@
 F = U − f(U, Z) h + Z·ΔW, for networks U and Z of the state at one date.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, grad_of_sum, leaf, rms
-from bsde_torch.core.errors import Mismatch, real_number, whole_number
-from bsde_torch.expectations import Step
+from bsde_torch.core.calculus import dot, grad_of_sum, joined, leaf, rms
+from bsde_torch.core.errors import whole_number
+from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import require_driver_gradient
 from bsde_torch.problem.noise import pull
 from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import Budget, Layers, Mode, tanh
 from bsde_torch.schemes.base import Level, Method, Result, Scheme
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
-from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit, implicit_target
+from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit
+from bsde_torch.schemes.training.loop import Stage, Training
+from bsde_torch.schemes.training.scheme import TrainedScheme
 
 
 class Networks(Regressor):
@@ -42,26 +47,6 @@ class Networks(Regressor):
 
 def _standardised(state: State, x: Tensor) -> Tensor:
     return (x - state["centre"]) / state["scale"]
-
-
-class TrainedScheme(Scheme):
-    """A scheme that trains networks of its own on single paths."""
-
-    auto_targets = "plain"
-
-    def target(self, step: Step) -> Tensor:
-        return implicit_target(step)
-
-    def check(self, method: Method) -> None:
-        name = type(self).__name__
-        if not method.regressor.trainable:
-            raise Mismatch(
-                f"{name} trains its networks by gradient descent, and "
-                f"{type(method.regressor).__name__} has none; use regressor=mlp or network."
-            )
-        if method.targets != "plain":
-            raise Mismatch(f"{name} is defined on single paths; use targets=auto or plain.")
-        require_driver_gradient(method.equation)
 
 
 class _Batch:
@@ -90,13 +75,13 @@ class DescentScheme(TrainedScheme):
         first_iterations: int = 1500,
         iterations: int = 250,
         rate: float = 1e-2,
+        *,
+        seconds: float | None = None,
+        optimizer: Callable[..., Any] | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(iterations, batch, rate, seconds, optimizer)
         self.width = None if width is None else whole_number("scheme.width", width, high=10_000)
-        self.batch = whole_number("scheme.batch", batch)
         self.first_iterations = whole_number("scheme.first_iterations", first_iterations)
-        self.iterations = whole_number("scheme.iterations", iterations)
-        self.rate = real_number("scheme.rate", rate, above=0)
 
     def next_target(self, y: Tensor, miss: Tensor) -> Tensor:
         """The target for the date before, from this date's U and its miss, target − F."""
@@ -120,7 +105,7 @@ class DescentScheme(TrainedScheme):
 
 class _Descent:
     def __init__(self, scheme: DescentScheme, level: Level) -> None:
-        self.scheme, self.level, self.monitor = scheme, level, level.monitor()
+        self.scheme, self.level, self.training = scheme, level, Training(level, scheme.seconds)
         self.equation, self.team = level.method.equation, level.method.team
         hidden = 2 * [scheme.width or self.equation.dim + 10]
         self.layers = level.method.regressor.layers() or Layers(hidden, tanh)
@@ -140,26 +125,48 @@ class _Descent:
                 k, x, level.chain.move(k, x)(noise) if equation.events else ends
             )
             target = used * passage.settle(y).of(target)
-            budget = self._budget(k)
-            size = min(team.share(budget.batch), len(x) // 8)
-            pieces = (v.split(size) for v in (x, noise[:, : equation.noise_dim], target, used))
-            batches = [_Batch(equation, level.grid.clock(k), *p) for p in zip(*pieces, strict=True)]
-            state = self._trained(k, state | {"centre": team.mean(x.mean(0))}, batches, budget)
-            parts = [self._miss(k, state, batch) for batch in batches]
-            y, miss = (torch.cat([part[i] for part in parts]).detach() for i in (0, 1))
+            rows = x, noise[:, : equation.noise_dim], target, used
+            batches = self._batches(k, rows)
+            stage = self._stage(k, state | {"centre": team.mean(x.mean(0))}, batches)
+            if k == level.steps - 1:
+                counts = [self._budget(date).iterations for date in range(k, -1, -1)]
+                other_work = partial(self._work_of_a_date, paths, k, rows, stage.copied())
+                if finished := self.training.begin(stage, counts, other_work):
+                    return finished
+            trained = self.training.run(level.steps - 1 - k, stage)
+            state = stage.copied()
+            state = self._settled(state, batches) if self._mode(k) == "train" else state
+            (y, miss), size = self._misses(k, state, batches), len(batches[0].x)
             # The best constant is known, and Adam's error in it would add up over the dates.
             shift = team.mean(miss.sum() / used.sum().clamp(min=1))
             state["y_centre"], y, miss = state["y_centre"] + shift, y + shift, miss - shift * used
             guard(k, y, miss)
             loss, held = (float(team.mean(m.square().mean())) for m in (miss[size:], miss[:size]))
             fits[k] = DateFit(state, *x.aminmax(dim=0), loss, held**0.5)
-            self._watch(k, batches[0], 1, loss, state)
+            if trained:  # or else the checkpoint holds this reading
+                self._watch(k, batches[0], state, 1, loss)
             target, ends = self.scheme.next_target(y, miss), x
         x0 = equation.starts(1)
         y0, z0 = self._y_and_z(state, _Batch(equation, level.grid.clock(0), x0, x0, x0, x0), "eval")
         if level.method.start is None:
             del fits[0]
-        return Result(float(y0.detach()), z0[0].detach(), fits)
+        return self.training.finish(lambda: Result(float(y0.detach()), z0[0].detach(), fits))
+
+    def _batches(self, k: int, rows: tuple[Tensor, ...]) -> list[_Batch]:
+        """The first is held out."""
+        size = min(self.team.share(self._budget(k).batch), len(rows[0]) // 8)
+        pieces = zip(*(value.split(size) for value in rows), strict=True)
+        return [_Batch(self.equation, self.level.grid.clock(k), *piece) for piece in pieces]
+
+    def _misses(self, k: int, state: State, batches: list[_Batch]) -> list[Tensor]:
+        return [value.detach() for value in joined([self._miss(k, state, b) for b in batches])]
+
+    def _work_of_a_date(
+        self, paths: TrainingPaths, k: int, rows: tuple[Tensor, ...], state: State
+    ) -> None:
+        """What a date takes besides its iterations, to be timed."""
+        paths.advance(k, rows[0], paths.noise(k))
+        self._misses(k, state, self._batches(k, rows))
 
     def _initial(self, x: Tensor, y: Tensor) -> State:
         equation, team, stream = self.equation, self.team, self.level.shared_stream()
@@ -174,9 +181,8 @@ class _Descent:
     def _budget(self, k: int) -> Budget:
         scheme, first = self.scheme, k == self.level.steps - 1
         iterations = scheme.first_iterations if first else scheme.iterations
-        return self.layers.budget(
-            Budget(iterations, scheme.batch, scheme.rate / (2 - first)), first
-        )
+        usual = scheme.budget()._replace(iterations=iterations, rate=scheme.rate / (2 - first))
+        return self.layers.budget(usual, first)
 
     def _y_and_z(self, state: State, batch: _Batch, mode: Mode) -> tuple[Tensor, Tensor]:
         if self.scheme.z_network:
@@ -194,36 +200,35 @@ class _Descent:
         h = self.level.grid.widths[k]
         return y, batch.used * (batch.target - (y - h * batch.driver(y, z) + dot(z, batch.dw)))
 
-    def _watch(self, k: int, held: _Batch, count: int, loss: Tensor | float, state: State) -> None:
-        self.level.report(1 - k / self.level.steps)
+    def _watch(self, k: int, held: _Batch, state: State, count: int, loss: Tensor | float) -> None:
         x0 = self.equation.starts(1)
-        self.monitor(
+        self.training.monitor(
             count,
             loss,
             lambda: (rms(self._miss(k, state, held)[1]), self.networks.predict_first(state, x0)),
         )
 
-    def _trained(self, k: int, state: State, batches: list[_Batch], budget: Budget) -> State:
+    def _mode(self, k: int) -> Mode:
         # Statistics of a batch would spoil ∇U, and have no spread at date 0.
-        mode: Mode = "train" if self.scheme.z_network and k else "rowwise"
-        held, *others = batches
-        others = [batch for batch in others if len(batch.x) > 1]
+        return "train" if self.scheme.z_network and k else "rowwise"
 
-        def loss(weights: State, iteration: int) -> Tensor:
-            miss = self._miss(k, weights, others[iteration % len(others)], mode)[1]
+    def _settled(self, state: State, batches: list[_Batch]) -> State:
+        x = _standardised(state, self.team.gather(torch.cat([b.x for b in batches[1:9]])))
+        for name in "yz" if self.scheme.z_network else "y":
+            state = self.layers.settled(state, name, x)
+        return state
+
+    def _stage(self, k: int, start: State, batches: list[_Batch]) -> Stage:
+        start = self._settled(start, batches) if k == self.level.steps - 1 else start
+        # The weights are the tensors with a dot in their names.
+        state = {n: v.contiguous().clone().requires_grad_("." in n) for n, v in start.items()}
+        held, *others = (batch for batch in batches if batch is batches[0] or len(batch.x) > 1)
+
+        def loss(iteration: int) -> Tensor:
+            miss = self._miss(k, state, others[iteration % len(others)], self._mode(k))[1]
             return (miss / state["y_scale"]).square().mean()
 
-        def watch(count: int, value: Tensor, weights: State) -> None:
-            self._watch(k, held, count, value * state["y_scale"] ** 2, weights)
+        def look(count: int, value: Tensor) -> None:
+            self._watch(k, held, state, count, value * state["y_scale"] ** 2)
 
-        def settled(state: State) -> State:
-            x = _standardised(state, self.team.gather(torch.cat([b.x for b in others[:8]])))
-            for name in "yz" if self.scheme.z_network else "y":
-                state = self.layers.settled(state, name, x)
-            return state
-
-        start = settled(state) if k == self.level.steps - 1 else state
-        state = self.layers.trained(
-            loss, start, budget, self.team, self.level.shared_stream(k), watch
-        )
-        return settled(state) if mode == "train" else state
+        return Stage(state, loss, self._budget(k), look, k)

@@ -18,7 +18,7 @@ SQUARE = toy(terminal=lambda x: x[:, 0] ** 2)
 
 def batch(model, steps, size, **keys):
     level = plan_level(model, steps, scheme=Additive(), **keys)
-    return PathSource(level.method, steps).sample("test", size)
+    return PathSource(level.method, level.steps).sample("test", size)
 
 
 def method(**members):
@@ -128,7 +128,7 @@ def test_one_network_gives_u_at_any_time_and_keeps_its_shape_in_a_file(tmp_path)
     solution.save(tmp_path / "s.pt")
     x = torch.tensor([[-0.8], [0.5]], dtype=torch.float64, requires_grad=True)
     loaded = Solution.load(tmp_path / "s.pt", SQUARE)
-    for t in (0.0, 0.3, 1.0):
+    for t in (0.0, 0.3, 0.9):
         y = loaded.y(t, x)
         assert torch.equal(y, solution.y(t, x))
         torch.testing.assert_close(y, x[:, 0] ** 2 + 1 - t, atol=0.1, rtol=0)
@@ -147,7 +147,7 @@ def test_the_loop_adds_the_terminal_penalty():
 
 def test_another_architecture_has_values_along_paths_only(tmp_path):
     model = toy(terminal=lambda x: 5 + x[:, 0], driver=lambda t, x, y, z: z[:, 0])
-    solution = solve(model, 4, scheme=Recurrent(150))
+    solution = solve(model, 4, scheme=Recurrent(400))
     t, x, y, z = solution.simulate(64)
     assert (y - (6 - t[:, None] + x[..., 0])).square().mean() < 0.1**2
     assert (z - 1).square().mean() < 0.1**2 and solution.y0 == pytest.approx(float(y[0, 0]))

@@ -10,10 +10,11 @@ from problems import toy
 from recurrent import Recurrent
 from torch import nn
 
-from bsde_torch import InputError, solve
+from bsde_torch import InputError, convergence, solve
 from bsde_torch.cli import progress
+from bsde_torch.models import Barenblatt
 from bsde_torch.regressors import Network
-from bsde_torch.schemes import Additive, DeepBSDE, Unbiased
+from bsde_torch.schemes import DBDP1, DBDP2, Additive, DeepBSDE, Multistep, Unbiased
 from bsde_torch.schemes.training import loop
 from bsde_torch.solver.solve import fit, plan_level
 
@@ -71,13 +72,15 @@ def clocked(monkeypatch):
         (Unbiased(12), None),
         (Recurrent(12, optimizer=torch.optim.RMSprop), None),
         (DeepBSDE(12), None),
+        (Multistep(first_iterations=6, iterations=6), Network(noisy)),
+        (DBDP2(first_iterations=6, iterations=6, optimizer=torch.optim.SGD), None),
         (Additive(12), Network(noisy, schedule=halving)),
     ],
 )
 def test_an_interrupted_fit_ends_as_an_unbroken_one(file, scheme, regressor):
     whole, _, course = fitted(None, scheme, regressor=regressor)
     with pytest.raises(KeyboardInterrupt):
-        fitted(file, scheme, stop=0.7, regressor=regressor)
+        fitted(file, scheme, stop=0.8, regressor=regressor)
     for earliest in (0.5, 1.0):  # the second time, it is finished
         resumed, fractions, readings = fitted(file, scheme, regressor=regressor)
         assert min(fractions, default=1.0) >= earliest and readings == course
@@ -93,6 +96,30 @@ def test_a_larger_budget_goes_on_and_says_so(file):
     assert longer.y0 == fitted(None, Additive(12), **constant)[0].y0
     shorter, fractions, _ = fitted(file, Additive(4), **constant)
     assert fractions[0] == 0 and shorter.training.continued_from == ()
+
+
+def test_a_backward_scheme_goes_on_at_every_date(file):
+    fitted(file, DBDP1(first_iterations=4, iterations=2))
+    more, fractions, _ = fitted(file, DBDP1(first_iterations=4, iterations=3))
+    assert fractions == [0.6, 0.9, 1.0] and more.training[:2] == (3, 4)
+    # The later dates start from the first, so they are fitted again when it changes.
+    better, fractions, _ = fitted(file, DBDP1(first_iterations=5, iterations=3))
+    assert len(fractions) == 1 + 2 * 3 + 1 and better.training.continued_from == (8, 10)
+
+
+def test_a_backward_scheme_shares_its_seconds_among_the_dates():
+    timed = solve(MODEL, 3, scheme=DBDP1(first_iterations=3, iterations=1, seconds=0.2), paths=256)
+    later, first = timed.training[:2]
+    assert abs(first - 3 * later) <= 2  # by rounding
+    again = DBDP1(first_iterations=first, iterations=later)
+    assert solve(MODEL, 3, scheme=again, paths=256).y0 == timed.y0
+
+
+def test_a_study_goes_on_from_its_checkpoints(tmp_path):
+    keys = {"errors": ["y0"], "eval_paths": 16, "checkpoints": tmp_path}
+    convergence(Barenblatt(dim=4), 2, scheme=Additive(2), **keys)
+    (run,) = convergence(Barenblatt(dim=4), 2, scheme=Additive(3), **keys).runs
+    assert run.training["continued_from"] == [2]
 
 
 class Edited(Additive):
@@ -113,7 +140,8 @@ def test_a_checkpoint_of_other_work_is_not_used(file, change):
 def test_a_damaged_or_newer_checkpoint_is_refused(file):
     fitted(file, Additive(2))
     raw = bytearray(file.read_bytes())
-    raw[len(raw) // 2] ^= 1
+    weights = torch.load(file)["states"][0]["body.layers.1.weight"]
+    raw[raw.index(weights.numpy().tobytes())] ^= 1
     file.write_bytes(raw)
     with pytest.raises(InputError, match="damaged"):
         fitted(file, Additive(2))
@@ -136,6 +164,7 @@ def test_the_count_is_kept_by_the_checkpoint(clocked, file):
     assert resumed.y0 == fitted(None, Additive(16))[0].y0
 
 
+@pytest.mark.slow
 def test_train_goes_on_when_iterations_are_raised(cli, monkeypatch):
     monkeypatch.setattr(progress, "_SECONDS_A_LINE", 0.0)
     done = cli("train", *SMALL, "steps=[1,2]", "scheme.iterations=4")
@@ -164,6 +193,7 @@ def test_a_killed_fit_goes_on(tmp_path, ranks):
     assert numbers(tmp_path / "run") == numbers(tmp_path / "whole")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 def test_a_lightning_trainer_takes_the_same_steps(tmp_path):
     import lightning

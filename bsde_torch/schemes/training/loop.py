@@ -38,6 +38,8 @@ class Stage:
     budget: Budget
     #: Called now and then, with the iterations since the last call and the loss.
     look: Callable[[int, Tensor], None]
+    #: The date that it fits, if it does not fit them all.
+    date: int | None = None
 
     @property
     def weights(self) -> list[Tensor]:
@@ -94,8 +96,8 @@ class Training:
         fits = {k: DateFit(**fit) for k, fit in kept.result["fits"].items()}
         return Result(kept.result["y0"], kept.result["z0"], fits, self._record())
 
-    def run(self, index: int, stage: Stage) -> None:
-        """Train stage number `index`, from where the checkpoint left it."""
+    def run(self, index: int, stage: Stage) -> bool:
+        """Train stage number `index` from where the checkpoint left it. False if it was done."""
         kept, count = self.kept, self.kept.counts[index]
         if index == len(kept.done):
             kept.done.append(0)
@@ -103,7 +105,7 @@ class Training:
         else:
             stage.load(kept.states[index])
         if kept.done[index] == count:
-            return
+            return False
         self._start_clock()
         descent, loss = self._descent(stage, count), self._seeded(stage, index)
         if kept.optimiser and kept.optimiser[0] == index:
@@ -118,10 +120,11 @@ class Training:
                 self._write()
             value = descent.step(loss, iteration)
             if (iteration + 1) % every == 0 or iteration + 1 == count:
-                self._require_finite(value, before + iteration)
+                self._require_finite(value, stage.date, iteration)
             if (iteration + 1) % every == 0:
                 stage.look(every, value)
         self._keep(index, stage, descent, count)
+        return True
 
     def finish(self, make: Callable[[], Result]) -> Result:
         """`make` gives the result. It may be slow, and is no part of the training's seconds."""
@@ -196,15 +199,16 @@ class Training:
         other_work()
         return self.team.broadcast((each, stages * (time.perf_counter() - started)))
 
-    def _require_finite(self, value: Tensor, iteration: int) -> None:
+    def _require_finite(self, value: Tensor, date: int | None, iteration: int) -> None:
         if not math.isfinite(value):
             advice = "Lower scheme.rate, or raise steps if h is too large for the driver"
             if call := source_of_nan(self.level.method.equation.model):
                 advice = f"{call}; clamp the argument of any root or logarithm"
+            where = "" if date is None else f" at date {date}"
             raise Diverged(
-                f"The fit with N={self.level.steps} diverged: its loss is not finite by iteration "
-                f"{iteration + 1}. {advice}.",
-                self.level.steps,
+                f"The fit with N={self.level.steps} diverged{where}: its loss is not finite by "
+                f"iteration {iteration + 1}. {advice}.",
+                self.level.steps if date is None else date,
             )
 
     def _start_clock(self) -> None:
