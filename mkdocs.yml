@@ -10,6 +10,7 @@ nav:
   - control.md
   - schemes.md
   - comparing.md
+  - training.md
   - extending.md
   - paper.md
   - method.md

@@ -76,6 +76,10 @@ def test_the_example_of_a_comparison_runs():
     assert len(rows) == 8 and all(row["u"] < 1 for row in rows)
 
 
+def test_the_example_of_a_loss_runs():
+    assert run_examples("docs/training.md")["solution"].y0 == pytest.approx(3.0842, rel=0.02)
+
+
 def test_the_version_is_the_one_cited():
     assert f"version: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
