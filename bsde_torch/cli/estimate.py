@@ -1,6 +1,7 @@
 """bsde-estimate: Y_0 of the continuous equation, with a 95% interval."""
 
 import sys
+import time
 
 from omegaconf import DictConfig
 
@@ -9,6 +10,9 @@ from bsde_torch.analysis.truth import find_truth
 from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
 from bsde_torch.cli.runtime import Launcher
+from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
+from bsde_torch.core.source import code_digest
+from bsde_torch.estimation.estimate import LEAST_CHECKING
 from bsde_torch.estimation.result import Estimate
 from bsde_torch.estimation.search import Search
 from bsde_torch.problem.probe import prepare
@@ -17,16 +21,24 @@ from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder
 from bsde_torch.report.text import plain_console
 from bsde_torch.solver.solution import functions_of
+from bsde_torch.solver.storage import is_whole
 
 
 def estimate(config: DictConfig) -> float:
     settings, path = settings_of(config, "estimate"), app.run_folder()
     runtime = Launcher(settings["trainer"], "estimate").launch()
     model = build("model", settings["model"])
-    equation = prepare(model, runtime.device, runtime.dtype)
-    parts = [build(key, settings[key]) for key in ("forward", "regressor")]
+    started, seconds = time.monotonic(), checked_seconds("max_seconds", settings["max_seconds"])
+    try:
+        with deadline(started + max(seconds, LEAST_CHECKING)):
+            equation = prepare(model, runtime.device, runtime.dtype)
+    except TimeUp:
+        raise app.Unfinished(
+            "Time ran out while the model was checked; raise max_seconds."
+        ) from None
+    parts = {key: build(key, settings[key]) for key in ("forward", "regressor")}
     limits = [settings[key] for key in ("rtol", "atol", "max_seconds", "seed")]
-    search = Search(equation, *parts, *limits)
+    search = Search(equation, *parts.values(), *limits)
     header = {
         "command": "estimate",
         "settings": settings,
@@ -36,17 +48,21 @@ def estimate(config: DictConfig) -> float:
             "forward": type(search.method.forward).__name__,
         },
         "environment": environment(equation.x0),
-        "fingerprint": equation.fingerprint(),
+        "fingerprint": [equation.traits.fingerprint],
+        "code": {key: code_digest(part) for key, part in parts.items()},
         "truth": find_truth(model, equation)[1],
     }
-    folder = RunFolder(path, header, growing=("max_seconds", "trainer.threads"))
+    folder = RunFolder(path, header, ("max_seconds", "trainer.threads"), equation)
     with folder.locked():
         events = app.open_events()
+        saved = path / "solution.pt"
+        if saved.exists() and not is_whole(saved):
+            folder.results.pop("estimate", None)
         if folder.results.get("estimate", {}).get("converged"):
             for index, row in enumerate(folder.results["history"]):
                 log_look(events, row, index)
         else:
-            _search(search, folder, events)
+            _search(search, folder, events, started)
         report_estimate(folder, events, plain_console())
     app.say_where(path)
     if not folder.results["estimate"]["converged"]:
@@ -56,7 +72,7 @@ def estimate(config: DictConfig) -> float:
     return folder.results["estimate"]["half_width"]
 
 
-def _search(search: Search, folder: RunFolder, events: Events) -> None:
+def _search(search: Search, folder: RunFolder, events: Events, started: float) -> None:
     history: list[Results] = []
     saved = None
     earlier = folder.results.get("estimate", {}).get("half_width")
@@ -83,6 +99,6 @@ def _search(search: Search, folder: RunFolder, events: Events) -> None:
         log_look(events, history[-1], len(history) - 1)
         store(search.best())
 
-    store(search.run(show))
+    store(search.run(show, started))
     if saved is not None and (regions := exercise_region(functions_of(saved))):
         folder.update({"exercise": regions})

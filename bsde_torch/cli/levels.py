@@ -9,13 +9,16 @@ from bsde_torch.analysis.rivals import RivalStudy
 from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.cli.config import Settings, build, environment
 from bsde_torch.cli.runtime import Runtime
+from bsde_torch.core.source import code_digest
 from bsde_torch.core.team import Team
+from bsde_torch.forward.starts import draw_starts
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.fingerprint import fingerprints
 from bsde_torch.problem.probe import prepare
 from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.events import Events
-from bsde_torch.report.folder import RunFolder, differing_keys, flattened, read_results
+from bsde_torch.report.folder import Results, RunFolder, differing_keys, flattened, read_results
 from bsde_torch.report.study import log_reading
 from bsde_torch.schemes.monitor import Reading
 from bsde_torch.schemes.training.checkpoint import BUDGET_KEYS
@@ -29,6 +32,7 @@ GROWING = ("steps", "repeats", "trainer.threads")
 # These may be raised, and each trained fit then goes on from its checkpoint.
 BUDGETS = ("seconds", *(f"{part}.{key}" for part in ("scheme", "regressor") for key in BUDGET_KEYS))
 
+_STARTS = 256  # that are drawn to see how far they reach
 _STUDY_KEYS = (
     "steps", "spacing", "seed", "repeats", "paths", "nodes", "errors", "p", "eval_paths",
     "limit_law",
@@ -67,6 +71,18 @@ def _planned(
     return plan_comparison(*problem, seconds=settings["seconds"], **keys)
 
 
+def _identity(study: Study | RivalStudy) -> Results:
+    """The entries by which a later run notices an edit of the user's code."""
+    equation = study.equation
+    if isinstance(study, RivalStudy):
+        return {"fingerprint": [equation.traits.fingerprint]}
+    start, x0 = study.method.start, equation.x0
+    starts = x0[None] if start is None else draw_starts(start, x0, _STARTS)
+    parts = ("scheme", "forward", "regressor")
+    code = {key: code_digest(getattr(study.method, key)) for key in parts}
+    return {"fingerprint": fingerprints(equation, starts), "code": code}
+
+
 class Levels(Entry):
     """Making one checks all the settings, and writes nothing."""
 
@@ -87,30 +103,28 @@ class Levels(Entry):
             "names": names,
             "resolved": study.resolved,
             "environment": environment(study.equation.x0, self.team.size),
-            "fingerprint": study.equation.fingerprint(),
+            **_identity(study),
             "truth": study.truth,
         }
         trained = isinstance(study, Study) and isinstance(study.method.scheme, TrainedScheme)
         raised = _raised_budgets(settings, path) if trained else []
         # The budget of a comparison means nothing to a method that is not trained.
         unused = () if trained else ("seconds",)
-        self.folder = RunFolder(path, header, (*GROWING, *raised, *unused))
+        self.folder = RunFolder(path, header, (*GROWING, *raised, *unused), study.equation)
         super().__init__(study, self.folder.results)
         if isinstance(study, Study):
             study.keep_checkpoints(self.folder.checkpoints)
+        wanted = sorted({*self.due, *((run["steps"], run["seed"]) for run in self.results["runs"])})
         if raised:  # every fit that the folder holds goes on from its checkpoint
-            stored, self.results["runs"] = self.results["runs"], []
-            self.due = sorted({*self.due, *((run["steps"], run["seed"]) for run in stored)})
-        self.due = self.team.broadcast([k for k in self.due if not self._is_finished(*k)])
+            self.results["runs"] = []
+        saves = isinstance(study, Study)
+        self.due = self.team.broadcast(
+            [k for k in wanted if not self.folder.is_finished(*k, saves)]
+        )
         self.ladder = sorted({*self.ladder, *(steps for steps, _ in self.due)})
         #: Where the course of each fit is logged while it runs.
         self.events: Events | None = None
         self._group = "" if command == "train" else f"{names['model']}/"
-
-    def _is_finished(self, steps: int, seed: int) -> bool:
-        if isinstance(self.study, RivalStudy):  # it has no solution to save
-            return any((run["steps"], run["seed"]) == (steps, seed) for run in self.results["runs"])
-        return self.folder.is_finished(steps, seed)
 
     def log_to(self, events: Events) -> None:
         """Begin with the course of the fits that the folder holds already."""

@@ -20,7 +20,7 @@ from bsde_torch.regressors.base import Regressor
 
 __all__ = ["Estimate", "estimate"]
 
-_LEAST_CHECKING = 1.0  # seconds, so that a wrong model is refused however little time is given
+LEAST_CHECKING = 1.0  # seconds, so that a wrong model is refused however little time is given
 
 
 @own_numerics()
@@ -60,7 +60,7 @@ def estimate(
             f"progress must be a function of an Estimate, such as print, got {progress!r}."
         )
     try:
-        with deadline(started + max(seconds, _LEAST_CHECKING)):
+        with deadline(started + max(seconds, LEAST_CHECKING)):
             equation = prepare(model, device, dtype)
             search = Search(equation, forward, regressor, rtol, atol, seconds, seed)
             warn_of_wrong_solution(model, equation)

@@ -23,7 +23,7 @@ from bsde_torch.estimation.planning import Planner
 from bsde_torch.estimation.result import PARTS, Estimate
 from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.estimation.sampler import Flaw, Sampler
-from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.forward.steps import ForwardStep, require_followed
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import require_driver_gradient, typical_states
 from bsde_torch.problem.habits import source_of_nan
@@ -64,6 +64,7 @@ class Search:
             )
         self.max_seconds = checked_seconds("max_seconds", max_seconds)
         self.seed = whole_number("seed", seed, 0, MAX_SEED)
+        require_followed(equation, forward)
         self.request, self.refuted = Request(equation, forward, regressor), set[Assumption]()
         self.method = route_for(self.request).method(self.request)
         require_room(self.method, 16)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from bsde_torch.core.devices import moved_like
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
@@ -40,7 +41,7 @@ def draw_starts(start: Start, x0: Tensor, paths: int, *keys: object) -> Tensor:
     def matched(value: Tensor) -> Tensor:
         if value.shape[-1] not in (1, len(x0)):
             raise InputError(f"start has {value.shape[-1]} coordinates; the model has {len(x0)}.")
-        return value.to(x0)
+        return moved_like(value, x0)
 
     stream = Stream(x0, *keys)
     if isinstance(start, Box):

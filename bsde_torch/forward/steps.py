@@ -163,6 +163,14 @@ class LogEuler(GaussianStep):
         return Gaussian(torch.add(chart.of(x), drift, alpha=h), sigma, chart)
 
 
+def require_followed(equation: Equation, forward: object) -> None:
+    """Refuse an exact step that does more than b and σ say, unless the user has asked for it."""
+    if (extras := equation.traits.step_extras.description) and not isinstance(forward, Exact):
+        raise Mismatch(
+            f"{equation.name}.exact_step {extras}, or pass forward=Exact() to follow the step."
+        )
+
+
 def has_exact_paths(equation: Equation) -> bool:
     return equation.has_exact_step or equation.traits.constant
 

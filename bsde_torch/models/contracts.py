@@ -32,15 +32,22 @@ class _Option(ReflectedFBSDE):
         horizon: float,
         dates: int | None,
     ) -> None:
-        horizon = real_number("horizon", horizon, above=0)
-        count = None if dates is None else whole_number("dates", dates, high=10_000)
-        times = count and [horizon * k / count for k in range(1, count + 1)]
-        super().__init__(start_point(x0, dim), horizon, exercise=times)
+        super().__init__(start_point(x0, dim), horizon)
         self.register_buffer("sigma", start_point(sigma, dim, "sigma").clone())
         if (self.x0 <= 0).any() or (self.sigma <= 0).any():
             raise InputError(f"x0 and sigma must be positive, got {x0} and {sigma}.")
         self.rate, self.dividend = real_number("rate", rate), real_number("dividend", dividend)
         self.strike, self.dates = real_number("strike", strike, above=0), dates
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The exercise times follow `dates` and `horizon`, whenever those are set."""
+        if name == "dates" and value is not None:
+            value = whole_number(name, value, high=10_000)
+        super().__setattr__(name, real_number(name, value, above=0) if name == "horizon" else value)
+        if name in ("dates", "horizon") and (count := vars(self).get("dates")):
+            self._exercise = tuple(self.horizon * k / count for k in range(1, count + 1))
+        elif name == "dates":
+            self._exercise = None
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return (self.rate - self.dividend) * x

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.core.limits import MAX_DIM
 from bsde_torch.events.base import NEVER as NEVER
@@ -54,7 +55,7 @@ def as_point(name: str, value: Any) -> Tensor:
     """A number, list, array or tensor as a float64 vector."""
     try:
         if isinstance(value, Tensor):
-            point = value.detach().to(torch.float64, copy=True)
+            point = widest(value.detach()).clone()
         else:
             point = torch.from_numpy(np.array(value, dtype=np.float64))
     except (TypeError, ValueError):
@@ -130,6 +131,12 @@ class FBSDE(nn.Module):
         vars(self).update(functions)
         inherited = (vars(base).get("_user_methods", ()) for base in type(self).__mro__)
         self._user_methods = tuple(dict.fromkeys(itertools.chain(*inherited, functions)))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "x0" and name in vars(self).get("_buffers", ()):
+            vector = isinstance(value, Tensor) and value.ndim == 1 and value.is_floating_point()
+            value = value if vector else moved_like(as_point(name, value), self.x0)
+        super().__setattr__(name, value)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         """b, of shape (paths, d)."""

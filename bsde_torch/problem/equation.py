@@ -12,10 +12,12 @@ from torch import Tensor
 from bsde_torch.core import limits
 from bsde_torch.core.calculus import RowFunction, dot, finite, rms, value_and_gradient
 from bsde_torch.core.chart import Chart
-from bsde_torch.core.devices import has_double
+from bsde_torch.core.devices import has_double, moved_like
 from bsde_torch.problem.base import FBSDE, NEVER, FrozenDriver, as_times, defines
 from bsde_torch.problem.base import conform as conform
 from bsde_torch.problem.discontinuities import Surface, find_surface
+from bsde_torch.problem.exact_steps import StepExtras
+from bsde_torch.problem.fingerprint import Fingerprint
 from bsde_torch.problem.habits import guarded
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import pull
@@ -37,6 +39,8 @@ class Traits:
     typical: Tensor  # states at T/2
     #: The methods that may edit their arguments, and so get copies.
     copying: frozenset[str] = frozenset()
+    #: The methods that read t.
+    timed: frozenset[str] = frozenset()
     stiffness: float = 0.0  # T times the largest rate of ∇b
     additive: bool = False  # σ does not depend on x
     constant: bool = False  # b and σ depend on neither t nor x, so the Euler step is exact
@@ -49,6 +53,9 @@ class Traits:
     #: The methods whose float32 tensors are converted at every call in float64.
     converted: tuple[str, ...] = ()
     timeline: Timeline = field(default_factory=Timeline)
+    step_extras: StepExtras = field(default_factory=StepExtras)
+    #: Of the model as it was when probed.
+    fingerprint: Fingerprint = field(default_factory=dict)
 
     @property
     def terminal_jumps(self) -> bool:
@@ -165,6 +172,7 @@ class Equation:
         return conform(self.model.driver(self.time(t), x, y, z), x, y.shape)
 
     def exact_step(self, t: float, x: Tensor, h: float, dw: Tensor) -> Tensor:
+        t, h = self.traits.step_extras.around(t, h, float(self.model.horizon))
         return conform(self.model.exact_step(self.time(t), x, h, dw), x, x.shape)
 
     def z_from_gradient(
@@ -206,7 +214,10 @@ class Equation:
         if not (self.events.lists(t) or (at_end and self.traits.terminal_jumps)):
             return None
         if (t, logs) not in self._surfaces:
-            chart, x = Chart(self.start.sign() if logs else None), self.traits.typical.to(self.x0)
+            chart, x = (
+                Chart(self.start.sign() if logs else None),
+                moved_like(self.traits.typical, self.x0),
+            )
             far = 10 * (rms(finite(self.terminal(x))) or 1.0)
             v = chart.of(x[:128])
             v = torch.cat([v.mean(0).lerp(v, stretch) for stretch in (1.5, 3.0)])
@@ -246,8 +257,8 @@ class Equation:
                 found.append(torch.stack([paid if feature is None else feature, paid]) @ weights)
         return found
 
-    def fingerprint(self) -> list[float]:
-        """A few values of b, σ, f and Φ, which tell this equation from another."""
+    def first_fingerprint(self) -> list[float]:
+        """The fingerprint of the formats before problem/fingerprint.py, kept to open them."""
         # Always in float64 on the CPU, so that it does not depend on where the work is done.
         host = torch.device("cpu")
         exact = equation_of(self.original, self.traits, host, torch.float64, self._ending)
@@ -275,12 +286,6 @@ class Equation:
 def equation_of(model: FBSDE, *args: Any) -> Equation:
     """The `Equation` of the model's kind."""
     return (model._equation_type or Equation)(model, *args)
-
-
-def same_fingerprint(first: list[float], second: list[float]) -> bool:
-    pairs = zip(first, second, strict=False)
-    close = all(math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-12) for a, b in pairs)
-    return close and len(first) == len(second)
 
 
 def _over_successors(function: Callable[..., Tensor], y: Tensor, *rows: Tensor) -> Tensor:

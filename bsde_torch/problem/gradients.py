@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from bsde_torch.core.calculus import require_gradient, rms
+from bsde_torch.core.devices import moved_like
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.problem.equation import Equation
@@ -12,7 +13,7 @@ from bsde_torch.problem.equation import Equation
 
 def typical_states(equation: Equation, paths: int = 64) -> Tensor:
     """States at T/2 of the probe's paths; fewer than asked for where σ is a large matrix."""
-    return equation.traits.typical[:paths].to(equation.x0)
+    return moved_like(equation.traits.typical[:paths], equation.x0)
 
 
 def require_terminal_gradient(equation: Equation) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -10,18 +11,31 @@ from torch import Tensor
 
 from bsde_torch.core import limits
 from bsde_torch.core.deadline import check_time
+from bsde_torch.core.devices import moved_to
 from bsde_torch.core.errors import InputError
-from bsde_torch.problem.copies import placed
+from bsde_torch.problem.base import conform
+from bsde_torch.problem.copies import placed, snapshot
+from bsde_torch.problem.manufactured import Manufactured
+from bsde_torch.problem.many_times import ManyTimes, is_mapping
 from bsde_torch.problem.precision import Converting, mapped
 
 # Words of the errors that `Converting` mends.
 _MENDABLE = ("type", "Double", "Float", "device", "out=")
 _BLOWN_UP = 1e15  # a NaN from arguments this large is an effect of divergence, not its cause
 _SHOWN = 4  # coordinates in a message
+_ALTERED = 1e-2  # of a result's size; far more than float32 explains
+#: The methods for which a constant stands for a value in every coordinate.
+GIVING_STATES = ("drift", "diffusion", "exact_step")
+_TIMELESS = ("terminal", "nonlinearity")
+# These use autograd, which `vmap` cannot follow, and only hand t to other guarded methods.
+_PASS_TIMES_ON = (Manufactured.driver, Manufactured.source)
 
 
 class Guarded:
-    """A method of a placed model. It gets copies of its arguments if it `copies`."""
+    """A method of a placed model. It gets copies of its arguments if it `copies`.
+
+    In the place of t it takes k times too, with k blocks of rows in each of the other arguments.
+    """
 
     def __init__(self, model: Any, name: str, copies: bool) -> None:
         self.method, self.label = getattr(model, name), f"{type(model).__name__}.{name}"
@@ -35,10 +49,18 @@ class Guarded:
         # Whether it overwrites values that autograd needs; None until autograd has been through.
         self._overwrites: bool | None = None
         self._float32_is_harmless = False
+        self._takes_time, self._many = name not in _TIMELESS, ManyTimes()
+        self._gives_states = name in GIVING_STATES
+        self._spreads_times = getattr(self.method, "__func__", None) in _PASS_TIMES_ON
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         check_time()
         args = args if options else self._completed(args)
+        if is_mapping.get():
+            with Converting(self.like) if self.converts else nullcontext():
+                return self.method(*mapped(_cloned, args), **options)
+        if self._takes_time and args and getattr(args[0], "ndim", 0) == 1 and not options:
+            return self.method(*args) if self._spreads_times else self._many(self._block, *args)
         tensors = [arg for arg in (*args, *options.values()) if isinstance(arg, Tensor)]
         differentiated = any(tensor.requires_grad for tensor in tensors)
         value = self._in_full_precision(partial(self._call, args, options, differentiated))
@@ -47,6 +69,9 @@ class Guarded:
         self._note_nan(value.detach(), tensors)
         # A network outside the model would otherwise chain its graph from step to step.
         return value.detach() if value.requires_grad and not differentiated else value
+
+    def _block(self, t: Tensor, x: Tensor, *others: Any) -> Tensor:
+        return conform(self(t, x, *others), x, x.shape if self._gives_states else x.shape[:1])
 
     def _in_full_precision(self, call: Callable[[], Any]) -> Any:
         plain = None
@@ -74,7 +99,7 @@ class Guarded:
     def _call(self, given: tuple[Any, ...], options: dict[str, Any], differentiated: bool) -> Any:
         args, careful = given, differentiated and (self.edits or self._overwrites is not False)
         if self.copies:
-            args = mapped(lambda arg: arg.clone() if isinstance(arg, Tensor) else arg, given)
+            args = mapped(_cloned, given)
         tensors = [arg for arg in args if isinstance(arg, Tensor) and not arg.is_inference()]
         versions = [tensor._version for tensor in tensors]
         value = self._keeping_saved(args, options) if careful else self.method(*args, **options)
@@ -120,6 +145,10 @@ class Guarded:
             self.nan = f"{self.label}({', '.join(shown)}) is NaN"
 
 
+def _cloned(arg: Any) -> Any:
+    return arg.clone() if isinstance(arg, Tensor) else arg
+
+
 def _in_brief(row: Tensor) -> str:
     numbers = [f"{value:.3g}" for value in row[:_SHOWN].tolist()] + ["..."] * (len(row) > _SHOWN)
     return numbers[0] if len(row) == 1 else f"[{', '.join(numbers)}]"
@@ -132,6 +161,40 @@ def guarded(model: Any, device: torch.device, dtype: torch.dtype, copying: Colle
         if callable(getattr(twin, name, None)):
             twin.__dict__[name] = Guarded(twin, name, name in copying)
     return twin
+
+
+def check_adapted(model: Any, twin: Any, calls: dict[str, tuple[Any, ...]]) -> None:
+    """Refuse a method of the guarded twin that does not return what the model's own does."""
+    own = snapshot(model, objects=False)
+    for name, args in calls.items():
+        if (plain := _unadapted(getattr(own, name), args, model.x0.device)) is None:
+            continue
+        found, (wanted, rounding) = getattr(twin, name)(*args), plain
+        size = wanted.abs() + wanted.nan_to_num(0.0, 0.0, 0.0).abs().mean()
+        differs = (found - wanted).abs() > _ALTERED * size + 100 * rounding
+        # Rounding may take a state or two across a discontinuity.
+        if torch.atleast_1d(differs).double().mean(0).max() > 0.1:
+            raise InputError(
+                f"{getattr(twin, name).label} returns other values on the solver's float64 copy of "
+                "the model. Make its tensors from x, as with x.new_zeros(...), and do not keep a "
+                "view of one attribute in another."
+            )
+
+
+def _unadapted(
+    method: Callable[..., Any], args: tuple[Any, ...], device: torch.device
+) -> tuple[Tensor, Tensor] | None:
+    """Its result in a dtype that it takes as it is, and the most that rounding changes that."""
+
+    def result(dtype: torch.dtype, nudge: float) -> Tensor:
+        given = [moved_to(a * nudge, device, dtype) if isinstance(a, Tensor) else a for a in args]
+        return torch.as_tensor(method(*given), device=device).detach().cpu().double().clone()
+
+    for dtype in (torch.float64, torch.float32):
+        with suppress(Exception):
+            value, nudged = (result(dtype, 1 + k * torch.finfo(dtype).eps) for k in (0, 2))
+            return value, torch.atleast_1d(nudged - value).abs().median(0).values
+    return None
 
 
 def source_of_nan(model: Any) -> str | None:

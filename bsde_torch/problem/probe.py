@@ -13,17 +13,19 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, finite
-from bsde_torch.core.devices import has_double, own_numerics
+from bsde_torch.core.devices import checked_device, has_double, own_numerics
 from bsde_torch.core.errors import InputError, ModelWarning, real_number, unknown, whole_number
 from bsde_torch.core.limits import MAX_DIM, require_memory
 from bsde_torch.core.random import Stream
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
 from bsde_torch.problem.calls import call_checked
+from bsde_torch.problem.copies import snapshot
 from bsde_torch.problem.equation import Equation, Traits, conform, equation_of
-from bsde_torch.problem.exact_steps import check_across, check_exact_step
+from bsde_torch.problem.exact_steps import check_exact_step
+from bsde_torch.problem.fingerprint import fingerprint
 from bsde_torch.problem.gradients import require_gradient, typical_states
-from bsde_torch.problem.habits import Guarded, guarded
+from bsde_torch.problem.habits import Guarded, check_adapted, guarded
 from bsde_torch.problem.jumps import CELLS, has_jump
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import is_diagonal, push
@@ -51,13 +53,13 @@ def prepare(
     model: FBSDE, device: torch.device | str | None = None, dtype: torch.dtype | None = None
 ) -> Equation:
     """Probe the model, and place it. The dtype defaults to float64 in low dimension."""
-    traits = probe(model)
-    device = model.x0.device if device is None else torch.device(device)
-    if device.type == "cuda" and not torch.cuda.is_available():
-        raise InputError("No GPU is available to PyTorch here; use the CPU.")
+    check_model(model)
+    device = model.x0.device if device is None else checked_device(device)
+    _check_dtype(device, torch.float32 if dtype is None else dtype)
+    model = snapshot(model)  # so that no later edit reaches a solution
+    traits = _probe(model)
     if dtype is None:
         dtype = policy.dtype(equation_of(model, traits, _CPU, torch.float64), device)
-    _check_dtype(device, dtype)
     if traits.converted and dtype == torch.float64:
         warnings.warn(
             f"{type(model).__name__}.{traits.converted[0]} uses float32 tensors from outside the "
@@ -71,12 +73,12 @@ def prepare(
 
 def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     if dtype not in (torch.float32, torch.float64):
-        raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype}.")
+        raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
     if dtype == torch.float64 and not has_double(device):
         raise InputError("MPS has no float64; use float32 (trainer.precision=32-true), or the CPU.")
 
 
-def probe(model: FBSDE) -> Traits:
+def check_model(model: FBSDE) -> None:
     if not isinstance(model, FBSDE):
         raise InputError(f"The model must be an instance of an FBSDE subclass, got {model!r}.")
     if not hasattr(model, "horizon") or not hasattr(model, "x0"):
@@ -89,6 +91,9 @@ def probe(model: FBSDE) -> Traits:
             f"{type(model).__name__} has both {model._kind} and {events[0].event.noun}, which "
             "cannot be solved together; a CoupledFBSDE takes no events."
         )
+
+
+def _probe(model: FBSDE) -> Traits:
     exact = guarded(model, _CPU, torch.float64, model._user_methods)
     if model._equation_type:  # its b and σ are tried at y = Φ
         call_checked(exact, "terminal", (7,), exact.x0.repeat(7, 1))
@@ -123,6 +128,7 @@ def probe(model: FBSDE) -> Traits:
         at_any_time = name in timed and name not in listed
         for when in paths.times[1::3] if at_any_time else [args[0]]:
             check_rows(exact, name, when, *args[1:])
+    check_adapted(model, exact, calls)
     # A method that reads t may edit its arguments at times that were not tried.
     harmless = {
         name for name in calls if name not in timed and not _edits(exact, name, calls[name])
@@ -132,6 +138,7 @@ def probe(model: FBSDE) -> Traits:
         is_diagonal(sigma),
         paths.states[_PROBE_STEPS // 2],
         frozenset(model._user_methods) - harmless,
+        timed,
         paths.stiffness,
     )
     equation = equation_of(model, traits, _CPU, torch.float64)
@@ -139,10 +146,11 @@ def probe(model: FBSDE) -> Traits:
     equation = equation_of(model, traits, _CPU, torch.float64)
     far = torch.cat([paths.states[1], ends, ends.mean(0).lerp(ends, 2.0)])
     equation.check(far if equation.events else x)
-    timeline = look_along_time(equation, ends, timed)
+    timeline = look_along_time(equation, paths.states)
+    equation.traits = traits = replace(traits, timeline=timeline)
     if equation.has_exact_step:
-        check_exact_step(equation, float(t) + 1e-4 * model.horizon * bool(timeline.jumps), x)
-        check_across(equation, timeline.jumps, x)
+        equation.traits = traits = replace(traits, step_extras=check_exact_step(equation))
+    described = not traits.step_extras.description  # or b and σ are not the whole of X
 
     # Moved in every direction, since the paths alone may never vary a coordinate.
     moved = x + 0.1 * stream.normal(*x.shape) * (x.std(0) + 1e-3 * x.abs().mean(0) + 1e-12)
@@ -154,13 +162,13 @@ def probe(model: FBSDE) -> Traits:
     return replace(
         traits,
         additive=all(bool((s == s[:1]).all()) for s in paths.sigmas),
-        constant=steady and not {"drift", "diffusion"}.intersection(timeline.varying),
-        proportional=_is_proportional(equation, paths),
+        constant=described and steady and {"drift", "diffusion"}.isdisjoint(timeline.varying),
+        proportional=described and _is_proportional(equation, paths),
         separable=traits.diagonal and bool((mixed == sigma)[~odd].all()),
         jumping=_jumping(equation, paths, calls["driver"][2:], timed),
         needs_double=_needs_double(equation, ends, y, z),
         converted=tuple(converted),
-        timeline=timeline,
+        fingerprint=fingerprint(equation, torch.cat(paths.states)),
         stiffness=max(traits.stiffness, _stiffness_under_terminal(equation)),
     )
 

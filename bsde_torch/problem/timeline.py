@@ -15,6 +15,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import finite, rms
 from bsde_torch.core.random import Stream
+from bsde_torch.problem.many_times import MOST_NUMBERS
 from bsde_torch.problem.noise import covariance_diagonal, pull
 
 if TYPE_CHECKING:
@@ -27,6 +28,10 @@ _ZOOM, _ZOOMS = 8, 6  # a jump is located to T/10⁹
 _SKETCH = 6  # numbers that stand for one method at one time
 _SMOOTH = 1e-6  # third differences below this need no closer look
 _LEAST_JUMP = 1e-5
+_WINDOWS = 64  # stretches of time, each of which is also read on its own states
+# A window's states are kept if those of T show under this share of a change of at least this size.
+_FAINT, _LEAST_CHANGE = 0.02, 1e-7
+_MOST_SETS = 16  # of such states, since each costs a scan
 
 Sketch = Callable[[np.ndarray], np.ndarray]
 
@@ -61,8 +66,8 @@ class Timeline:
 class _Sketches:
     """Random sums of a method's entries over the states, each entry on its natural scale."""
 
-    def __init__(self, equation: "Equation", x: Tensor) -> None:
-        horizon, self.equation = equation.horizon, equation
+    def __init__(self, equation: "Equation", states: Sequence[Tensor]) -> None:
+        horizon, self.equation, x = equation.horizon, equation, states[-1]
         spread = x.std(0).where(x.std(0) > 1e-9 * x.abs().mean(0), x.abs().mean(0))
         self.spread = spread.where(spread > 0, 1.0)
         y, stream = finite(equation.terminal(x)), Stream(x, "probe", "timeline")
@@ -71,83 +76,83 @@ class _Sketches:
         self.scale = rms(y) + horizon * max(map(rms, incomes)) or 1.0
         count = min(len(x), max(4, min(32, 256 // equation.sigma_size)))
         self.x, self.y = x[:count], y[:count] + 0.3 * self.scale * stream.normal(count)
+        middles = (divmod((w + 0.5) / _WINDOWS * (len(states) - 1), 1) for w in range(_WINDOWS))
+        own = (states[int(k)][:count].lerp(states[int(k) + 1][:count], s) for k, s in middles)
+        #: The states of T, and then those of each window.
+        self.sets = torch.stack([self.x, *own])
         self.distance = max((rms(f(x)) for f in equation.events.features(x)), default=0.0) or 1.0
         self.direction = stream.normal(count, equation.dim) / self.spread / equation.dim**0.5
         self.mixture = stream.normal(count * (equation.dim + 1), _SKETCH) / (count * _SKETCH) ** 0.5
 
-    def _entries(self, name: str, times: Callable[[str], Tensor], copies: int) -> Tensor:
-        equation, model = self.equation, self.equation.model
-        x, direction = self.x.repeat(copies, 1), self.direction.repeat(copies, 1)
-        if name == "drift":
-            return equation.conformed(model.drift(times(name), x), x) / self.spread
+    def _entries(self, name: str, t: Tensor, x: Tensor) -> Tensor:
+        """For k times, and k blocks of rows."""
+        equation, model, copies = self.equation, self.equation.model, len(x) // len(self.x)
         if name not in COEFFICIENTS:
-            value = equation.conformed(getattr(model, name)(times(name), x), x[:, 0])
             unit = self.distance if name.endswith("distance") else self.scale
-            return (value / unit).nan_to_num(0.0, _FAR_BELOW).clamp(
-                min=-_FAR_BELOW
-            ) / equation.horizon
-        sigma = equation.conformed(model.diffusion(times("diffusion"), x), x)
-        z = pull(sigma, direction)
+            value = (getattr(model, name)(t, x) / unit).nan_to_num(0.0, _FAR_BELOW)
+            return value.clamp(min=-_FAR_BELOW) / equation.horizon
+        y = self.y.repeat(copies)
+        if name == "drift" and not equation.feeds_back:
+            return model.drift(t, x) / self.spread
+        steady = "diffusion" not in equation.traits.timed
+        sigma = model.diffusion(t[0] if steady else t, x, *[y] * equation.feeds_back)
+        sigma = equation.conformed(sigma, x)
+        z = pull(sigma, self.direction.repeat(copies, 1))
         if name == "diffusion":
             return torch.column_stack(
                 [covariance_diagonal(sigma) / self.spread**2, z.square().sum(1)]
             )
-        y = self.y.repeat(copies)
-        return equation.conformed(model.driver(times(name), x, y, self.scale * z), y) / self.scale
+        value = getattr(model, name)(t, x, y, self.scale * z)
+        return value / (self.spread if name == "drift" else self.scale)
 
-    def _summed(self, entries: Tensor, copies: int) -> np.ndarray:
-        if len(entries) != copies * len(self.x):
-            raise ValueError("the times were taken for another axis")
-        entries = finite(entries.detach()).reshape(copies, -1)
-        return (self.equation.horizon * entries @ self.mixture[: entries.shape[1]]).numpy()
+    def _at(self, name: str, times: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """Of shape (times, sets, _SKETCH), where `which` picks each time's sets of states."""
+        horizon, size = self.equation.horizon, which.shape[1] * len(self.x)
+        t = self.x.new_tensor(times.clip(1e-7 * horizon, (1 - 1e-7) * horizon))
+        most, parts = max(1, MOST_NUMBERS // (size * self.equation.sigma_size)), []
+        for part, sets in zip(t.split(most), torch.from_numpy(which).split(most), strict=True):
+            entries = self._entries(name, part, self.sets[sets].flatten(0, 2))
+            entries = finite(entries.detach()).reshape(*sets.shape, -1)
+            parts.append(horizon * entries @ self.mixture[: entries.shape[2]])
+        return torch.cat(parts).numpy()
 
-    def one_by_one(self, name: str) -> Sketch:
-        def at(t: float) -> np.ndarray:
-            return self._summed(self._entries(name, lambda _: self.equation.time(t), 1), 1)
+    def scanned(self, name: str, times: np.ndarray) -> tuple[Sketch, np.ndarray]:
+        """A sketch on fixed states, and its values at the times.
 
-        return lambda times: np.concatenate([at(t) for t in times.tolist()])
+        They are those of T, and those of any window in which its own states show more.
+        """
+        edges = np.linspace(0, len(times) - 1, _WINDOWS + 1).astype(int)
+        places = np.concatenate([np.arange(a, b + 1) for a, b in pairwise(edges)])
+        window = np.repeat(np.arange(_WINDOWS), np.diff(edges) + 1)
+        both = self._at(name, times[places], np.stack([0 * window, 1 + window], 1))
+        last, own = np.linalg.norm(np.diff(both, axis=0), axis=2).T
+        unseen = own * (np.diff(window) == 0) * (last < _FAINT * own)
+        sizes = np.bincount(window[1:], unseen)
+        chosen = [0, *(1 + w for w in np.argsort(-sizes)[:_MOST_SETS] if sizes[w] > _LEAST_CHANGE)]
 
-    def at_once(self, name: str, axes: dict[str, int]) -> Sketch:
-        """Many times in one call, which a method allows if it happens to broadcast over t."""
+        def sketch(times: np.ndarray) -> np.ndarray:
+            which = np.tile(chosen, (len(times), 1))
+            return self._at(name, times, which).sum(1) / len(chosen) ** 0.5
 
-        def part(times: np.ndarray) -> np.ndarray:
-            t = self.x.new_tensor(times).repeat_interleave(len(self.x))
-            entries = self._entries(name, lambda m: t.view(-1, *[1] * axes[m]), len(times))
-            return self._summed(entries, len(times))
-
-        most = max(1, 2**18 // (len(self.x) * self.equation.sigma_size))
-        return lambda ts: np.concatenate([part(ts[i : i + most]) for i in range(0, len(ts), most)])
-
-    def fastest(self, name: str) -> Sketch:
-        slow, times = self.one_by_one(name), self.equation.horizon * (np.arange(13) * 0.618 + 0.03)
-        times %= self.equation.horizon
-        wanted = slow(times)
-        for own in range(3):
-            for of_sigma in range(3) if name == "driver" else [own]:
-                quick = self.at_once(name, {"diffusion": of_sigma, name: own})
-                try:
-                    # Two times first, since a wrong guess can broadcast to a huge shape.
-                    if all(np.allclose(quick(times[:n]), wanted[:n], 1e-9, 1e-12) for n in (2, 13)):
-                        return quick
-                except Exception:  # a Python `if` on t, for one
-                    continue
-        return slow
+        first = np.unique(places, return_index=True)[1]
+        return sketch, sketch(times) if len(chosen) > 1 else both[first, 0]
 
 
-def look_along_time(equation: "Equation", x: Tensor, timed: frozenset[str]) -> Timeline:
-    """Scan the `timed` methods of an equation in float64 on the CPU, at the states x."""
+def look_along_time(equation: "Equation", states: Sequence[Tensor]) -> Timeline:
+    """Scan an equation in float64 on the CPU, given the states of some paths at even dates."""
+    timed = equation.traits.timed
     names = [name for name in COEFFICIENTS if name in timed]
     names += sorted(timed.intersection(equation.events.watched))
     if not names:
         return Timeline()
-    sketches, horizon = _Sketches(equation, x), equation.horizon
-    parts = [sketches.fastest(name) for name in names]
+    sketches, horizon = _Sketches(equation, states), equation.horizon
+    times = horizon * np.linspace(0, 1, _TIMES + 1)
+    parts, columns = zip(*(sketches.scanned(name, times) for name in names), strict=True)
+    values = np.hstack(columns)
 
     def sketch(times: np.ndarray) -> np.ndarray:
-        return np.hstack([part(times.clip(1e-7 * horizon, (1 - 1e-7) * horizon)) for part in parts])
+        return np.hstack([part(times) for part in parts])
 
-    times = horizon * np.linspace(0, 1, _TIMES + 1)
-    values = sketch(times)
     bends = np.linalg.norm(np.diff(values, 3, axis=0), axis=1) > _SMOOTH
     rough = np.flatnonzero(np.convolve(bends, np.ones(3)))
     jumps: list[float] = []

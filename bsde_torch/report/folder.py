@@ -12,10 +12,13 @@ from typing import Any
 
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
-from bsde_torch.problem.equation import same_fingerprint
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.fingerprint import changed_part
+from bsde_torch.solver.storage import is_whole
 
-FORMAT = 1
+FORMAT = 2
 Results = dict[str, Any]
+_ADVICE = "Nothing was changed; choose another hydra.run.dir."
 _STUDIES = ("train", "compare", "compare method")
 # Keys that older folders lack: the commands that take each, and the value that they ran with.
 _LATER_KEYS = {"spacing": (_STUDIES, "even"), "trainer.num_nodes": ((*_STUDIES, "estimate"), 1)}
@@ -65,28 +68,48 @@ def read_results(path: Path) -> Results:
     return results
 
 
+def _holds_numbers(results: Results) -> bool:
+    has_interval = results.get("estimate", {}).get("half_width") is not None
+    return has_interval or any(run["status"] == "ok" for run in results["runs"])
+
+
 class RunFolder:
     """Opening one changes nothing on disk. `growing` names the settings that may differ."""
 
-    def __init__(self, path: Path, header: Results, growing: Collection[str]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        header: Results,
+        growing: Collection[str],
+        equation: Equation | None = None,
+    ) -> None:
         self.path, self.file = path, path / "results.json"
         self.results: Results = {"format": FORMAT, **strict(header), "runs": []}
         if self.file.exists():
             stored = read_results(self.file)
             self._refuse_other_work(stored, growing)
-            self.results = stored | self.results | {"runs": stored["runs"]}
+            edited = equation and self._edited_part(stored, equation)
+            if not edited:
+                self.results = stored | self.results | {"runs": stored["runs"]}
+            elif _holds_numbers(stored):  # else the edit may be what mends its failures
+                raise InputError(f"{edited} has changed since {path} was made. {_ADVICE}")
+
+    def _edited_part(self, stored: Results, equation: Equation) -> str | None:
+        if part := changed_part(stored.get("fingerprint", []), equation):
+            return f"The model's code ({part})"
+        code = stored.get("code", {}).items()
+        return next(
+            (f"The {key}'s code" for key, old in code if self.results["code"][key] != old), None
+        )
 
     def _refuse_other_work(self, stored: Results, growing: Collection[str]) -> None:
-        advice = "Nothing was changed; choose another hydra.run.dir."
         if stored["command"] != self.results["command"]:
-            raise InputError(f"{self.path} holds the results of {stored['command']}. {advice}")
+            raise InputError(f"{self.path} holds the results of {stored['command']}. {_ADVICE}")
         keys = differing_keys(stored["settings"], self.results["settings"], growing)
         if keys:
             old, new = flattened(stored["settings"]), flattened(self.results["settings"])
             changes = ", ".join(f"{key} ({old.get(key)} -> {new.get(key)})" for key in keys)
-            raise InputError(f"{self.path} holds results with other settings: {changes}. {advice}")
-        if not same_fingerprint(stored.get("fingerprint", []), self.results.get("fingerprint", [])):
-            raise InputError(f"The model's code has changed since {self.path} was made. {advice}")
+            raise InputError(f"{self.path} holds results with other settings: {changes}. {_ADVICE}")
 
     @property
     def checkpoints(self) -> Path:
@@ -95,9 +118,10 @@ class RunFolder:
     def solution_path(self, steps: int, seed: int) -> Path:
         return self.path / "solutions" / f"steps{steps}_seed{seed}.pt"
 
-    def is_finished(self, steps: int, seed: int) -> bool:
+    def is_finished(self, steps: int, seed: int, saves: bool) -> bool:
+        """Whether the run succeeded, and its solution can be read if it `saves` one."""
         return any(
-            run["status"] != "ok" or self.solution_path(steps, seed).exists()
+            run["status"] == "ok" and (not saves or is_whole(self.solution_path(steps, seed)))
             for run in self.results["runs"]
             if (run["steps"], run["seed"]) == (steps, seed)
         )

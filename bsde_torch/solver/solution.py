@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import joined
-from bsde_torch.core.devices import own_numerics
+from bsde_torch.core.devices import moved_like, own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number, whole_number
+from bsde_torch.core.files import sent_by_value
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS
 from bsde_torch.core.random import Stream
 from bsde_torch.events import Exercise
@@ -25,6 +26,7 @@ from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import Guess
+from bsde_torch.problem.fingerprint import fingerprints
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes.base import Method, Result, Scheme
 from bsde_torch.schemes.training.networks import TrainedNetwork
@@ -168,12 +170,16 @@ class DiscreteFunctions:
         return y, z
 
 
+@sent_by_value
 class Solution:
     """What `solve` returns: `y0`, `z0`, and the functions `y` and `z` on [0, T]."""
 
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self._functions = DiscreteFunctions(method, steps, result)
         self.steps, self.y0, self.z0 = steps, self._functions.y0, self._functions.z0
+        corners = (corner for fit in result.fits.values() for corner in (fit.low, fit.high))
+        visited = torch.stack([method.equation.x0, *corners])
+        self._fingerprint = fingerprints(method.equation, visited)
 
     @property
     def dates(self) -> Tensor:
@@ -208,7 +214,7 @@ class Solution:
         t, x = self._checked(t, x)
         if len(x) == 0:
             return x.new_zeros(0, dtype=torch.bool)
-        states = x.to(self._functions.equation.x0, copy=True)
+        states = moved_like(x, self._functions.equation.x0, copy=True)
         self._warn_if_outside(t, states)
         return self._functions.stops(t, states).to(x.device)
 
@@ -221,10 +227,15 @@ class Solution:
         paths, seed = whole_number("paths", paths, high=MAX_PATHS), whole_number("seed", seed, 0)
         return simulate(self._functions, paths, seed)
 
+    @own_numerics()
     def save(self, path: str | Path) -> None:
-        """Write tensors and plain data to one file, atomically."""
+        """Write tensors and plain data to one file, atomically.
+
+        Raises:
+            InputError: If the equation has since changed through a closure or a global.
+        """
         functions = self._functions
-        storage.save(Path(path), functions.method, self.steps, functions.result)
+        storage.save(Path(path), functions.method, self.steps, functions.result, self._fingerprint)
 
     @classmethod
     @own_numerics()
@@ -248,7 +259,10 @@ class Solution:
         if not 0 <= t <= horizon * (1 + 1e-7):
             raise InputError(f"t must lie in [0, {horizon:g}], got {t:g}.")
         if not isinstance(x, Tensor) or not x.is_floating_point():
-            x = torch.as_tensor(x, dtype=x0.dtype, device=x0.device)
+            try:
+                x = moved_like(torch.as_tensor(x, dtype=x0.dtype, device="cpu"), x0)
+            except (TypeError, ValueError):
+                raise InputError(f"x must be a tensor, array or list of rows, got {x!r}.") from None
         if x.ndim != 2 or x.shape[1] != len(x0):
             raise InputError(f"x must have shape (paths, {len(x0)}), got {tuple(x.shape)}.")
         return t, x
@@ -256,11 +270,11 @@ class Solution:
     def _evaluate(self, t: float | Tensor, x: Any, which: int) -> Tensor:
         functions, x0, (t, x) = self._functions, self._functions.equation.x0, self._checked(t, x)
         if len(x) == 0:
-            return functions.at_x0(0)[which].to(x)
+            return moved_like(functions.at_x0(0)[which], x)
         with own_numerics():
-            states = x.to(x0, copy=x.is_inference())
+            states = moved_like(x, x0, copy=x.is_inference())
             self._warn_if_outside(t, states)
-            value = functions(t, states)[which].to(x)
+            value = moved_like(functions(t, states)[which], x)
         return value if x.requires_grad and torch.is_grad_enabled() else value.detach()
 
     def _warn_if_outside(self, t: float, x: Tensor) -> None:

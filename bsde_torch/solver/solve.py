@@ -18,7 +18,7 @@ from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.dates import check_spacing, given_dates
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.starts import Start, draw_starts
-from bsde_torch.forward.steps import Euler, ForwardStep, LogEuler
+from bsde_torch.forward.steps import Euler, ForwardStep, LogEuler, require_followed
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.closed_form import warn_of_wrong_solution
@@ -135,6 +135,7 @@ def choose_method(
             f"{type(scheme).__name__} cannot solve an equation with {equation.kind}; use "
             "scheme=explicit."
         )
+    require_followed(equation, forward)
     forward.check(equation)
     check_spacing(spacing)
     if targets not in ("auto", *EXPECTATIONS):
@@ -150,9 +151,9 @@ def choose_method(
         raise Mismatch(f"targets={targets} needs {lacking}; use targets=auto.")
     if paths is None:
         paths = scheme.default_paths(equation)
-    whole_number("paths", paths, 16 * team.size, MAX_PATHS)
+    paths = whole_number("paths", paths, 16 * team.size, MAX_PATHS)
     if nodes is not None:
-        whole_number("nodes", nodes, 2, MAX_NODES)
+        nodes = whole_number("nodes", nodes, 2, MAX_NODES)
     if start is not None:
         draw_starts(start, equation.x0, 2)
     method = Method(

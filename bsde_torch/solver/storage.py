@@ -6,19 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bsde_torch import forward, regressors, schemes
-from bsde_torch.core.devices import has_double
+from bsde_torch.core.devices import checked_device, has_double, moved_to
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
 from bsde_torch.forward.steps import LogEuler
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.equation import same_fingerprint
-from bsde_torch.problem.probe import prepare
+from bsde_torch.problem.fingerprint import Fingerprint, changed_part
+from bsde_torch.problem.precision import mapped
+from bsde_torch.problem.probe import check_model, prepare
 from bsde_torch.problem.steered import Steered
 from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Method, Result
@@ -44,7 +46,7 @@ def moved(result: Result, like: Tensor) -> Result:
     def move(value: Tensor) -> Tensor:
         # A copy, since a view would drag all of its storage into a file.
         dtype = like.dtype if value.is_floating_point() else value.dtype
-        return value.detach().to(like.device, dtype, copy=True)
+        return moved_to(value.detach(), like.device, dtype, copy=True)
 
     fits = {
         k: replace(
@@ -75,13 +77,25 @@ def _class_name(part: object, package: Any) -> str:
     return kind.__name__ if built_in else f"{kind.__module__}.{kind.__qualname__}"
 
 
-def save(path: Path, method: Method, steps: int, result: Result) -> None:
+def _plain(value: Any) -> Any:
+    """Without NumPy's numbers and strings, which `torch.load` would refuse."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def save(
+    path: Path, method: Method, steps: int, result: Result, fingerprint: list[Fingerprint]
+) -> None:
     equation = method.equation
+    if part := changed_part(fingerprint, equation):
+        raise InputError(
+            f"{equation.name}'s {part} has changed since it was solved, through a closure or a "
+            "global; solve again, and keep such parameters in attributes of the model."
+        )
     result = moved(result, equation.x0.cpu())
     content: dict[str, Any] = {
         "format": FORMAT,
         "model": equation.name,
-        "fingerprint": equation.fingerprint(),
+        "fingerprint": fingerprint,
         "dtype": str(equation.x0.dtype).removeprefix("torch."),
         **{key: _class_name(getattr(method, key), package) for key, package in _PACKAGES.items()},
         "targets": method.targets,
@@ -96,7 +110,7 @@ def save(path: Path, method: Method, steps: int, result: Result) -> None:
     content["steered"] = equation.strongest if isinstance(equation, Steered) else 0.0
     # Without its seconds, so that one fit always gives one file.
     content["training"] = result.training and result.training._replace(seconds=None)._asdict()
-    buffer = io.BytesIO()
+    content, buffer = mapped(_plain, content), io.BytesIO()
     torch.save(content | {"checksum": _digest(content)}, buffer)
     write_atomically(path, buffer.getvalue())
 
@@ -111,6 +125,14 @@ def _read(path: Path) -> dict[str, Any]:
     if content.pop("checksum", None) != _digest(content):
         raise InputError(f"{path} is damaged: its checksum does not match; solve again.")
     return content
+
+
+def is_whole(path: Path) -> bool:
+    try:
+        _read(path)
+    except (InputError, FileNotFoundError):
+        return False
+    return True
 
 
 def _result(content: dict[str, Any], like: Tensor) -> Result:
@@ -128,12 +150,13 @@ def load(
     path: Path, model: FBSDE, device: torch.device | str | None, parts: dict[str, Any]
 ) -> tuple[Method, int, Result]:
     content = _read(path)
-    on_mps = not has_double(torch.device(device or model.x0.device))
+    check_model(model)
+    on_mps = not has_double(model.x0.device if device is None else checked_device(device))
     equation = prepare(model, device, torch.float32 if on_mps else _DTYPES[content["dtype"]])
-    if not same_fingerprint(content["fingerprint"], equation.fingerprint()):
+    if part := changed_part(content["fingerprint"], equation):
         raise InputError(
-            f"{path} was saved for another model: it solves a {content['model']} whose "
-            f"coefficients or parameters differ from those of this {equation.name}."
+            f"{path} was saved for another model: it solves a {content['model']} that differs "
+            f"from this {equation.name} in its {part}."
         )
     for key, package in _PACKAGES.items():
         name = _RENAMED.get(content[key], content[key])

@@ -171,3 +171,16 @@ def test_a_nan_is_traced_to_its_method():
     model = toy(driver=lambda t, x, y, z: 0 * (4.5 - x[:, 0]).sqrt())
     with pytest.raises(Diverged, match=r"Toy.driver\(.*\) is NaN"):
         solve(model, 4, start=Box(-6, 6))
+
+
+def test_a_method_that_the_copy_would_alter_is_refused():
+    def drift(self, t, x):
+        self.first_row[1] = 1.0
+        return x @ self.matrix.T
+
+    model = toy([1.0, 1.0])
+    type(model).drift, model.matrix = drift, torch.zeros(2, 2)
+    model.first_row = model.matrix[0]
+    with pytest.raises(InputError, match="drift returns other values on the solver's"):
+        solve(model, 2)
+    assert not model.matrix.any()

@@ -1,4 +1,5 @@
 import math
+import time
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import torch
 from problems import toy
 
 from bsde_torch import FBSDE, InputError, estimate, models, solve
+from bsde_torch.core.deadline import TimeUp, deadline
 from bsde_torch.forward import Milstein
 from bsde_torch.problem.probe import prepare
 
@@ -102,3 +104,46 @@ def test_traits():
     assert not prepare(models.TwoRates(dim=5)).traits.terminal_jumps
     assert prepare(models.HJB(dim=5)).x0.dtype == torch.float32
     assert prepare(toy([1e6] * 5)).x0.dtype == torch.float64
+
+
+@pytest.mark.parametrize("x0", [2, torch.tensor(2), torch.tensor(2.0), np.array([2]), [2.0]])
+def test_x0_may_be_set_later(x0):
+    model = toy()
+    model.x0 = x0
+    assert solve(model, 1).y0 == pytest.approx(math.sin(2) * math.exp(-0.5))
+
+
+def test_exercise_dates_follow_dates_and_horizon():
+    model = models.AmericanPut(dates=2)
+    model.dates, model.horizon = 4, 2.0
+    assert prepare(model).events.times == (0.5, 1.0, 1.5)
+    model.dates = None
+    assert prepare(model).events.continuous
+    with pytest.raises(InputError, match="dates must be a positive integer"):
+        model.dates = [0.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("device", "gpu"), ("device", 1.5), ("dtype", "float32"), ("steps", "4"), ("seed", "1"),
+        ("paths", "64"), ("nodes", "4"), ("targets", ["cloud"]), ("scheme", "explicit"),
+    ],
+)  # fmt: skip
+def test_a_bad_argument_is_named(name, value):
+    with pytest.raises(InputError, match=name):
+        solve(toy(), **{name: value})
+
+
+def test_the_probe_stops_when_time_is_up(monkeypatch):
+    """Each call of the driver takes 10 ms on a clock of our own, and the scan would make 4,000."""
+
+    def driver(t, x, y, z):
+        calls.append(t)
+        return y if t < 0.5 else -y
+
+    calls = []
+    monkeypatch.setattr(time, "monotonic", lambda: 0.01 * len(calls))
+    with pytest.raises(TimeUp), deadline(3.0):
+        prepare(toy(driver=driver))
+    assert len(calls) == 301

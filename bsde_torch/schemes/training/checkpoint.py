@@ -12,7 +12,8 @@ import torch
 
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
-from bsde_torch.problem.equation import same_fingerprint
+from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.fingerprint import Fingerprint, changed_part
 from bsde_torch.schemes.base import Method
 
 FORMAT = 1
@@ -37,7 +38,7 @@ class Checkpoint:
     #: What tells this fit from another: the settings, the equation's fingerprint, the shapes of
     #: the tensors, and the first loss, which changes with the method's code.
     settings: dict[str, str]
-    fingerprint: list[float]
+    fingerprint: list[Fingerprint]
     shapes: dict[str, list[int]]
     first_loss: float
     #: The seconds that an iteration took when it was timed, and those of all other work.
@@ -57,11 +58,11 @@ class Checkpoint:
     #: Y_0, Z_0 and the fits, once the fit is finished.
     result: dict[str, Any] | None = None
 
-    def is_of(self, other: "Checkpoint") -> bool:
+    def is_of(self, other: "Checkpoint", equation: Equation) -> bool:
         return (
             # A later release may have more settings.
             all(other.settings.get(key, value) == value for key, value in self.settings.items())
-            and same_fingerprint(self.fingerprint, other.fingerprint)
+            and not changed_part(self.fingerprint, equation)
             and self.shapes == other.shapes
             and math.isclose(self.first_loss, other.first_loss, rel_tol=_SAME_LOSS)
         )

@@ -178,7 +178,8 @@ class Training:
         self._draws = draws.drawn_by is not None  # seeding slows every operation
         stage.load(start)
         method, shapes = self.level.method, {name: list(t.shape) for name, t in start.items()}
-        return Checkpoint(described(method), method.equation.fingerprint(), shapes, float(value))
+        fingerprint = [method.equation.traits.fingerprint]
+        return Checkpoint(described(method), fingerprint, shapes, float(value))
 
     def _timed(
         self, stage: Stage, other_work: Callable[[], object], stages: int
@@ -228,7 +229,7 @@ class Training:
         if raw is None:
             return None
         stored = Checkpoint.read(path, raw, self.level.method.equation.x0.device)
-        if stored.is_of(like):
+        if stored.is_of(like, self.level.method.equation):
             return stored
         message = f"{path} is of other settings or other code, so that fit begins again."
         warnings.warn(message, stacklevel=1)
