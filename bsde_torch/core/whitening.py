@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bsde_torch.core.devices import widest
+from bsde_torch.core.devices import moved_like, widest
 
 
 class Frame:
@@ -22,7 +22,7 @@ class Frame:
         rows = widest(standard * self.root)
         sizes, axes = torch.linalg.eigh(rows.T @ rows)
         kept = sizes > max(1e-9, 100 * eps) * sizes[-1].clamp(min=1e-3)
-        sizes, axes = sizes[kept].sqrt().to(x), axes[:, kept].to(x)
+        sizes, axes = moved_like(sizes[kept].sqrt(), x), moved_like(axes[:, kept], x)
         #: v = (x − centre) @ white, and a gradient in x times `lift` is one in v.
         self.white, self.lift = inverse[:, None] * axes / sizes, spread[:, None] * axes * sizes
         self.v = standard @ (axes / sizes)
@@ -43,4 +43,4 @@ def principal_directions(columns: Tensor) -> tuple[Tensor, Tensor]:
     """The principal directions in order, and the sum of squares that the first 0, 1, … leave."""
     sizes, axes = torch.linalg.eigh(widest(columns.T @ columns))
     left = torch.cat([sizes.new_zeros(1), sizes.clamp(min=0).cumsum(0)]).flip(0)
-    return axes.flip(1).to(columns), left
+    return moved_like(axes.flip(1), columns), left

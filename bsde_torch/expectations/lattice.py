@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from bsde_torch.core.calculus import dot, finite
+from bsde_torch.core.devices import moved_like
 from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
 from bsde_torch.expectations.step import Step, Successors
@@ -86,7 +87,7 @@ class Lattice(Step):
                 return _with_rest(dw / self.h**0.5, weights)
             points *= _MORE_AT_A_DISCONTINUITY
         shifts = normal_cdf(self._draws[0])
-        uniform = (_lattice(points, width).to(shifts)[:, None] + shifts).frac_()
+        uniform = (moved_like(_lattice(points, width), shifts)[:, None] + shifts).frac_()
         # Folded, which makes the integrand periodic along the axes that have no weights.
         uniform[..., 1:].mul_(2).sub_(1).abs_()
         noise = normal_quantile(uniform)

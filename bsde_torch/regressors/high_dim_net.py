@@ -11,7 +11,7 @@ from torch.nn.functional import pad, silu
 
 from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
-from bsde_torch.core.devices import widest
+from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.team import Team
 from bsde_torch.problem import policy
 from bsde_torch.regressors.base import Data, Regressor, State, spread
@@ -92,7 +92,7 @@ def _ridge_solve(columns: Tensor, y: Tensor, ridges: list[float], team: Team) ->
     factors = torch.linalg.lu_factor_ex(gram)[:2]
 
     def solved(values: Tensor) -> Tensor:
-        return torch.linalg.lu_solve(*factors, widest(team.mean(columns.T @ values))).to(y)
+        return moved_like(torch.linalg.lu_solve(*factors, widest(team.mean(columns.T @ values))), y)
 
     best = solved(y)
     return best + solved(torch.addmm(y, columns, best, alpha=-1))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.chart import Chart
-from bsde_torch.core.devices import to_numpy, widest
+from bsde_torch.core.devices import moved_like, to_numpy, widest
 from bsde_torch.core.random import Stream
 from bsde_torch.core.whitening import Frame, principal_directions
 from bsde_torch.regressors.base import Data, Regressor, State
@@ -74,7 +74,7 @@ class _Problem:
 
     def solved(self, w: Tensor) -> _Units:
         slopes, gram, right = self._system(w)
-        a = torch.linalg.solve_ex(gram, right).result.to(w)
+        a = moved_like(torch.linalg.solve_ex(gram, right).result, w)
         misses = self.target - slopes @ (w[:-1] * a).T
         return _Units(w, a, float(misses.square().sum().nan_to_num(torch.inf)), misses)
 
@@ -157,7 +157,7 @@ class _Problem:
             for _ in range(5):
                 factor, failed = torch.linalg.cholesky_ex(gram + (damping * brake + floor).diag())
                 change = torch.cholesky_solve(right[:, None], factor)[count:].view(count, width)
-                trial = units if failed else self.solved(units.w + change.T.to(units.w))
+                trial = units if failed else self.solved(units.w + moved_like(change.T, units.w))
                 if trial.loss < units.loss:
                     units, damping = trial, damping / 3
                     break
