@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 from helpers import numbers, results_in, snapshot
 
+from bsde_torch import Diverged
+from bsde_torch.schemes import Explicit
+
 CODE = """
 from torch import nn
 from bsde_torch import models, regressors, schemes
@@ -32,7 +35,7 @@ class Block(nn.Sequential):
 def network(inputs, outputs):
     return nn.Sequential(Block(inputs), nn.Linear(4, outputs))
 """
-SMALL = ("steps=2", "errors=[y0]", "eval_paths=16", "paths=64", "regressor=polynomial")
+SMALL = ("steps=2", "errors=[y0]", "eval_paths=16", "paths=64")
 NETWORK = ("regressor=network", "regressor.factory=mine.network", "regressor.iterations=2")
 
 
@@ -52,10 +55,11 @@ def run(cli, monkeypatch):
     return run
 
 
-def test_an_edit_is_refused_and_a_comment_is_not(run):
-    words = ("train", *SMALL[:-1], "model=mine", "scheme=mine", "regressor=mine")
-    assert run(CODE, *words).status == 0
-    before = snapshot("run")
+def test_a_folder_through_a_failure_edits_and_damage(run):
+    words = ("train", *SMALL, "model=mine", "scheme=mine", "regressor=mine")
+    assert run(CODE.replace("1.0", "float('nan')"), *words).status == 1
+    assert run(CODE, *words).status == 0  # it held no numbers that the edit could spoil
+    before, runs, path = snapshot("run"), numbers("run"), Path("run/solutions/steps2_seed0.pt")
     for old, new, part in (
         ("130", "150", "model's code (terminal)"),
         ("DAMPING = 1.0", "DAMPING = 0.99", "scheme's code"),
@@ -64,25 +68,16 @@ def test_an_edit_is_refused_and_a_comment_is_not(run):
         done = run(CODE.replace(old, new), *words)
         assert done.status == 2 and f"{part} has changed" in done.err
     assert snapshot("run") == before
+    path.write_bytes(before[path][:-100])
     assert run(CODE.replace("a comment", "another"), *words).status == 0
+    assert path.read_bytes() == before[path] and numbers("run") == runs
 
 
 @pytest.mark.slow
 def test_an_edit_of_a_network_is_refused(run):
-    words = ("train", *SMALL[:-1], *NETWORK)
+    words = ("train", *SMALL, *NETWORK)
     assert run(CODE, *words).status == 0
     assert "regressor's code has changed" in run(CODE.replace("Tanh", "SiLU"), *words).err
-
-
-def test_a_failed_fit_and_a_damaged_file_are_made_again(run):
-    words = ("train", *SMALL, "scheme=mine")
-    assert run(CODE.replace("1.0", "float('nan')"), *words).status == 1
-    assert run(CODE, *words).status == 0
-    path, runs = Path("run/solutions/steps2_seed0.pt"), numbers("run")
-    whole = path.read_bytes()
-    path.write_bytes(whole[:-100])
-    assert run(CODE, *words).status == 0
-    assert path.read_bytes() == whole and numbers("run") == runs
 
 
 @pytest.mark.slow
@@ -94,3 +89,14 @@ def test_an_estimate_is_made_again_or_refused(run):
     assert run(CODE, *words).status == 0
     assert path.read_bytes() == whole and results_in("run")["estimate"]["y0"] == y0
     assert "(terminal) has changed" in run(CODE.replace("130", "150"), *words).err
+
+
+@pytest.mark.slow
+def test_a_failed_fit_is_made_again(cli, monkeypatch):
+    def fail(*_):
+        raise Diverged("by chance")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Explicit, "solve", fail)
+        assert cli("train", *SMALL).status == 1
+    assert cli("train", *SMALL).status == 0 and numbers("run")[0]["status"] == "ok"

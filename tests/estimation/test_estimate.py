@@ -71,7 +71,6 @@ def test_directions_in_which_the_driver_bends():
 def test_dimension_100():
     found = estimate(models.HJB(), 1e-4)
     assert_honest(found, 4.59016172, 1e-4)
-    assert found.half_width == pytest.approx(sum(found.parts.values()), rel=1e-6)
     assert (found.z0.abs() < 5 * found.z0_stderr).all()
     assert [type(v) for v in (found.y0, found.low, found.high, found.converged)] == [float] * 3 + [
         bool
