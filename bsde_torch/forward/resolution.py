@@ -63,7 +63,8 @@ def resolving_grid(equation: Equation, allowed: float, most_jumps: int = _MOST_J
             start, end = max(pieces, key=lambda piece: pieces[piece])
             if sum(pieces.values()) <= goal:
                 grid = _balanced([0.0, *sorted(end for _, end in pieces)], breaks)
-                return Resolved(grid, sum(pieces.values()) * timeline.scale, _near(start, end))
+                bias = (sum(pieces.values()) + timeline.blur()) * timeline.scale
+                return Resolved(grid, bias, _near(start, end))
             del pieces[start, end]
             for half in itertools.pairwise([start, (start + end) / 2, end]):
                 pieces[half] = _misfit(timeline, *half)

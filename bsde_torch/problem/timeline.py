@@ -57,6 +57,12 @@ class Timeline:
             rows.any() and np.ptp(self.values[rows], axis=0).max() > 1e-10 for rows in inside
         )
 
+    def blur(self) -> float:
+        """What it may cost the mean of the values that each jump's time is known only so well."""
+        after = np.searchsorted(self.times, self.jumps)
+        sizes = np.linalg.norm(self.values[after] - self.values[after - 1], axis=1)
+        return float(sizes @ (self.times[after] - self.times[after - 1]) / self.times[-1])
+
     def integrals(self) -> np.ndarray:
         """∫ values dt / T from 0 to each time."""
         cells = (self.values[1:] + self.values[:-1]) / 2 * np.diff(self.times)[:, None]

@@ -47,7 +47,7 @@ def control_window():
 @pytest.mark.parametrize("make", [two_curves, early_income, control_window])
 def test_the_value(make):
     model, truth = make()
-    assert_honest(estimate(model, 3e-3), truth, 3e-3, slack=1e-5)
+    assert_honest(estimate(model, 3e-3), truth, 3e-3)
 
 
 @pytest.mark.parametrize("dim", [1, 100])
