@@ -33,7 +33,7 @@ spacing: even
 seed: 0
 repeats: 2
 targets: auto
-paths: auto
+paths: auto  # or a number, or numbers by scheme as in {dbdp1: 8192}
 nodes: auto
 p: 2
 eval_paths: 8192

@@ -141,6 +141,9 @@ def _tuning(settings: Settings) -> Settings:
     for name, overrides in settings["tune"].items():
         if name not in known or not isinstance(overrides, dict):
             raise unknown("entry of tune", name, known)
+    for name in settings["paths"] if isinstance(settings["paths"], dict) else ():
+        if name not in _names("scheme"):
+            raise unknown("entry of paths", name, _names("scheme"))
     alone = chosen_names().get("scheme") if settings["schemes"] is None else None
     return {name: overrides for name, overrides in settings["tune"].items() if name != alone}
 
@@ -160,6 +163,8 @@ def _plan(
         whole = resolved(OmegaConf.create(written | own))
         own = {group: whole[group] for group in GROUPS}
         own |= {key: settings[key] for key in _SHARED}
+        if isinstance(own["paths"], dict):
+            own["paths"] = own["paths"].get(names["scheme"], "auto")
         own |= {"start": None, "errors": list(COMPARED), "limit_law": False}
         folder = path / "methods" / _folder_name(names.values())
         if _is_rival("scheme", names["scheme"]):

@@ -17,6 +17,10 @@ Row = dict[str, Any]
 _INCIDENTAL = (
     "steps", "seed", "repeats", "errors", "eval_paths", "limit_law", "trainer", "p", "model",
 )  # fmt: skip
+_UNTRAINED = (
+    "It made a single iteration. Raise its budget, or lower `paths`, since drawing them counts "
+    "towards the seconds."
+)
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,8 @@ def _level_row(runs: list[Results], truth: Results | None) -> Row:
     for name in SCORES:
         row |= _statistics(f"{name}_relative", [scores_of(run, truth)[name] for run in good])
     row["parameters"] = max((parameters_of(run) or 0 for run in good), default=0) or None
+    if any((run.get("training") or {}).get("iterations") == 1 for run in good):
+        notes.append(_UNTRAINED)
     return row | {"reason": notes[0] if notes else None}
 
 

@@ -15,6 +15,8 @@ steps: 16
 seconds: 3
 repeats: 2
 eval_paths: 1024
+# Drawing their usual number would use up the seconds of the backward schemes.
+paths: {dbdp1: 8192, dbdp2: 8192, multistep: 8192}
 # For so short a fit, each rate is the best of three on problems outside the suite.
 tune:
   dbdp1: {rate: 0.03}

@@ -84,6 +84,15 @@ def test_tune_reaches_the_default_regressor(cli):
     assert results_in(method)["settings"]["regressor"]["width"] == 9
 
 
+@pytest.mark.slow
+def test_paths_by_scheme_and_a_budget_that_they_use_up(cli):
+    words = ("model=logistic", "schemes=[dbdp1,additive]", "steps=2", "repeats=1", "eval_paths=32")
+    assert "Did you mean 'dbdp1'" in cli("compare", *words, "paths={dbpd1:64}").err
+    done = cli("compare", *words, "paths={dbdp1:64}", "seconds=1e-9")
+    paths = [results_in(one)["resolved"]["paths"] for one in sorted(Path("run/methods").iterdir())]
+    assert paths[1] == 64 < paths[0] and "It made a single iteration" in done.out
+
+
 def test_a_report_from_train_folders(cli):
     for nodes in (4, 8):
         cli(
