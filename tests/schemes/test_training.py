@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import numbers, results_in, run_script, script, snapshot
+from helpers import numbers, results_in, run_script, snapshot
 from problems import toy
 from recurrent import Recurrent
 from torch import nn
@@ -180,8 +180,13 @@ def test_train_goes_on_when_iterations_are_raised(cli, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_killed_fit_goes_on(tmp_path, ranks):
-    words = (*SMALL, "steps=8", "scheme.iterations=4000", f"trainer.devices={ranks}")
-    process = subprocess.Popen(script("train", *words, "hydra.run.dir=run"), cwd=tmp_path)
+    words = (*SMALL, "steps=4", "scheme.iterations=500", f"trainer.devices={ranks}")
+    eager = tmp_path / "eager.py"  # so that a short fit has a checkpoint long before it ends
+    eager.write_text(
+        "from bsde_torch.cli.main import train\nfrom bsde_torch.schemes.training import loop\n"
+        "loop.CHECKPOINT_SECONDS = 0.05\ntrain()\n"
+    )
+    process = subprocess.Popen([sys.executable, eager, *words, "hydra.run.dir=run"], cwd=tmp_path)
     while not list(tmp_path.glob("run/checkpoints/*.pt")) and process.poll() is None:
         time.sleep(0.02)
     process.kill()
