@@ -16,6 +16,7 @@ from bsde_torch.estimation.bundle import Bundle
 from bsde_torch.estimation.linearised import Unfitted
 
 _LAST_STEPS, _ENDINGS = 2, 4
+_FEW_PATHS = 1024
 _LEAST_EXTRA, _MOST_EXTRA = 3, 32
 # Assumptions are checked at every date of the first paths, and then at one date in so many.
 _CHECKED_BATCHES, _CHECKED_EVERY = 2, 4
@@ -50,7 +51,9 @@ class Correction:
     def draw(self, paths: int) -> None:
         """Add this many paths. Raises `Refuted` if they contradict what was assumed."""
         equation = self.levels[0].equation
-        sizes = even_sizes(self._team.share(paths), 2 * equation.chunk, 2 - equation.large_chunks)
+        # Few paths are one job, since two would only wait for each other in Python.
+        alone = equation.large_chunks or (paths <= _FEW_PATHS and self.levels[0].noise_free)
+        sizes = even_sizes(self._team.share(paths), 2 * equation.chunk, 1 if alone else 2)
         jobs = list(enumerate(sizes, self._batches))
         batches = side_by_side(lambda job: self._walk(*job), jobs, equation.x0)
         for name in batches[0]:

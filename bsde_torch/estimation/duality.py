@@ -13,15 +13,13 @@ two parties, each in turn is given foresight while the other keeps its fitted ru
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
-from bsde_torch.core.threads import side_by_side
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.forward.noise import Noise
 
-_PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS, _JOBS = 2**14, 256, 2048, 2
+_PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS = 2**14, 256, 2048
 _MORE_SUCCESSORS = 2  # than the correction takes, since their noise counts as a gap
 
 
@@ -37,13 +35,12 @@ def duality_gaps(level: Linearised, *keys: object) -> Gaps:
     x0 = level.equation.x0
     if not level.equation.events.optional:
         return Gaps()
-    streams = [Stream(x0, "duality", *keys, job) for job in range(_JOBS)]
-    gaps = torch.cat(side_by_side(lambda stream: _gaps(level, stream), streams, x0), 1)
+    gaps = _gaps(level, Stream(x0, "duality", *keys))
     return Gaps(*(gaps.mean(1) + 2 * gaps.std(1) / math.sqrt(gaps.shape[1])).clamp(min=0).tolist())
 
 
 def _gaps(level: Linearised, stream: Stream) -> Tensor:
-    paths = min(max(_PATH_STEPS // level.steps, _FEWEST_PATHS), _MOST_PATHS) // _JOBS
+    paths = min(max(_PATH_STEPS // level.steps, _FEWEST_PATHS), _MOST_PATHS)
     noise = Noise(level.chain, stream, paths, level.method.importance)
     here, history = level.start(paths), []
     start = here

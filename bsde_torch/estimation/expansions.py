@@ -43,6 +43,8 @@ class Smooth(Expansion):
     second: Weights = (0.0, 1 / 3, -1.0, 2 / 3)
     #: How far it has moved since the three coarser levels, over 4: the limit is a seventh away.
     third: Weights = (-1 / 12, 7 / 12, -7 / 6, 2 / 3)
+    #: How many times that the limit would be away, were the order ½.
+    moves_left = 10.0
 
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         second, third, gap = map(contrast, (self.second, self.third, _LAST_GAP))
@@ -52,14 +54,18 @@ class Smooth(Expansion):
         slow = _slow_order_factor(second.value, gap.value)
         floor = max(slow * second.clear, min(third.clear, most))
         unclear = max(0.0, max(second.size, min(third.size, most)) - floor)
+        # Yet a limit that has hardly moved confirms the expansion, at any order from ½ up.
+        confirmed = max(self.moves_left * third.size, second.size / 2)
+        floor, unclear = min(floor, confirmed), min(unclear, max(0.0, confirmed - floor))
         # And a first term of relative size ε is charged ε² whatever they show.
         return floor + (2 * gap.clear**2 / scale if scale else 0.0), unclear
 
 
-class Single(Expansion):
-    """One level, which has no error in N."""
+class Finest(Expansion):
+    """The finest of so many levels, where that has no error in N."""
 
-    limit, second = (1.0,), (0.0,)
+    def __init__(self, levels: int = 1) -> None:
+        self.limit, self.second = (0.0,) * (levels - 1) + (1.0,), (0.0,) * levels
 
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         return 0.0, 0.0
@@ -97,6 +103,7 @@ class HalfPowers(Smooth):
     second = tuple(np.subtract(limit, (0.0, 0.0, -1.0, 2.0)))
     # In the end the limit is a third of its last move away, but on coarse levels it is further.
     third = tuple(0.75 * np.subtract(limit, (*_HALVES, 0.0)))
+    moves_left = 3.5
 
     def as_shown(self, contrast: Callable[[Weights], Contrast]) -> Expansion:
         """Exercise at a kink or a discontinuity of the payoff has order ½."""

@@ -10,9 +10,10 @@ from bsde_torch.core.random import Stream
 
 Size = Callable[[Tensor], Tensor]
 
-_MOST_CLIMBS, _PATIENCE, _GAIN = 600, 40, 0.1  # climbing ends when so many steps gain so little
+_PATIENCE, _GAIN = 40, 0.1  # climbing ends when so many steps gain so little
 _MOST_PEAKS, _SAME_PEAK = 256, 1.5  # a shift covers this many standard deviations around it
 _MOST_SLID, _MOST_SLIDES, _MOST_AXES = 16, 4, 2048
+_LINE_SEARCHES, _RADII = 2, (3.0, 3.5, 4.0, 4.5, 5.0, 6.0, 7.0, 8.0)
 _NUDGE, _BISECTIONS = 0.05, 16
 
 
@@ -20,11 +21,13 @@ def _height(size: Size, noise: Tensor) -> Tensor:
     return size(noise).log() - noise.square().sum((1, 2)) / 2
 
 
-def climbed(noise: Tensor, size: Size, roots: Tensor, stream: Stream) -> Tensor:
+def climbed(noise: Tensor, size: Size, roots: Tensor, stream: Stream, climbs: int) -> Tensor:
     """Random ascent, which needs no gradient and so crosses the flat parts of a digital payoff."""
+    for _ in range(_LINE_SEARCHES):
+        noise = _along_the_gradient(size, noise)
     (count, _, width), heights, level = noise.shape, _height(size, noise), roots / roots.norm()
     settled, anchor = heights, noise.mean(0) / noise.mean(0).norm()
-    for climb in range(_MOST_CLIMBS):
+    for climb in range(climbs):
         if climb % _PATIENCE == _PATIENCE - 1:
             if (heights - settled).quantile(0.9) < _GAIN:
                 break
@@ -50,6 +53,18 @@ def climbed(noise: Tensor, size: Size, roots: Tensor, stream: Stream) -> Tensor:
             trial = noise + stride * stream.normal(*noise.shape) / noise[0].numel() ** 0.5
         found = _height(size, trial)
         noise, heights = trial.where((found > heights)[:, None, None], noise), found.fmax(heights)
+    return noise
+
+
+def _along_the_gradient(size: Size, noise: Tensor) -> Tensor:
+    """The highest of each point and some on its gradient's ray, where a smooth mode lies."""
+    uphill, heights = _uphill(size, noise), _height(size, noise)
+    for radius in _RADII if uphill.any() else ():
+        found = _height(size, radius * uphill)
+        noise, heights = (
+            (radius * uphill).where((found > heights)[:, None, None], noise),
+            found.fmax(heights),
+        )
     return noise
 
 

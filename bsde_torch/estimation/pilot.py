@@ -17,6 +17,7 @@ from bsde_torch.problem.structure import is_affine
 from bsde_torch.solver.solution import DiscreteFunctions
 
 _PATHS, _EXIT_PATHS = 512, 64
+_DEEP = 0.95  # of the successors stop too, if the edge is 1.6 standard deviations away
 _MUCH_OF_THE_MASS = 0.25  # with less in each step, the rounding averages out to a term in 1/N
 _LOOKS = 64  # dates at which the driver is looked at, at most
 
@@ -70,6 +71,22 @@ def first_time_scale(equation: Equation) -> float:
             scale, float(equation.diffusion(0.0, x).norm() / equation.drift(0.0, x).norm()) ** 2
         )
     return scale
+
+
+def stops_at_once(functions: DiscreteFunctions) -> bool:
+    """Whether x0 lies deep in the region where a choice that is always open is taken.
+
+    The region of the continuous equation is smaller by about 0.6 standard deviations of a step
+    (Broadie, Glasserman and Kou 1997), so x0 lies in that one too.
+    """
+    equation, chain = functions.equation, functions.chain
+    start = equation.events.at(0.0, equation.x0[None]).settle(functions.continued(1)[0])
+    if start.keep != 0 or equation.events.lists(chain.grid.dates[1]):
+        return False
+    leg = next(chain.sample(Stream(equation.x0, "first step"), _PATHS))
+    links = leg.passage.settle(functions.function(1).value(leg.x_next)).links
+    chosen = [link.outcome.keep == 0 for link in links if link.outcome.gain is not None]
+    return bool(chosen) and float(torch.stack(chosen).any(0).float().mean()) > _DEEP
 
 
 def rounding_of_exits(functions: DiscreteFunctions) -> float:

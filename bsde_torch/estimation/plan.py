@@ -6,10 +6,10 @@ from bsde_torch.core.limits import LOW_DIM, machine_memory
 from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.expansions import (
     Expansion,
+    Finest,
     HalfPowers,
     Pair,
     Rough,
-    Single,
     Smooth,
     Triple,
 )
@@ -29,7 +29,8 @@ _LIGHT_TRAINING, _FEW_STATES = 0.25, 2048
 _MOST_RIDGE_EFFORT = 3.0  # a step of their training costs its square
 _STRONGEST = 3.0  # times the typical ∂f/∂z, at which the change of drift is cut off
 _LEAST_STEERED_STEPS = 4
-_LEAST_PAIR, _LEAST_TRIPLE = 48, 16  # steps of the coarsest level, for so few to be the last word
+# Steps of the coarsest level, for two or three levels to be the last word. Events make steps dear.
+_LEAST_PAIR, _LEAST_TRIPLE, _LEAST_TRIPLE_OF_EVENTS = 48, 16, 6
 # Nodes of a grid at full effort, over √(T/h): a few to each standard deviation of a step.
 _NODES_TO_A_STEP, _FEWEST_NODES, _MOST_NODES = 48, 96, 4000
 
@@ -60,10 +61,12 @@ class Plan:
         """Whether the levels are so few and coarse that they may agree by chance."""
         return self.depth == 2 and (self.coarsest < _LEAST_PAIR or bool(self.discontinuous))
 
-    def with_finer_levels(self) -> "Plan":
+    def with_finer_levels(self, far_off: bool = False) -> "Plan":
+        """`far_off` if the bias is such that three levels would not do."""
         if self.depth == 4:
             return replace(self, coarsest=2 * self.coarsest)
-        three = self.depth == 2 and self.coarsest >= _LEAST_TRIPLE and not self.discontinuous
+        least = _LEAST_TRIPLE_OF_EVENTS if self.method.equation.events else _LEAST_TRIPLE
+        three = self.depth == 2 and self.coarsest >= least and not (far_off or self.discontinuous)
         return replace(self, depth=3 if three else 4)
 
     @property
@@ -93,7 +96,7 @@ class Plan:
     @property
     def expansion(self) -> Expansion:
         if self.depth < 4:
-            return (Single, Pair, Triple)[self.depth - 1]()
+            return (Finest(), Pair(), Triple())[self.depth - 1]
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)
         return HalfPowers() if self.method.equation.events.continuous else Smooth()

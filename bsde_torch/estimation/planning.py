@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 from bsde_torch.core.calculus import finite
+from bsde_torch.core.devices import moved_like
 from bsde_torch.core.errors import Diverged
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.assumptions import Assumption, Refuted, check
@@ -102,8 +103,14 @@ class Planner:
         least = max(_first_steps(method, easy), stable / (1 if equation.feeds_back else 2))
         coarsest = doubled_to(grid.steps, least)
         dear = equation.events.continuous and equation.dim > 1
-        short = coarsest >= (_MANY_DEAR_STEPS if dear else _MANY_STEPS) and not equation.feeds_back
-        return Plan(route, method, time, coarsest, depth=2 if short else 4)
+        plan = Plan(route, method, time, coarsest, depth=2)
+        if equation.feeds_back:  # each level is fitted on the paths of the one before
+            return replace(plan, depth=4)
+        return (
+            plan
+            if coarsest >= (_MANY_DEAR_STEPS if dear else _MANY_STEPS)
+            else plan.with_finer_levels()
+        )
 
     def _in_exact_steps(self, plan: Plan) -> Plan:
         """With one step from each of the events' dates to the next, where that is exact."""
@@ -112,7 +119,7 @@ class Planner:
         if not (listed and plan.affine) or Assumption.EXACT_STEPS in self.refuted:
             return plan
         timeline, own = equation.traits.timeline, is_exact(method.forward, equation)
-        steady = timeline.is_steady(grid.dates) and (own or method.forward.logs)
+        steady = timeline.is_steady(grid.dates) and (own or method.forward.is_gaussian)
         if plan.time.rearranged or not (steady or (own and "driver" not in timeline.varying)):
             return plan
         # The first step is kept short, since Z_0 is a mean over it.
@@ -154,7 +161,8 @@ class Planner:
 
 
 def _pilot(plan: Plan) -> Chain:
-    return plan.method.chain(doubled_to(plan.ladder[1], _PILOT_STEPS))
+    least = plan.coarsest if plan.method.equation.events else 2 * plan.coarsest
+    return plan.method.chain(doubled_to(least, _PILOT_STEPS))
 
 
 def _first_steps(method: Method, easy: bool) -> int:
@@ -179,5 +187,7 @@ def _with_importance(method: Method, steps: int, tolerance: float) -> tuple[Meth
         return method, False
     # Where it matters much, payoffs span more orders of magnitude than float32 does.
     wide = method.equation.in_double() if found.chances[0] < 0.5 else method.equation
-    found = replace(found, drifts=found.drifts.to(wide.x0), chances=found.chances.to(wide.x0))
+    found = replace(
+        found, drifts=moved_like(found.drifts, wide.x0), chances=moved_like(found.chances, wide.x0)
+    )
     return replace(method, equation=wide, importance=found), rare

@@ -23,7 +23,8 @@ _NUMBERS = 2**19  # of noise, that one look may take
 _STRETCH, _FINE_STEPS = 4.5, 64
 _FEW = 0.02  # a mean rests on few paths if this share of them carries it
 _TOWERING = 300.0  # a stretched payoff this many times the usual is followed up
-_CLIMBERS = 768
+# Climbers and their steps. Rough modes will do where plain paths find most of a continuous payoff.
+_THOROUGH, _ROUGH = (768, 600), (192, 35)
 _NEAR = 2.0  # standard deviations, which plain paths reach
 _PLAIN_CHANCE = 0.3
 _MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths
@@ -70,9 +71,10 @@ def find_importance(
     suspect = rare or chain.equation.traits.terminal_jumps
     if not sizes.max() > (0 if suspect else _TOWERING * usual.mean()):
         return None, False
+    climbers, climbs = _THOROUGH if suspect else _ROUGH
     found = sizes.nonzero()[:, 0]
-    found = found[stream.permutation(len(found))].repeat(-(-64 // len(found)))[:_CLIMBERS]
-    points = climbed(starts[found], size, roots, stream)
+    found = found[stream.permutation(len(found))].repeat(-(-64 // len(found)))[:climbers]
+    points = climbed(starts[found], size, roots, stream, climbs)
     peaks, heights = distinct(points, size, chain.equation.traits.terminal_jumps)
     radii = peaks.flatten(1).norm(dim=1)
     if rare and steps < _FINE_STEPS and REACH < radii.min() < 3 * REACH:

@@ -22,6 +22,7 @@ from bsde_torch.estimation.linearised import Linearised, Position, Terms
 
 _FIRST_BRANCHES, _MOST_BRANCHES = 16, 256
 _TRUNKS = 128
+_FEW_BRANCHES = 1024  # in all, which make one job: two would only wait for each other in Python
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,8 @@ class Remainder:
 
         x0, forks = self.level.equation.x0, self._team.share(forks)
         most = max(4, 4 * self.level.equation.chunk // self.branches)
-        jobs = list(
-            enumerate(even_sizes(forks, most, 2 - self.level.equation.large_chunks), self._batches)
-        )
+        alone = self.level.equation.large_chunks or forks * self.branches <= _FEW_BRANCHES
+        jobs = list(enumerate(even_sizes(forks, most, 1 if alone else 2), self._batches))
         self._batches += len(jobs)
         samples, noises = joined(side_by_side(walk, jobs, x0))
         self._samples = np.concatenate([self._samples, to_numpy(self._team.gather(samples))])

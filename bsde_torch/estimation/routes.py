@@ -95,7 +95,8 @@ def _grid(request: Request) -> Method:
 
 def _ridges(request: Request) -> Method:
     equation, step = request.equation, request.gaussian_step
-    paths = max(_RIDGE_STATES, 16 * equation.dim)
+    # Events that act at all times take many dates, each of which starts from the next one's fit.
+    paths = max(_RIDGE_STATES // (1 + equation.events.continuous), 16 * equation.dim)
     method = choose_method(equation, Averaged(), step, targets="formula", paths=paths)
     return replace(method, effort=_FIRST_RIDGES)
 

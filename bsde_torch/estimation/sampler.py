@@ -11,9 +11,10 @@ from bsde_torch.core.devices import to_numpy
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.curvature import curved_directions, largest_bend
 from bsde_torch.estimation.duality import Gaps, duality_gaps
+from bsde_torch.estimation.expansions import Finest
 from bsde_torch.estimation.interval import Z95, Interval, Part, interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
-from bsde_torch.estimation.pilot import TerminalLaw, rounding_of_exits
+from bsde_torch.estimation.pilot import TerminalLaw, rounding_of_exits, stops_at_once
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.remainder import Remainder
 from bsde_torch.problem.passage import Settlement
@@ -69,6 +70,7 @@ class Sampler:
             for weight, one in zip(self._expansion.limit, fitted, strict=False)
             if weight
         )
+        self._stops_at_once = bool(fitted) and stops_at_once(fitted[-1].functions)
         if plan.fitted and not costly:
             self._correction.split_if_it_pays()
         curved = [] if plan.affine else fitted[-3:]
@@ -110,7 +112,8 @@ class Sampler:
         return abs(y0) if self._plan.rare else self._law.spread + abs(y0 - self._law.mean)
 
     def interval(self) -> Interval:
-        found = interval(self._correction, self._remainders, self._expansion, self._scale())
+        expansion = Finest(len(self.ladder)) if self._stops_at_once else self._expansion
+        found = interval(self._correction, self._remainders, expansion, self._scale())
         unseen = self._unmeasured
         if self._plan.rare and self._remainders:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
@@ -157,7 +160,7 @@ class Sampler:
         if not (self._plan.single and self._plan.method.equation.events.optional):
             return None
         reach = min(sum(self._gaps) / 2, found.half_width)
-        return found.y0 - reach, found.y0 + reach
+        return float(found.y0 - reach), float(found.y0 + reach)
 
     def z0(self, finest: Solution | None) -> tuple[np.ndarray, np.ndarray]:
         """Z_0, with a standard error that covers sampling and the extrapolation.

@@ -34,6 +34,7 @@ from bsde_torch.solver.solve import fit, require_room
 _MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
 _MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
 _MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256
+_FAR_OFF = 10  # tolerances of bias in two levels, which a third would cut to about a tenth
 _AMPLE = 0.25  # fits that leave this share of the tolerance at the first look may be smaller
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
@@ -177,11 +178,11 @@ class Search:
         self.reason = reason
         self._publish(self._unbounded(self.latest.y0, self.latest.solution, reason))
 
-    def _finer_levels(self) -> bool:
+    def _finer_levels(self, far_off: bool = False) -> bool:
         plan = self.plan
         if plan.single:
             return self._adopt(plan.with_larger_fit())
-        self.plan = plan.with_finer_levels()
+        self.plan = plan.with_finer_levels(far_off)
         if plan.fitted and plan.coarsest not in self.plan.ladder:
             self.solutions.pop(plan.coarsest, None)
         return self.plan.ladder[-1] <= (_MOST_STEPS if plan.fitted else _MOST_UNFITTED_STEPS)
@@ -261,7 +262,7 @@ class Search:
             tolerance = self.tolerance(found.y0)
             if plan.is_first_look:
                 self._publish(self._bounded(found, sampler, finest, False))
-                return self._finer_levels()
+                return self._finer_levels(found.extrapolation.floor > _FAR_OFF * tolerance)
             if found.half_width <= tolerance and sampler.sharpen_z0():
                 self._publish(self._bounded(found, sampler, finest, True))
                 continue
@@ -321,14 +322,15 @@ class Search:
     def _bounded(
         self, found: Interval, sampler: Sampler, finest: Solution | None, done: bool
     ) -> Estimate:
-        parts = {name: getattr(found, name).total for name in PARTS}
+        parts = {name: float(getattr(found, name).total) for name in PARTS}
         cause = PARTS[max(parts, key=lambda name: parts[name])]
         if self.plan.time.doubt > found.half_width / 3:
             cause = f"what no grid resolves in time, above all {self.plan.time.where}"
         reason = f"the half-width is {found.half_width:.2g}, mostly from {cause}"
         z0, z0_stderr = map(self.method.equation.x0.new_tensor, sampler.z0(finest))
+        y0, width = float(found.y0), float(found.half_width)
         return Estimate(
-            found.y0, found.y0 - found.half_width, found.y0 + found.half_width, done,
+            y0, y0 - width, y0 + width, bool(done),
             "" if done else reason, parts, z0, z0_stderr, finest, self.plan.ladder, sampler.paths,
             bounds=sampler.bounds(found),
         )  # fmt: skip

@@ -20,10 +20,12 @@ from bsde_torch.expectations.sampled import Antithetic
 from bsde_torch.expectations.stratified import along_lines
 from bsde_torch.forward.steps import Gaussian, GaussianStep, Move
 from bsde_torch.problem.noise import pull
+from bsde_torch.regressors.base import State
 from bsde_torch.regressors.ridge import blurred_activations, gaussian_mean
 
-_REACH = 3.5  # standard deviations of a step, within which a state counts as near an event
-_NEGLIGIBLE = 1e-4  # of the typical Y, for what an event changes at that distance
+_PROBES = (-3.5, -2.0, -0.7, 0.7, 2.0, 3.5)  # standard deviations, where events are looked for
+_EDGE = 4.0  # standard deviations, within which a step may leave the states that were fitted
+_NEGLIGIBLE = 1e-4  # of the typical Y, for what an event changes at all of them
 _FAR_CHANCE = 1 / 8  # with which a state that is not near is sampled all the same
 
 
@@ -67,11 +69,19 @@ class Formula(Antithetic):
     def z(self) -> Tensor:
         return self._moments[1]
 
-    def blurred_units(self) -> Tensor:
-        """The activations at x of the units that best stand for the next fit's after this step."""
+    @property
+    def _state(self) -> State:
         fit = self._following.stand_in
         assert isinstance(fit, Fitted)
-        return blurred_activations(fit.state, self.law.mean, self.law.sigma, self.h)
+        return fit.state
+
+    @property
+    def _fitted_next(self) -> bool:
+        return self._following.stand_in is self._following
+
+    def blurred_units(self) -> Tensor:
+        """The activations at x of the units that best stand for the next fit's after this step."""
+        return blurred_activations(self._state, self.law.mean, self.law.sigma, self.h)
 
     def mean(self, values: Tensor) -> Tensor:
         average = self._average(values)
@@ -87,12 +97,11 @@ class Formula(Antithetic):
     def _moments(self) -> tuple[Tensor, Tensor]:
         """E_k[Y_{k+1}] and Z_k."""
         fit, law = self._following.stand_in, self.law
-        assert isinstance(fit, Fitted)
-        y, gradient = gaussian_mean(fit.state, law.mean, law.sigma, self.h)
+        y, gradient = gaussian_mean(self._state, law.mean, law.sigma, self.h)
         z = pull(law.sigma, gradient)  # by Gaussian integration by parts
         if not self._smooth_next:
             return self._with_events(y, z)
-        if fit is self._following:
+        if self._fitted_next:
             return y, z
         # Φ has no more than kinks, so the pair will do for what its fit misses.
         true, slope = self._next_with_gradient
@@ -102,52 +111,56 @@ class Formula(Antithetic):
         slope = law.chart.gradient(slope, self.x_next.detach())
         return y + self._average(missed), z + pull(law.sigma, self._average(slope))
 
-    def _missed(self, x: Tensor, x_next: Tensor) -> Tensor:
-        """Y_{k+1} − C, for steps from x (paths, d) to x_next (..., paths, d)."""
+    def _settled(self, x: Tensor, x_next: Tensor) -> tuple[Tensor, Tensor]:
+        """Y_{k+1} and C, for steps from x (paths, d) to x_next (..., paths, d)."""
         passage, fit = self.equation.events.over(self._span, x, x_next), self._following.stand_in
         y = self._following.values(passage.x)
-        same = fit is self._following and passage.x is x_next
-        return passage.settle(y).value - (y if same else fit.values(x_next))
+        same = self._fitted_next and passage.x is x_next
+        return passage.settle(y).value, y if same else fit.values(x_next)
 
     def _with_events(self, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         law, surface = self.law, self._chain.discontinuities(self._place.k)
-        x, sigma = self.x.detach(), law.sigma.detach()
+        x, sigma, events = self.x.detach(), law.sigma.detach(), self.equation.events
+        # Where the fit is flat, any direction will do.
+        usual = z.detach().where(z.any(1, keepdim=True), pull(sigma, torch.ones_like(x)))
+        depth, direction = events.nearest_edge(self._span, x, usual)
         if surface:
             direction = pull(sigma, surface.normal_near(law.mean.detach()))
-        else:
-            # Where the fit is flat, any direction will do.
-            usual = z.detach().where(z.any(1, keepdim=True), pull(sigma, torch.ones_like(x)))
-            direction = self.equation.events.sharpest(self._span, x, usual)
         direction = finite(direction / direction.norm(dim=1, keepdim=True))
-        draws = self._draws.expand(-1, len(x), -1)
-        odds = self._odds(direction, draws, rms(y))
+        draws, at_edge = self._draws.expand(-1, len(x), -1), depth < _EDGE
+        odds = self._odds(direction, draws, rms(y.where(~at_edge, 0.0)), at_edge)
         rows = odds.nonzero()[:, 0]
         if not len(rows):
             return y, z
-        near = law.rows(rows)
-        noise, weights = along_lines(
-            near, self.h, direction[rows], draws[:, rows], self._size, surface
-        )
-        missed, weights = self._missed(self.x[rows], near.move(noise)), weights * odds[rows]
+        # Just after a date of its own, Y may be far from a barrier's value at the barrier.
+        abrupt = events.continuous and (events.lists(self._span.end) or not self._fitted_next)
+        near, odds, size = law.rows(rows), odds[rows], self._size * (2 if abrupt else 1)
+        noise, weights = along_lines(near, self.h, direction[rows], draws[:, rows], size, surface)
+        value, control = self._settled(self.x[rows], near.move(noise))
+        if at_edge.any():
+            # No state was fitted beyond the edge, so C may be wild there. Its tangent stands in.
+            own, gradient = gaussian_mean(self._state, law.chart.of(self.x))
+            y, z = own.where(at_edge, y), pull(law.sigma, gradient).where(at_edge[:, None], z)
+            control = (y[rows] + dot(noise, z[rows])).where(at_edge[rows], control)
+        missed, weights = value - control, weights * odds
         mean = (weights * missed).sum(0)
-        slope = ((weights * (missed - mean / odds[rows]))[..., None] * noise).sum(0) / self.h
+        slope = ((weights * (missed - mean / odds))[..., None] * noise).sum(0) / self.h
         return y.index_add(0, rows, mean), z.index_add(0, rows, slope)
 
-    def _odds(self, direction: Tensor, draws: Tensor, size: float) -> Tensor:
+    def _odds(self, direction: Tensor, draws: Tensor, size: float, at_edge: Tensor) -> Tensor:
         """One over the chance with which each state is sampled, or zero if it is not.
 
         A state that seems out of reach is sampled now and then, so that the mean is unbiased
         even if the events lie in another direction.
         """
-        if (
-            len(draws) > 1
-            or self._draws.shape[1] == 1
-            or self._following.stand_in is not self._following
-        ):
-            return torch.ones_like(direction[:, 0])
-        ends = _REACH * self.h**0.5 * torch.stack([direction, -direction])
-        missed = self._missed(self.x.detach(), self.law.move(ends).detach())
-        near = ~(missed.abs() <= _NEGLIGIBLE * size).all(0)
+        odds, rows = torch.ones_like(direction[:, 0]), (~at_edge).nonzero()[:, 0]
+        own_draws = len(draws) == 1 and self._draws.shape[1] > 1
+        if not (own_draws and len(rows) and self._fitted_next):
+            return odds
+        ends = self.h**0.5 * direction.new_tensor(_PROBES)[:, None, None] * direction[rows]
+        with torch.no_grad():
+            value, fitted = self._settled(self.x[rows].detach(), self.law.rows(rows).move(ends))
+        near = ~((value - fitted).abs() <= _NEGLIGIBLE * size).all(0)
         # Late digits of the draw, which are as good as independent of its size.
-        chosen = (257 * normal_cdf(dot(draws[0], direction))).frac() < _FAR_CHANCE
-        return (chosen.to(direction) / _FAR_CHANCE).where(~near, 1.0)
+        chosen = (257 * normal_cdf(dot(draws[0], direction)[rows])).frac() < _FAR_CHANCE
+        return odds.index_copy(0, rows, (chosen.to(odds) / _FAR_CHANCE).where(~near, 1.0))

@@ -71,9 +71,8 @@ class Lattice(Step):
             return torch.zeros_like(x[:, :1])
         # Where Φ is flat, its kink is most likely across the diagonal.
         diagonal = self.equation.z_from_gradient(self.t, x, torch.ones_like(x))
-        return self.equation.events.sharpest(
-            self._span, x, z.where(z.any(1, keepdim=True), diagonal)
-        )
+        usual = z.where(z.any(1, keepdim=True), diagonal)
+        return self.equation.events.nearest_edge(self._span, x, usual)[1]
 
     @cached_property
     def successors(self) -> Successors:

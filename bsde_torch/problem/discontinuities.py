@@ -56,6 +56,11 @@ class Surface:
     spread: Tensor
     least: float
 
+    def of(self, function: RowFunction, like: Tensor) -> "Surface":
+        """For the same function in another dtype."""
+        points, normals, spread = (v.to(like) for v in (self.points, self.normals, self.spread))
+        return Surface(function, points, normals, spread, self.least)
+
     def normal_near(self, x: Tensor) -> Tensor:
         """The normal of the part of the surface that is nearest to each state."""
         across = (x @ self.normals.T - (self.points * self.normals).sum(1)).abs()

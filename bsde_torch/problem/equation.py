@@ -12,7 +12,7 @@ from torch import Tensor
 from bsde_torch.core import limits
 from bsde_torch.core.calculus import RowFunction, dot, finite, rms, value_and_gradient
 from bsde_torch.core.chart import Chart
-from bsde_torch.core.devices import has_double, moved_like
+from bsde_torch.core.devices import has_double
 from bsde_torch.problem.base import FBSDE, NEVER, FrozenDriver, as_times, defines
 from bsde_torch.problem.base import conform as conform
 from bsde_torch.problem.discontinuities import Surface, find_surface
@@ -214,21 +214,21 @@ class Equation:
         if not (self.events.lists(t) or (at_end and self.traits.terminal_jumps)):
             return None
         if (t, logs) not in self._surfaces:
-            chart, x = (
-                Chart(self.start.sign() if logs else None),
-                moved_like(self.traits.typical, self.x0),
-            )
-            far = 10 * (rms(finite(self.terminal(x))) or 1.0)
+            exact = self.in_double()  # the normals come from small differences
+            x, chart = self.traits.typical.to(exact.x0), Chart(self.start.sign() if logs else None)
+            far = None if at_end else 10 * (rms(finite(exact.terminal(x))) or 1.0)
             v = chart.of(x[:128])
             v = torch.cat([v.mean(0).lerp(v, stretch) for stretch in (1.5, 3.0)])
-            function = partial(self._before_events, t, chart, None if at_end else far)
-            self._surfaces[t, logs] = find_surface(function, v)
+            found = find_surface(partial(exact._before_events, t, chart, far), v)
+            function = partial(self._before_events, t, chart, far)
+            self._surfaces[t, logs] = found and found.of(function, self.x0)
         return self._surfaces[t, logs]
 
     def _before_events(self, t: float, chart: Chart, far: float | None, v: Tensor) -> Tensor:
         """Y in columns: for Φ, or for continuation values so `far` out that each choice shows."""
         passage = self.events.at(t, chart.back(v.flatten(0, -2)))
-        y = self.terminal(passage.x)[None] if far is None else v.new_tensor([[-far], [far]])
+        least = 0.0 if self.traits.nonnegative else -(far or 0.0)
+        y = self.terminal(passage.x)[None] if far is None else v.new_tensor([[least], [far]])
         values = [passage.settle(one.expand(len(passage.x))).value for one in y]
         return torch.stack(values, 1).view(*v.shape[:-1], -1)
 

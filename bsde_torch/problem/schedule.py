@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bsde_torch.events import Barrier, Exercise
+from bsde_torch.events import Barrier, Exercise, Wall
 from bsde_torch.events.base import Event, Span
 from bsde_torch.problem.base import BESIDE, FBSDE, SAME_TIME, conform
 from bsde_torch.problem.bridge import NEAR, Bridge
@@ -144,17 +144,28 @@ class Schedule:
         depths = [(b.distance / b.spread).nan_to_num(0.0) for _, b in self.bridges(span, x)]
         return torch.stack(depths).amin(0) if depths else torch.full_like(x[:, 0], torch.inf)
 
-    def sharpest(self, span: Span, x: Tensor, usual: Tensor) -> Tensor:
-        """The direction of ΔW along which the next Y changes most: `usual`, unless at a barrier."""
-        for action in self.actions(span.end):
-            if isinstance(action.event, Barrier):
-                try:
-                    seen = span._replace(start=action.t, end=action.t + span.end - span.start)
-                    wall = Bridge(action.event.distance, self._diffusion, seen, x.detach())
-                except RuntimeError:  # listed times need no autograd
-                    continue
-                usual = wall.slope.where((wall.distance.abs() < NEAR * wall.spread)[:, None], usual)
-        return usual
+    def nearest_edge(self, span: Span, x: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
+        """How deep the states x lie within the walls and the barriers that are always watched.
+
+        That is in standard deviations of the step. With it comes the direction of ΔW that leads
+        away from the nearest wall or barrier, or `usual` where none is near.
+        """
+        depth = nearest = torch.full_like(x[:, 0], torch.inf)
+        listed = [action for action in self.actions(span.end) if action.event.times]
+        for action in (*self._always((span.start + span.end) / 2), *listed):
+            if not isinstance(action.event, Barrier | Wall):
+                continue
+            seen = span._replace(start=action.t, end=action.t + span.end - span.start)
+            seen = seen if action.event.times else self._inner(span)
+            try:
+                edge = Bridge(action.event.distance, self._diffusion, seen, x.detach())
+            except RuntimeError:  # listed times need no autograd
+                continue
+            own = (edge.distance / edge.spread).nan_to_num(0.0)
+            depth = depth if action.event.times else depth.minimum(own)
+            closer = own.abs() < nearest.clamp(max=NEAR + 1)
+            usual, nearest = edge.slope.where(closer[:, None], usual), own.abs().minimum(nearest)
+        return depth, usual
 
     def features(self, x: Tensor) -> list[Callable[[Tensor], Tensor]]:
         """Functions of the state that shape Y where the events act. `x` is any states."""

@@ -1,5 +1,6 @@
 """What a regressor is."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
@@ -44,6 +45,8 @@ class Data:
     goal: float = 0.0
     starts: Sequence[Tensor] = ()
     tick: Callable[[], None] = lambda: None
+    #: One over the narrowest width, in standard deviations of x, of anything but noise in them.
+    sharpest: float = math.inf
 
     def gathered(self) -> "Data":
         x, y, held_x, held_y = map(self.team.gather, (self.x, self.y, self.held_x, self.held_y))

@@ -45,7 +45,8 @@ class _Units(NamedTuple):
 
 
 class _Problem:
-    def __init__(self, frame: Frame, gradient: Tensor, effort: Effort) -> None:
+    def __init__(self, frame: Frame, gradient: Tensor, data: Data) -> None:
+        effort, self.sharpest = Effort(data.goal, data.effort), min(data.sharpest, _SHARPEST)
         self.frame, curved = frame, frame.curved_part(gradient)
         self.size = float((frame.root * gradient).square().sum()) or 1.0
         self.ridge = max(1e-10, 8 * torch.finfo(gradient.dtype).eps)
@@ -73,6 +74,7 @@ class _Problem:
         return slopes, gram, widest((slopes.T @ self.target * directions.T).sum(1))
 
     def solved(self, w: Tensor) -> _Units:
+        w = w / (w[:-1].norm(dim=0) / self.sharpest).clamp(min=1)
         slopes, gram, right = self._system(w)
         a = moved_like(torch.linalg.solve_ex(gram, right).result, w)
         misses = self.target - slopes @ (w[:-1] * a).T
@@ -100,7 +102,7 @@ class _Problem:
     def chosen(self, units: _Units, stream: Stream) -> _Units:
         """From these units and new ones, those that lower the miss most, one after the other."""
         w = self._candidates(units, stream)
-        w = w[:, w[:-1].norm(dim=0) <= _SHARPEST]
+        w = w[:, w[:-1].norm(dim=0) <= 1.001 * self.sharpest]
         gram, right = map(to_numpy, self._system(w)[1:])
         lengths, floor = gram.diagonal().copy(), 3 * self.ridge * gram.diagonal()
         loss, picked = float(self.target.square().sum()), list[int]()
@@ -193,12 +195,12 @@ class Ridge(Regressor):
 
     def fit(self, data: Data, previous: State | None) -> State:
         assert data.gradient is not None
-        chart, effort = self.chart(data.x), Effort(data.goal, data.effort)
+        chart = self.chart(data.x)
         v, gradient = chart.of(data.x), chart.gradient(data.gradient, data.x)
         starts = []
         if previous is not None and previous["w"].shape[1]:
             starts = [*data.starts, activations(previous, v)]
-        return _fitted(v, data.y[:, 0], gradient, starts, previous, effort, data.stream, data.tick)
+        return _fitted(v, gradient, starts, previous, data)
 
     def predict(self, state: State, x: Tensor) -> Tensor:
         return value(state, self.chart(x).of(x))[:, None]
@@ -209,19 +211,12 @@ class Ridge(Regressor):
 
 
 def _fitted(
-    x: Tensor,
-    y: Tensor,
-    gradient: Tensor,
-    starts: Sequence[Tensor],
-    previous: State | None,
-    effort: Effort,
-    stream: Stream,
-    tick: Callable[[], None],
+    x: Tensor, gradient: Tensor, starts: Sequence[Tensor], previous: State | None, data: Data
 ) -> State:
     """`starts` are the activations at x of sets of units to begin with, the likeliest first."""
-    frame = Frame(x)
+    frame, y, stream, tick = Frame(x), data.y[:, 0], data.stream, data.tick
     gradient = gradient @ frame.lift
-    problem = _Problem(frame, gradient, effort)
+    problem = _Problem(frame, gradient, data)
     units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     trained, age = (0.0, 0) if previous is None else previous["history"].tolist()
     allowed = _GROWN * trained * problem.size

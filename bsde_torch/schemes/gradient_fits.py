@@ -1,5 +1,6 @@
 """One date's fit under targets=formula: a ridge function, fitted to the targets' gradients."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -18,6 +19,7 @@ from bsde_torch.schemes.functions import DateFit
 _LAST_PAIRS = 2  # successors for what the fit of Φ misses
 _MOST_DROPPED = 0.02  # of the rows, which a step out of the model's domain has spoilt
 _OUTLIER = 1e3  # times the ninth decile of the gradients' lengths
+_SHARPEST = 2.5  # times the spread of X over that of one step
 _TERMINAL_SHARE = 5 / 32  # of the goal; Φ is sampled where its fit misses, so that may be worse
 
 
@@ -73,10 +75,15 @@ def _fitted(
         x, y, gradient = x[sound], y[sound], gradient[sound]
     # The misses of the dates add up, so each gets its share of the goal.
     share, held = _TERMINAL_SHARE if k == level.steps else 1 / level.steps, len(x) // 16
+    # Events are sampled, and sharp units would fit that noise. A step smooths what is real.
+    sampled = k < level.steps and method.equation.events
+    sharpest = (
+        _SHARPEST * (level.grid.horizon / level.grid.widths[k]) ** 0.5 if sampled else math.inf
+    )
     data = Data(
         x[held:], y[held:, None], x[:held], y[:held, None], level.shared_stream(k), noisy=False,
         effort=method.effort.size, gradient=gradient[held:], goal=method.effort.goal * share,
-        starts=starts(x[held:]), tick=lambda: level.report(1 - k / level.steps),
+        starts=starts(x[held:]), tick=lambda: level.report(1 - k / level.steps), sharpest=sharpest,
     )  # fmt: skip
     try:
         state = ridge.fit(data, previous)
