@@ -42,21 +42,19 @@ def terminal_law(chain: Chain) -> TerminalLaw:
 
 
 def payoffs(chain: Chain, paths: int, noise: Callable[[int], Tensor]) -> Tensor:
-    """Φ(X_N) + Σ h f(t_k, X_k, 0, 0), which is Y_0 by path if f has neither y nor z."""
+    """Φ(X_N) + Σ h f(t_k, X_k, 0, 0), with what events pay, to a holder with foresight."""
     equation, grid = chain.equation, chain.grid
-    total, z = equation.x0.new_zeros(paths), equation.x0.new_zeros(paths, equation.noise_dim)
-    alive = torch.ones_like(total)
+    zeros, z = equation.x0.new_zeros(paths), equation.x0.new_zeros(paths, equation.noise_dim)
+    total, alive, best = zeros, zeros + 1, zeros - torch.inf
     for leg in chain.legs(equation.starts(paths), noise):
-        income = equation.driver(grid.clock(leg.k), leg.x, torch.zeros_like(total), z)
+        income = equation.driver(grid.clock(leg.k), leg.x, zeros, z)
         total = total + grid.widths[leg.k] * alive * finite(income)
-        if equation.events:  # with Φ standing in for the continuation value
-            settled = leg.passage.settle(equation.terminal(leg.x_next))
-            paid, keep = settled.of(torch.zeros_like(total)), settled.keep.clamp(min=0)
-            total, alive = (
-                total + (alive * paid).where(alive != 0, 0.0),
-                (alive * keep).where(alive != 0, 0.0),
-            )
-    return total + (alive * equation.terminal(leg.x_next)).where(alive != 0, 0.0)
+        for action, _, (keep, paid, gain) in leg.passage.settle(zeros).links:
+            if gain is None:
+                total, alive = total + finite(alive * paid), finite(alive * keep.clamp(min=0))
+            elif action.event.party > 0:
+                best = best.maximum(total + finite(alive * gain))
+    return best.maximum(total + (alive * equation.terminal(leg.x_next)).where(alive != 0, 0.0))
 
 
 def first_time_scale(equation: Equation) -> float:

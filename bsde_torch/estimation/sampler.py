@@ -65,7 +65,7 @@ class Sampler:
         fitted = [one for one in levels if isinstance(one, Linearised)]
         self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
         #: A bound on the bias that no comparison of levels shows.
-        self._hidden = sum(
+        self._hidden = finest.equation.traits.timeline.location_error + sum(
             abs(weight) * rounding_of_exits(one.functions)
             for weight, one in zip(self._expansion.limit, fitted, strict=False)
             if weight

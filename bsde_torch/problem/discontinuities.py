@@ -27,7 +27,7 @@ def excess(function: RowFunction, left: Tensor, right: Tensor, cells: int) -> Te
     """
     shares = torch.linspace(0, 1, cells + 1, dtype=left.dtype, device=left.device)[:, None]
     changes = finite(function(left[..., None, :].lerp(right[..., None, :], shares)).diff(dim=-2))
-    around = torch.cat([changes[..., 1:2, :], changes, changes[..., -2:-1, :]], -2)
+    around = torch.cat([changes[..., 2:3, :], changes, changes[..., -3:-2, :]], -2)
     before, after = around[..., :-2, :], around[..., 2:, :]
     return (changes - changes.clamp(before.minimum(after), before.maximum(after))).abs().sum(-1)
 

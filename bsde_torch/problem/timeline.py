@@ -49,6 +49,12 @@ class Timeline:
     #: The methods that change in time.
     varying: tuple[str, ...] = ()
 
+    @property
+    def location_error(self) -> float:
+        """What it may cost Y that the jumps are located only so well."""
+        size = float(np.ptp(self.values, axis=0).sum()) if self.jumps else 0.0
+        return len(self.jumps) * size * self.scale / (_TIMES * _ZOOM**_ZOOMS)
+
     def is_steady(self, dates: Sequence[float]) -> bool:
         """Whether nothing changes in time but at these dates."""
         margin = 2e-6 * dates[-1]
