@@ -6,4 +6,4 @@ width: 64
 depth: 2
 seconds: null  # a time to train for, in the place of iterations
 optimizer: null  # Adam, or a name such as torch.optim.AdamW
-exact_terminal: null  # false draws u to the terminal condition by a penalty, which suits a kink
+exact_terminal: null  # a kink gets a penalty by default, since autograd misses its curvature

@@ -62,6 +62,21 @@ def test_heun_has_no_bias_under_dense_noise_that_depends_on_x():
     assert fine < coarse / 4
 
 
+@pytest.mark.parametrize(
+    ("terminal", "exact"),
+    [
+        (lambda x: x.sum(1), True),
+        (lambda x: (2 * x).sin().prod(1), True),
+        (lambda x: (x.mean(1) - 1).relu(), False),
+        (lambda x: x.amax(1) + x.square().mean(1), False),
+    ],
+)
+def test_heun_keeps_a_kink_out_of_its_network(terminal, exact):
+    paths = batch(toy([0.0] * 3, terminal=terminal), 2, 1024)
+    assert Heun().network(paths).exact_terminal == exact
+    assert Additive().network(paths).exact_terminal
+
+
 def test_a_batch_holds_the_equation_along_its_paths():
     model = toy(
         [0.0, 1.0],

@@ -77,6 +77,12 @@ class Training:
         self.kept = kept = self._stored(like=new) or new
         if self.seconds is not None:
             kept.pace = kept.pace or self._timed(first, other_work, len(counts))
+            if kept.pace[1] > self.seconds / 2:
+                warnings.warn(
+                    f"The work on the paths takes {kept.pace[1]:.2g} of the {self.seconds:g} "
+                    "seconds, which leaves little for training; lower paths, or raise seconds.",
+                    stacklevel=1,
+                )
             affordable = (self.seconds - kept.pace[1]) / kept.pace[0]
             counts = [max(1, round(affordable * count / sum(counts))) for count in counts]
         if any(done > count for done, count in zip(kept.done, counts, strict=False)):

@@ -80,8 +80,14 @@ class PathScheme(TrainedScheme):
                 "or has no gradient; use exact_terminal=false."
             )
         layers = source.method.regressor.layers()
-        exact = self.exact_terminal is not False and source.smooth_terminal
+        exact = self.exact_terminal
+        if exact is None:
+            exact = source.smooth_terminal and self.suits_exact_terminal(paths)
         return Value(layers or Layers([self.width] * self.depth, self.activation), paths, exact)
+
+    def suits_exact_terminal(self, paths: PathBatch) -> bool:
+        """Whether this loss can take Φ, which has a gradient, as a part of u by default."""
+        return True
 
     def evaluate(self, network: nn.Module, paths: PathBatch) -> tuple[Tensor, Tensor]:
         """Y, (N + 1, batch), and Z, (N, batch, q). By default they are u and σ*∇u."""
