@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bsde_torch import events
     from bsde_torch.core.errors import Diverged, InputError, ModelWarning, OutsideFitWarning
+    from bsde_torch.derivatives.sensitivities import sensitivities
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.forward import Box, Gaussian
     from bsde_torch.models import (
@@ -26,7 +27,7 @@ __all__ = [
     "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
     "InputError", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
     "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "estimate", "events",
-    "plot_exercise", "plot_paths", "solve",
+    "plot_exercise", "plot_paths", "sensitivities", "solve",
 ]  # fmt: skip
 
 _HOMES = (
@@ -35,6 +36,7 @@ _HOMES = (
     "forward",
     "solver.solve",
     "estimation.estimate",
+    "derivatives.sensitivities",
     "report.convergence",
     "report.board",
 )

@@ -11,7 +11,7 @@ from bsde_torch.cli.levels import Levels
 
 LAYERS = [
     "core", "events", "problem", "models", "forward", "regressors", "expectations", "schemes",
-    "solver", "estimation", "analysis", "report", "cli",
+    "solver", "estimation", "derivatives", "analysis", "report", "cli",
 ]  # fmt: skip
 
 
