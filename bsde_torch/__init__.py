@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bsde_torch import events
     from bsde_torch.core.errors import Diverged, InputError, ModelWarning, OutsideFitWarning
+    from bsde_torch.derivatives.backward import differentiable_y0
     from bsde_torch.derivatives.sensitivities import sensitivities
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.forward import Box, Gaussian
@@ -26,8 +27,8 @@ __version__ = "0.2.0"
 __all__ = [
     "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
     "InputError", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
-    "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "estimate", "events",
-    "plot_exercise", "plot_paths", "sensitivities", "solve",
+    "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "differentiable_y0",
+    "estimate", "events", "plot_exercise", "plot_paths", "sensitivities", "solve",
 ]  # fmt: skip
 
 _HOMES = (
@@ -37,6 +38,7 @@ _HOMES = (
     "solver.solve",
     "estimation.estimate",
     "derivatives.sensitivities",
+    "derivatives.backward",
     "report.convergence",
     "report.board",
 )

@@ -1,13 +1,17 @@
 """The fits that all derivatives share: those of Y_0, and any finer or larger ones that they need."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.ladder import Ladder, Level
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.regressors.ridge_fit import Effort
-from bsde_torch.solver.solution import Solution, functions_of
+from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
 from bsde_torch.solver.solve import fit
+from bsde_torch.solver.storage import moved
+from bsde_torch.schemes.base import Method
 
 _FEWEST_STATES = 512  # fewer would not span the range of the paths
 
@@ -18,30 +22,42 @@ class Fits:
     def __init__(self, plan: Plan, solutions: dict[int, Solution], seed: int) -> None:
         self._plans: dict[int, Plan | None] = {-1: _with_smaller_fit(plan), 0: plan}
         self._solutions = {(0, steps): solution for steps, solution in solutions.items()}
-        self._seed = seed
+        self._seed, self._levels = seed, dict[tuple[int, int], Level]()
 
-    def has_size(self, size: int) -> bool:
+    def states(self, size: int, ladder: tuple[int, ...]) -> float:
+        """How many a date of such fits has: infinite if too many, and few if they are made."""
         if size not in self._plans:
             smaller = self._plans[size - 1]
             self._plans[size] = smaller and smaller.with_larger_fit()
-        return self._plans[size] is not None
+        if (plan := self._plans[size]) is None:
+            return math.inf
+        return _FEWEST_STATES if (size, ladder[-1]) in self._levels else plan.method.paths
 
     def ladder(self, size: int, ladder: tuple[int, ...]) -> Ladder:
         """In float64 where the device has it, since differences lose digits."""
         plan, seed = self._plans[size], self._seed + size % 2
         assert plan is not None
+        missing = [steps for steps in ladder[::-1] if (size, steps) not in self._levels]
+        if plan.fitted and any((size, steps) not in self._solutions for steps in missing):
+            plan = self._plans[size] = plan.with_terminal_fit(seed)
+        made = side_by_side(partial(self._level, plan, size, seed), missing, plan.method.equation.x0)
+        self._levels |= {(size, level.steps): level for level in made}
+        return Ladder([self._levels[size, steps] for steps in ladder])
+
+    def _level(self, plan: Plan, size: int, seed: int, steps: int) -> Level:
         if not plan.fitted:
-            method = replace(plan.sampled, equation=plan.sampled.equation.in_double())
-            return Ladder([Level(method, steps, None) for steps in ladder])
-        if missing := [steps for steps in ladder[::-1] if (size, steps) not in self._solutions]:
-            ready = self._plans[size] = plan.with_terminal_fit(seed)
+            return Level(_in_double(plan.sampled), steps, None)
+        found = self._solutions.pop((size, steps), None) or fit(plan.method_for(steps), steps, seed)
+        method = _in_double(functions_of(found).method)
+        result = moved(functions_of(found).result, method.equation.x0)
+        return Level(method, steps, DiscreteFunctions(method, steps, result))
 
-            def make(steps: int) -> None:
-                self._solutions[size, steps] = fit(ready.method_for(steps), steps, seed)
 
-            side_by_side(make, missing, plan.method.equation.x0)
-        fitted = [functions_of(self._solutions[size, steps]).in_double() for steps in ladder]
-        return Ladder([Level(one.method, one.steps, one) for one in fitted])
+def _in_double(method: Method) -> Method:
+    equation, shifts = method.equation.in_double(), method.importance
+    if shifts:
+        shifts = replace(shifts, drifts=shifts.drifts.to(equation.x0), chances=shifts.chances.to(equation.x0))
+    return replace(method, equation=equation, importance=shifts)
 
 
 def _with_smaller_fit(plan: Plan) -> Plan:

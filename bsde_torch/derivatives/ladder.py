@@ -8,23 +8,36 @@ Each r_k is a mean over one step, which smooths kinks and discontinuities. Unlik
 `estimate`, this one keeps the graph through X, r and Γ.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, leaf
+from torch.nn.functional import pad
+from bsde_torch.core.normal import normal_cdf, normal_quantile
+from bsde_torch.core.random import Stream
+from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
+from bsde_torch.forward.states import TrainingPaths
+from bsde_torch.problem.discontinuities import Surface
+from bsde_torch.regressors.base import State
+from bsde_torch.regressors.grid import Grid
 from bsde_torch.derivatives.draws import Draws
-from bsde_torch.derivatives.variants import Variant, payoff_of, stretched
-from bsde_torch.expectations import Lattice, Step
-from bsde_torch.expectations.fields import Field, Terminal
+from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
+from bsde_torch.expectations import Formula, Lattice, Step
+from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.steered import Steered
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions
+
+_ZOOMS = 4  # to 10⁻⁴ of a step, since the error of a cut is divided by the bump
+_LAST_PAIRS = 8  # of successors in the last step, where the derivative of Φ may be discontinuous
+_TANGENT_STATES = 512  # a fit's tangent is linear in a few dozen coefficients
 
 
 class _Zero(Field):
@@ -42,6 +55,12 @@ class _Attached(Terminal):
         return self.value(leaf(x)), super().value_and_gradient(x)[1]
 
 
+class _Chain(Chain):
+    def discontinuities(self, k: int) -> Surface | None:
+        surface = super().discontinuities(k)
+        return surface and replace(surface, zooms=_ZOOMS)
+
+
 class Level:
     """`functions` is None where the plan has no use for a fit."""
 
@@ -51,24 +70,60 @@ class Level:
         self.y0, self.z0 = 0.0, self.base.x0.new_zeros(self.base.noise_dim)
         if functions:
             self.y0, self.z0 = functions.result.y0, functions.result.z0
+        self.axis = self.z0[: self.base.noise_dim]
         # A fixed rule would be biased at a kink, and an antithetic pair cuts the graph.
         kind = method.expectation
         self.kind = Step if kind.sparse or not functions else Lattice if kind.exact else kind
         self.points = method.points(steps)
+        #: Whether its fits can follow a parameter.
+        self.has_tangents = bool(functions) and (self.kind is Formula or type(method.regressor) is Grid)
+
+    @cached_property
+    def _states(self) -> dict[int, tuple[Tensor, Tensor]]:
+        """By date, the states at which tangents are fitted, and noise for their successors."""
+        assert self.functions
+        functions, stream = self.functions, Stream(self.base.x0, "tangents", self.steps)
+        if self.kind is Formula:
+            paths, importance = max(_TANGENT_STATES, 4 * self.base.dim), self.method.importance
+            walk = TrainingPaths(functions.chain, paths, ("tangents",), importance=importance)
+            states = {k: x for k, x in walk.backward() if k}
+        else:
+            states = {k: grid_nodes(functions.fits[k].state) for k in range(self.steps - 1, 0, -1)}
+        return {k: (x, functions.chain.noise(k, stream, len(x))) for k, x in states.items()}
+
+    def tangents(self, stencil: Mapping[float, tuple[float, Equation]]) -> dict[int, Tangent]:
+        """By date. The stencil gives each multiple of the bump its weight and its equation."""
+        found: dict[int, Tangent] = {}
+        if not (self.functions and self.has_tangents):
+            return found
+        chains = {multiple: self.chain(equation) for multiple, (_, equation) in stencil.items()}
+        for k, (x, noise) in self._states.items():
+            change, state = torch.zeros_like(x[:, 0]), self.functions.fits[k].state
+            for multiple, (weight, equation) in stencil.items():
+                later = {k + 1: found[k + 1](multiple)} if found else {}
+                following = self._field(k + 1, equation, False, later)
+                change = change + weight * self._step(chains[multiple], k, x, following, noise, False)[1]
+            found[k] = (
+                ridge_tangent(state, x, change, self.method.forward.logs)
+                if self.kind is Formula
+                else grid_tangent(state, change)
+            )
+        return found
 
     def chain(self, equation: Equation) -> Chain:
         grid, own = stretched(self.grid, self.base, equation), self.method.equation
         equation = Steered(equation, own.strongest) if isinstance(own, Steered) else equation
-        return Chain(equation, self.method.forward, grid)
+        return _Chain(equation, self.method.forward, grid)
 
-    def continuation(self, equation: Equation, x: Tensor, noise: Tensor, ratios: Tensor) -> Tensor:
+    def continuation(self, variant: Variant, x: Tensor, noise: Tensor, ratios: Tensor) -> Tensor:
         """ŷ_0 + Σ Γ_k r_k by path, from the states x after the events of time 0."""
+        equation, states = variant.equation, variant.fits.get(self, {})
         chain, rows = self.chain(equation), torch.arange(len(x), device=x.device)
         total = fit = x.new_full((len(x),), self.y0)
         weight = torch.ones_like(total)
         for k in range(self.steps):
-            following, own = self._field(k + 1, equation, x.requires_grad), noise[k, rows]
-            step, target, growth = self._step(chain, k, x, following, own)
+            following, own = self._field(k + 1, equation, x.requires_grad, states), noise[k, rows]
+            step, target, growth = self._step(chain, k, x, following, own, k + 1 < self.steps)
             total = total.index_add(0, rows, weight * ratios[k, rows] * (target - fit))
             if k + 1 == self.steps:
                 break
@@ -83,7 +138,9 @@ class Level:
                 x.register_hook(finite)  # as for a square root at zero
         return total
 
-    def _field(self, k: int, equation: Equation, attached: bool) -> Field:
+    def _field(self, k: int, equation: Equation, attached: bool, states: Mapping[int, State]) -> Field:
+        if self.functions and k in states:
+            return Fitted(self.functions.regressor, states[k])
         own = self.functions.function(k) if self.functions else _Zero()
         if k < self.steps:
             return own
@@ -91,23 +148,24 @@ class Level:
         return (_Attached if attached else Terminal)(equation, fitted)
 
     def _step(
-        self, chain: Chain, k: int, x: Tensor, following: Field, noise: Tensor
+        self, chain: Chain, k: int, x: Tensor, following: Field, noise: Tensor, goes_on: bool
     ) -> tuple[Step, Tensor, Tensor]:
-        """The step from x, its target, and γ_k."""
-        scheme, place = self.method.scheme, Place(k, 0.0)
+        """The step from x, its target, and γ_k if the path `goes_on`."""
+        scheme, place, clean = self.method.scheme, Place(k, 0.0), self.kind.is_noise_free(self.base.dim)
         draws = noise[None] / chain.grid.widths[k] ** 0.5
+        smooth = following.continuous and not chain.equation.events.acts_over(chain.span(k))
+        last = k + 1 == self.steps and (self.kind is Step or (self.kind is Formula and smooth))
+        y, z = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1)
+        if self.functions and k and (last or not clean):
+            y, z, _ = self.functions.at_date(k, x.detach())
+        draws = _spread_along(draws[0], z[:, : self.base.noise_dim]) if last else draws
         draws = torch.cat([draws, -draws]) if self.kind is Step else draws
-        if self.kind.is_noise_free(self.base.dim):
-            step = self.kind(chain, place, x, following, draws, self.points)
-            by_y, by_z = self._slopes(step, step.y_mean, step.z)
-            target = scheme.target(step)
-        else:  # a noisy Z may enter to first order only
-            y, z = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1)
-            if self.functions and k:
-                y, z, _ = self.functions.at_date(k, x.detach())
-            step = self.kind(chain, place, x, following, draws, self.points, z)
-            by_y, by_z = self._slopes(step, y, z)
-            target = scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
+        step = self.kind(chain, place, x, following, draws, self.points, None if clean else z)
+        if clean and not goes_on:
+            return step, scheme.target(step), y
+        by_y, by_z = self._slopes(step, *((step.y_mean, step.z) if clean else (y, z)))
+        # A noisy Z may enter to first order only.
+        target = scheme.target(step) if clean else scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
         return step, target, by_y + dot(by_z, noise[:, : by_z.shape[1]]) / step.h
 
     def _slopes(self, step: Step, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,15 +176,21 @@ class Level:
         return finite(by_y), finite(by_z)
 
 
+def _spread_along(draws: Tensor, z: Tensor) -> Tensor:
+    """Copies of each draw that, with their mirror images, are a stratified sample along z."""
+    z = z.where(z.any(1, keepdim=True), 1.0)
+    unit = pad(finite(z / z.norm(dim=1, keepdim=True)), (0, draws.shape[1] - z.shape[1]))
+    along, strata = dot(draws, unit), torch.arange(_LAST_PAIRS, device=z.device)[:, None]
+    places = normal_quantile((2 * strata + normal_cdf(along)) / (2 * _LAST_PAIRS))
+    return draws + (places - along)[..., None] * unit
+
+
 class Ladder:
     """Levels on common noise. Their numbers of steps divide the last one's."""
 
     def __init__(self, levels: Sequence[Level]) -> None:
         self.levels, self.finest = levels, levels[-1]
-        base, importance = self.finest.base, self.finest.method.importance
-        self._importance = importance and replace(
-            importance, drifts=importance.drifts.to(base.x0), chances=importance.chances.to(base.x0)
-        )
+        base = self.finest.base
         # A choice that is open at all times is made a step later, which has the same limit. Made
         # at once on every level, it would hide that the boundary of finer ones lies elsewhere.
         links = base.events.at(0.0, base.x0[None]).settle(base.x0.new_tensor([self.finest.y0])).links
@@ -138,13 +202,15 @@ class Ladder:
     def values(self, variant: Variant, draws: Draws, x0: Tensor | None = None) -> Iterator[Tensor]:
         """Each level's Y_0 by path. `x0` gives each path a start of its own."""
         equation = variant.equation
-        noise, ratios = draws.along(self.finest.chain(equation), self._importance)
+        if not self.finest.has_tangents:
+            keep_stopping_rules(self.finest.base, equation)
+        noise, ratios = draws.along(self.finest.chain(equation), self.finest.method.importance)
         for level in self.levels:
             passage = equation.events.at(0.0, variant.x0.repeat(draws.paths, 1) if x0 is None else x0)
             y, group = 0 * passage.x[:, 0], self.finest.steps // level.steps
             if not any(self._ends):
                 coarse = noise.unflatten(0, (-1, group)).sum(1)
-                y = level.continuation(equation, passage.x, coarse, ratios[group - 1 :: group])
+                y = level.continuation(variant, passage.x, coarse, ratios[group - 1 :: group])
             links = zip(passage.settle(y).links, self._ends, strict=True)
             for ((_, event, t), x, outcome), ends in reversed(list(links)):
                 y = outcome.of(y) if not event.party else payoff_of(event, t, x) if ends else y

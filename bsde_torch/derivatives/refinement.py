@@ -18,11 +18,12 @@ from bsde_torch.estimation.expansions import Contrast, Weights
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.result import PARTS
 
-_FIRST_PATHS, _PILOT_PATHS = 1024, 256
+_FIRST_PATHS, _PILOT_PATHS = 512, 256
 _MOST_STEPS = 4096  # as for Y_0
 # Of one job: its rows; the numbers in its noise; its rows times steps, if it keeps their graph.
 _MOST_ROWS, _MOST_NOISE, _MOST_ATTACHED = 2048, 2**23, 2**15
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
+_FIT_COST = 8  # of one state at one date, in steps of one path
 _SETTLED = 0.25  # of the tolerance; a noise below that is not worth more paths
 _MOST_LOOKS_AT_ZERO = 5  # that all contain 0, by when the work has grown sixteenfold
 
@@ -73,7 +74,7 @@ class Refinement:
         ladder, at_zero = self._fits.ladder(0, self._plan.ladder), 0
         pilot = Ladder(ladder.levels[len(ladder.levels) // 4 :][:1])
         points = range(_PILOT_PATHS // self._source.replicates)
-        draws = Draws(("pilot", self._seed), range(self._source.replicates), points, self._axis(ladder))
+        draws = Draws(("pilot", self._seed), range(self._source.replicates), points, ladder.finest.axis)
         self._source.prepare(pilot, draws, self._spread)
         while True:
             try:
@@ -100,39 +101,40 @@ class Refinement:
         """On the current fits, from twice the paths each time."""
         plan, source = self._plan, self._source
         ladder = self._fits.ladder(self._size, plan.ladder)
-        used = np.flatnonzero(plan.expansion.limit)
-        rough = None if self._exact else self._fits.ladder(self._size - 1, plan.ladder[used[0] :])
+        compared = max(len(plan.ladder) - 2, 0)
+        rough = None if self._exact else self._fits.ladder(self._size - 1, plan.ladder[compared:][:1])
+        for one in filter(None, (ladder, rough)):
+            source.adapt(one)
         points = range(_FIRST_PATHS // source.replicates)
-        means = gaps = np.zeros((source.replicates, len(plan.ladder), len(source.bias)))
+        means, gaps = (np.zeros((source.replicates, n, len(source.bias))) for n in (len(plan.ladder), 1))
         while True:
-            new, share = self._mean(ladder, points), len(points) / points.stop
-            means = means + share * (new - means)
-            if rough:  # the change from smaller fits stands for the error of these
-                new[:, used] -= self._mean(rough, points)
-                gaps = gaps + share * (new - gaps)
+            # Smaller fits are walked beside the others, whose error the change stands for.
+            new = self._mean(Ladder([*rough.levels, *ladder.levels]) if rough else ladder, points)
+            share = len(points) / points.stop
+            means = means + share * (new[:, bool(rough) :] - means)
+            if rough:
+                gaps = gaps + share * (new[:, [1 + compared]] - new[:, :1] - gaps)
             parts = self._parts(means, gaps)
             if source.tolerance.shares(parts.unclear_fit, parts.value).max() < _SETTLED:
                 rough = None
-            points = range(points.stop, 2 * points.stop)
+            self._paths, points = source.replicates * points.stop, range(points.stop, 2 * points.stop)
             self.price = source.walks * source.replicates * len(points) * sum(plan.ladder)
             yield parts
-
-    def _axis(self, ladder: Ladder):  # type: ignore[no-untyped-def]
-        return ladder.finest.z0[: ladder.finest.base.noise_dim]
 
     def _mean(self, ladder: Ladder, points: range) -> np.ndarray:
         source, finest = self._source, ladder.finest
         rows = min(_MOST_ROWS, finest.base.chunk, _MOST_NOISE // (finest.steps * len(finest.z0)))
         rows = min(rows, _MOST_ATTACHED // finest.steps) if source.attached else rows
-        together = 1 if source.apart else source.replicates // 2
+        together = 1 if source.apart else source.replicates
+        # At least two jobs, unless they would be too small to hide Python's cost.
+        rows = min(rows, max(_FIRST_PATHS, source.replicates * len(points) // 2))
         size = min(len(points), 2 ** int(math.log2(max(rows // together, 1))))
         # New paths for new fits: the old ones chose them, and would bias them.
         keys = ("derivatives", self._seed, self._plan.ladder, self._size)
-        axis = self._axis(self._fits.ladder(self._size, self._plan.ladder[-1:]))
 
         def work(job: tuple[int, int]) -> np.ndarray:
             first, start = job
-            draws = Draws(keys, range(first, first + together), range(start, start + size), axis)
+            draws = Draws(keys, range(first, first + together), range(start, start + size), finest.axis)
             return source.sample(ladder, draws)
 
         jobs = [(first, s) for s in points[::size] for first in range(0, source.replicates, together)]
@@ -156,7 +158,7 @@ class Refinement:
             expansion = nominal.as_shown(partial(contrast, entry))
             value, error = moments(expansion.limit)[entry]
             bias = expansion.bias(partial(contrast, entry), abs(value) + least)
-            fit = contrast(entry, expansion.limit, True)
+            fit = contrast(entry, (1.0,), True)
             rows.append((value, quantile * error, *bias, fit.clear, fit.size - fit.clear))
         return _Parts(*np.array(rows).T)
 
@@ -192,9 +194,13 @@ class Refinement:
         if self._hidden >= 1 and shares(self.best.half_width).max() < 2 * self._hidden:
             return False
         if reach(parts.extrapolation + parts.fit).max() <= _FLOOR_SHARE:
-            return None
+            due = self._paths * shares(parts.sampling).max() ** 2 * self._source.walks
+            if due < _FIT_COST * self._fits.states(self._size + 1, plan.ladder):
+                return None
+            self._size += 1
+            return True
         if shares(parts.fit).max() >= shares(parts.extrapolation).max() or plan.single:
-            if self._fits.has_size(self._size + 1):
+            if math.isfinite(self._fits.states(self._size + 1, plan.ladder)):
                 self._size += 1
                 return True
             if plan.single:

@@ -27,7 +27,7 @@ from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
 
 # Of the spread of X. A second difference divides its noise by both, so it takes the longer one.
-_GRADIENT_BUMP, _HESSIAN_BUMP = 0.05, 0.2
+_GRADIENT_BUMP, _HESSIAN_BUMP = 0.1, 0.2
 _GRADIENT, _HESSIAN = "the gradient", "the Hessian"  # which no keyword can be
 
 

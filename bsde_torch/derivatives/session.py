@@ -29,13 +29,14 @@ from bsde_torch.estimation.search import Search
 from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import BESIDE, FBSDE
+from bsde_torch.problem.copies import snapshot
 from bsde_torch.problem.equation import Equation, Traits
 from bsde_torch.problem.gradients import typical_states
 from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 
 #: Of a parameter's size. Shorter bumps leave more noise at discontinuities.
-FIRST_BUMP = 1e-2
+FIRST_BUMP = 0.05
 #: A derivative counts as at least this share of Y_0 over the size of its parameter.
 LEAST = 0.1
 _SHARE_OF_Y0 = 0.5  # of the time, at most
@@ -70,7 +71,7 @@ class Session:
         self._cancelled = float(min(paid.relu().mean(), (-paid).relu().mean()))
 
     def variant(self, name: str, offsets: np.ndarray) -> Variant:
-        return variant_of(self.base, self.family.model({name: offsets}))
+        return variant_of(self.base, snapshot(self.family.model({name: offsets})))
 
     def tolerance(self, units: np.ndarray) -> Tolerance:
         """For the derivative in entries of these sizes, as if Y_0 were 1."""
@@ -85,12 +86,13 @@ class Session:
         base, weights = self.base, Stream(self.base.x0, "nearby").uniform
         # Each by another share, so that entries that were equal are no longer.
         offsets = {n: one * (1 + to_numpy(weights(len(one)))) / 2 for n, one in offsets.items()}
-        self._moved_times = [n for n, one in offsets.items() if knots(self.variant(n, one).equation) != knots(base)]
+        moved = {name: knots(self.variant(name, one).equation) for name, one in offsets.items()}
+        self._moved_times = [name for name in moved if moved[name] != knots(base)]
         offsets = {name: one for name, one in offsets.items() if name not in self._moved_times}
         if not offsets:
             return
         model, own = self.family.model(offsets), base.traits
-        self._nearby, near = variant_of(base, model), self._traits(model)
+        self._nearby, near = variant_of(base, snapshot(model)), self._traits(model)
         if self._undeclared(near.timeline.jumps):
             for name, one in offsets.items():
                 self._refuse_moved_times(name, self._undeclared(self._traits(self.family.model({name: one})).timeline.jumps))
@@ -171,7 +173,7 @@ class Session:
         """The cheapest look comes next, so a hard derivative does not starve the others."""
         plan, size = self.plan, self.size
         spread = terminal_law(plan.sampled.chain(plan.coarsest)).spread
-        spread = min(spread or size, size or spread)
+        spread = min(spread or size, size or spread) or math.inf
         for source in sources.values():
             source.tolerance = source.tolerance._replace(least=size * source.tolerance.least)
         begin = partial(Refinement, plan=plan, fits=self._fits, seed=self.seed, spread=spread)

@@ -71,9 +71,10 @@ class Readings:
             if equation.has_exact_step:
                 yield partial(equation.exact_step, t, h=h / 2, dw=(h / 2) ** 0.5 * self._dw)
 
-    def __call__(self, equation: Equation, x: Tensor) -> Tensor:
-        """Of shape (functions, states)."""
+    def __call__(self, equation: Equation, x: Tensor, x0: Tensor | None = None) -> Tensor:
+        """Of shape (functions, states). The start counts as one more function, if it is given."""
         values = [function(x).reshape(len(x), -1) for function in self._functions(equation)]
+        values += [] if x0 is None else [x0.expand(len(x), -1)]
         return torch.stack([v @ (2 + torch.arange(v.shape[1], device=v.device).to(v).sin()) for v in values])
 
     def agree(self, slope: Tensor, ahead: Tensor, behind: Tensor) -> bool:
@@ -83,11 +84,14 @@ class Readings:
         wrong = ((slope - change).abs() > slack) & change.isfinite()
         return bool((wrong.sum(1) <= (change.abs() > slack).sum(1) // _MOST_TIMES).all())
 
-    def along(self, values: Tensor, inputs: Tensor, direction: Tensor) -> Tensor:
-        """The derivative of the values in that direction, by autograd."""
+    def along(self, values: Tensor, inputs: Tensor, direction: Tensor) -> Tensor | None:
+        """The derivative of the values in that direction; None if autograd finds no way there."""
         cotangent = leaf(torch.zeros_like(values))
-        pulled = grad_of_sum(finite(values) * cotangent, inputs, keep_graph=True)
-        return finite(grad_of_sum(finite(pulled) * direction, cotangent, keep_graph=True)).detach()
+        try:
+            (pulled,) = torch.autograd.grad(values, inputs, cotangent, create_graph=True)
+            return grad_of_sum(pulled * direction, cotangent, keep_graph=True).detach()
+        except RuntimeError:
+            return None
 
     def reach_the_state(self) -> bool:
         """Whether autograd sees all that the functions do with x."""
@@ -95,6 +99,6 @@ class Readings:
         step = STEPS[x.dtype] * Stream(x, "readings", "x").normal(*x.shape) * self.x.std(0)
         try:
             slope = self.along(self(base, x), x, step)
-            return self.agree(slope, self(base, self.x + step), self(base, self.x - step))
+            return slope is not None and self.agree(slope, self(base, self.x + step), self(base, self.x - step))
         except RuntimeError:  # the model refuses autograd
             return False

@@ -1,5 +1,6 @@
 """Ways to sample a derivative of the corrected values: by differences, or by autograd."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from bsde_torch.core.calculus import finite, grad_of_sum, leaf
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.derivatives.draws import Draws
-from bsde_torch.derivatives.ladder import Ladder
+from bsde_torch.derivatives.ladder import Ladder, Level
+from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.variants import Variant
 
 #: Means of some quantities under a variant, of shape (replicates, levels, quantities).
@@ -20,9 +22,10 @@ Reading = Callable[[Variant, Ladder, Draws], np.ndarray]
 
 #: Multiples of the bump and their weights: central, or one-sided at the edge of a range.
 _STENCILS = ({1: 0.5, -1: -0.5}, {1: 2.0, 2: -0.5, 0: -1.5}, {-1: -2.0, -2: 0.5, 0: 1.5})
-_SHRINKAGE, _MOST_SHRINKS = 4, 8
+_SHORTER = (1, 4, 16, 256)  # divisors of the first bump that are tried where a model is refused
+_MOST_TRIES, _MOST_EXCESS = 8, 32.0  # by then a bump is near the rounding of its parameter
 _TRUNCATION_SHARE = 0.1  # of the tolerance
-_MOST_CHANGE = 0.1  # of Y; a longer bump might step over all that happens
+_MOST_CHANGE = 0.06  # of Y; a longer bump might step over all that happens
 _AUTOGRAD_WALKS = 3  # the cost of a walk with its backward pass
 
 
@@ -54,6 +57,9 @@ class Source:
 
     def prepare(self, ladder: Ladder, draws: Draws, spread: float) -> None:
         """Take a look at a cheap level. `spread` is the size of what happens to Y."""
+
+    def adapt(self, ladder: Ladder) -> None:
+        """Get ready to sample these levels."""
 
     def sample(self, ladder: Ladder, draws: Draws) -> np.ndarray:
         """Of shape (replicates, levels, entries)."""
@@ -103,7 +109,7 @@ class Differences(Source):
         super().__init__(tolerance)
         self.walks, self.attached = 2 * len(bumps) * walks, reading is gradients
         self._name, self._reading, self._move = name, reading, move
-        self._variant = cache(self._moved)
+        self._variant, self._moved_fits = cache(self._moved), set[tuple[Level, int, float]]()
         # Powers of two are added without rounding, even to a float32.
         self.bumps = np.exp2(np.floor(np.log2(bumps)))
         self._stencils = [self._stencil(entry) for entry in range(len(bumps))]
@@ -115,7 +121,7 @@ class Differences(Source):
         """The first for which there are models, also at twice the bump. Central ones come first."""
         cause: Exception | None = None
         for stencil in _STENCILS:
-            for bump in self.bumps[entry] / float(_SHRINKAGE) ** np.arange(_MOST_SHRINKS // 2):
+            for bump in self.bumps[entry] / np.array(_SHORTER):
                 try:
                     for multiple in {*stencil, *(2 * m for m in stencil)}:
                         self._variant(entry, multiple * bump)
@@ -133,30 +139,57 @@ class Differences(Source):
         """One for each entry, at which there is a model."""
         return self.bumps * [next(iter(stencil)) for stencil in self._stencils]
 
+    def adapt(self, ladder: Ladder) -> None:
+        jobs = [(level, entry) for level in ladder.levels[::-1] for entry in range(len(self.bumps))]
+        side_by_side(lambda job: self._move_fits(*job), jobs, ladder.finest.z0)
+
+    def _move_fits(self, level: Level, entry: int, multiples: Sequence[int] = (1,)) -> None:
+        """Give the entry's variants, at these multiples of its bump, fits that suit them."""
+        at, stencil = partial(self._variant, entry), self._stencils[entry]
+        bump, first = self.bumps[entry], next(iter(stencil))
+        if at(first * bump).equation.original is level.base.original or (level, entry, bump) in self._moved_fits:
+            return
+        tangents = level.tangents({m: (weight, at(m * bump).equation) for m, weight in stencil.items()})
+        for m in {m * times for m in stencil for times in multiples} - {0}:
+            at(m * bump).fits[level] = {k: tangent(m) for k, tangent in tangents.items()}
+        self._moved_fits.add((level, entry, bump))
+
     def _difference(self, read: Callable[[Variant], np.ndarray], entry: int, bump: float) -> np.ndarray:
         terms = self._stencils[entry].items()
         return sum(weight / bump * read(self._variant(entry, m * bump)) for m, weight in terms)  # type: ignore[return-value]
 
     def sample(self, ladder: Ladder, draws: Draws, shift: Tensor | float = 0.0) -> np.ndarray:
         def read(variant: Variant) -> np.ndarray:
-            return self._reading(Variant(variant.equation, variant.x0 + shift), ladder, draws)
+            return self._reading(Variant(variant.equation, variant.x0 + shift, variant.fits), ladder, draws)
 
         return np.concatenate([self._difference(read, *pair) for pair in enumerate(self.bumps)], -1)
 
     def prepare(self, ladder: Ladder, draws: Draws, spread: float) -> None:
-        """Shrink each bump until doubling it changes little, which bounds the truncation error."""
+        """Shrink each bump until it changes Y little, and doubling it changes the result little."""
         read = cache(partial(self._reading, ladder=ladder, draws=draws))
         level = read if self._reading is values else cache(partial(values, ladder=ladder, draws=draws))
         centre, bias = level(self._variant(0, 0.0)).mean(), self.bias.reshape(len(self.bumps), -1)
         rounding = ladder.finest.steps * torch.finfo(draws.z.dtype).eps * abs(centre)
         for entry, least in enumerate(self.tolerance.least.reshape(bias.shape)):
-            for shrinks in range(_MOST_SHRINKS):
-                bump = self.bumps[entry] = self.bumps[entry] / (_SHRINKAGE if shrinks else 1)
+            tolerance, excess, bias[entry] = self.tolerance._replace(least=least), 1.0, math.inf
+            for _ in range(_MOST_TRIES):
+                bump = self.bumps[entry] = self.bumps[entry] / 2 ** math.ceil(math.log2(excess))
+                self._move_fits(ladder.finest, entry, (1, 2))
+                ends = (level(self._variant(entry, m * bump)).mean() for m in self._stencils[entry])
+                excess = _bounded(max(abs(end - centre) for end in ends), _MOST_CHANGE * spread)
+                if excess > 1:
+                    continue
                 short, long = (self._difference(read, entry, b)[:, 0] for b in (bump, 2 * bump))
-                gaps = (long - short) / 3
-                clear = np.abs(gaps.mean(0)) - 2 * gaps.std(0, ddof=1) / len(gaps) ** 0.5
-                bias[entry] = clear.clip(min=0) + rounding / bump * (self._reading is values)
-                shares = self.tolerance._replace(least=least).shares(clear, short.mean(0))
-                change = abs(level(self._variant(entry, self.offsets()[entry])).mean() - centre)
-                if shares.max() <= _TRUNCATION_SHARE and change <= _MOST_CHANGE * spread:
+                gaps = (long - short) / 3  # the error is quadratic in the bump
+                size, noise = np.abs(gaps.mean(0)), 2 * gaps.std(0, ddof=1) / len(gaps) ** 0.5
+                most = _TRUNCATION_SHARE / tolerance.shares(np.ones_like(size), short.mean(0))
+                bias[entry] = np.maximum(size - noise, np.minimum(size + noise, most))
+                excess = _bounded((bias[entry] / most).max(), 1.0) ** 0.5
+                bias[entry] += rounding / bump * (self._reading is values)
+                if excess <= 1:
                     break
+
+
+def _bounded(size: float, most: float) -> float:
+    """By how much a size exceeds the most that it may be; much, if it is NaN."""
+    return 1.0 if size <= most else size / most if size < _MOST_EXCESS * most else _MOST_EXCESS

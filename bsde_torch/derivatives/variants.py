@@ -1,6 +1,6 @@
 """Equations near the one that was fitted, on which its fits, dates and stopping rules are used."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,11 +11,11 @@ from bsde_torch.core.errors import InputError
 from bsde_torch.events.base import Event, Outcome
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.copies import snapshot
 from bsde_torch.problem.equation import Equation, equation_of
 from bsde_torch.problem.gradients import typical_states
 from bsde_torch.problem.jumps import has_jump
 from bsde_torch.problem.probe import check_model
+from bsde_torch.regressors.base import State
 
 _ABRUPT = 0.1  # a relative change of a payoff, beyond which its discontinuity has passed the state
 
@@ -26,6 +26,8 @@ class Variant:
 
     equation: Equation
     x0: Tensor
+    #: By level and date, the states of any fits that have been moved to suit it.
+    fits: dict[object, dict[int, State]] = field(default_factory=dict)
 
 
 def knots(equation: Equation) -> tuple[float, ...]:
@@ -40,21 +42,24 @@ def stretched(grid: TimeGrid, base: Equation, other: Equation) -> TimeGrid:
     return TimeGrid(*(tuple(v.tolist()) for v in (dates, np.diff(dates))), tuple(map(tuple, clocks)))  # type: ignore[call-arg]
 
 
-def variant_of(base: Equation, model: FBSDE, freeze: bool = True) -> Variant:
+def variant_of(base: Equation, model: FBSDE) -> Variant:
     """The model is taken to have the structure of `base`, so it is not probed again."""
     check_model(model)
     traits = replace(base.traits, copying=frozenset(model._user_methods))
-    other = equation_of(snapshot(model) if freeze else model, traits, base.x0.device, base.x0.dtype)
+    other = equation_of(model, traits, base.x0.device, base.x0.dtype)
     if _layout(other) != _layout(base):
         raise InputError("it changes the dimension, the events or the number of dates")
-    x = typical_states(base)
+    return Variant(other, other.x0)
+
+
+def keep_stopping_rules(base: Equation, other: Equation) -> None:
+    """Make the other equation stop where `base` does, for use with fits that cannot follow it."""
     for own, event in zip(base.events, other.events, strict=True):
-        if event.party:
+        if event.party and other.original is not base.original and "outcome" not in vars(event):
             t = own.times[-1] if own.times else base.horizon / 2
-            abrupt = has_jump(partial(payoff_of, own, t), x)
+            abrupt = has_jump(partial(payoff_of, own, t), typical_states(base))
             clock = partial(np.interp, xp=knots(other), fp=knots(base))
             vars(event)["outcome"] = partial(_by_fitted_rule, own, event, clock, abrupt)
-    return Variant(other, other.x0)
 
 
 def _layout(equation: Equation) -> list[object]:

@@ -61,7 +61,7 @@ def _cuts(law: Gaussian, across: Tensor, unit: Tensor, surface: Surface) -> Tens
         return cuts
     start, pace = starts[cells[at]].to(centre), pace[row]
     left = centre[line, row] + start[:, None] * pace
-    cut = start + width * located(surface.function, left, left + width * pace, 8, 2)[0]
+    cut = start + width * located(surface.function, left, left + width * pace, 8, surface.zooms)[0]
     if middle.requires_grad:  # to first order, the cut stays on the tangent plane
         point = middle[line, row] + cut[:, None] * stride[row]
         normal = surface.normal_near(point.detach())

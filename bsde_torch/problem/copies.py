@@ -15,6 +15,8 @@ from torch.nn.utils.parametrizations import _SpectralNorm
 from bsde_torch.core.devices import moved_to
 
 _MODULE_STORES = ("_buffers", "_parameters", "_modules")
+#: A tensor with this attribute stays connected to its placed copy, for derivatives in it.
+KEEPS_GRAPH = "_bsde_keeps_graph"
 
 
 class _Copier:
@@ -36,7 +38,7 @@ class _Copier:
 
     def _copied(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            return self._move(value.detach())
+            return self._move(value)
         if isinstance(value, torch.jit.ScriptModule):
             with torch.no_grad():
                 return copy.deepcopy(value)._apply(self._move)
@@ -114,6 +116,7 @@ def placed(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
     """A copy of a module on a device and dtype. Other objects that it holds are shared."""
 
     def move(value: Tensor) -> Tensor:
+        value = value if getattr(value, KEEPS_GRAPH, False) else value.detach()
         return moved_to(value, device, dtype if value.is_floating_point() else value.dtype, True)
 
     return _Copier(move, objects=False)(module)
@@ -122,4 +125,9 @@ def placed(module: Any, device: torch.device, dtype: torch.dtype) -> Any:
 def snapshot(module: Any, objects: bool = True) -> Any:
     """A copy of a module as it is, and of the `objects` that it holds, such as dataclasses."""
     storages: dict[int, Any] = {}  # `deepcopy` keeps views of one tensor as views of one copy
-    return _Copier(lambda value: copy.deepcopy(value, storages), objects)(module)
+    return _Copier(lambda value: copy.deepcopy(value.detach(), storages), objects)(module)
+
+
+def substituted(module: Any, substitute: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of a module and of its objects, with a substitute for each tensor in them."""
+    return _Copier(substitute, objects=True)(module)

@@ -55,6 +55,8 @@ class Surface:
     #: Of the coordinates, and of the function.
     spread: Tensor
     least: float
+    #: How often a cut's cell is divided in eight.
+    zooms: int = 2
 
     def of(self, function: RowFunction, like: Tensor) -> "Surface":
         """For the same function in another dtype."""

@@ -1,0 +1,235 @@
+"""`differentiable_y0`: Y_0 as a tensor whose `backward` reaches the model's parameters."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bsde_torch.core.calculus import leaf
+from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
+from bsde_torch.core.errors import Diverged, ModelWarning
+from bsde_torch.core.random import Stream
+from bsde_torch.derivatives.draws import Draws
+from bsde_torch.derivatives.ladder import Ladder
+from bsde_torch.derivatives.parameters import Family
+from bsde_torch.derivatives.session import FIRST_BUMP, LEAST, Session
+from bsde_torch.derivatives.smoothness import (
+    FEW,
+    STEPS,
+    Readings,
+    follows_discontinuities,
+    is_continuous,
+)
+from bsde_torch.derivatives.sources import Source, Tolerance
+from bsde_torch.derivatives.variants import Variant, variant_of
+from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.copies import KEEPS_GRAPH, substituted
+from bsde_torch.problem.probe import check_model
+from bsde_torch.regressors.base import Regressor
+
+
+def differentiable_y0(
+    model: FBSDE,
+    rtol: float = 1e-2,
+    atol: float = 0.0,
+    *,
+    max_seconds: float = 600.0,
+    seed: int = 0,
+    forward: ForwardStep | None = None,
+    regressor: Regressor | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """Y_0 of the continuous equation, as a 0-d tensor that can be differentiated once.
+
+    The gradient is in every tensor of the model that requires one. It is found in this call, to
+    rtol of its length for each tensor, so the result holds no paths. The arguments are those of
+    `estimate`. A `RuntimeWarning` says if the tolerance was not met in time.
+
+    Raises:
+        InputError: For a wrong model or setting, or a `CoupledFBSDE`.
+        Diverged: If Y_0 or its gradient has no interval at all.
+    """
+    check_model(model)
+    wanted = _trainable(model) if torch.is_grad_enabled() else {}
+    with own_numerics():
+        family = _family(model, wanted)
+        session = Session(family, rtol, atol, max_seconds, seed, device, dtype)
+        session.allow_for({name: _bump(family, name, FIRST_BUMP) for name in wanted})
+        estimate = session.estimate(forward, regressor)
+        if not math.isfinite(estimate.half_width):
+            raise Diverged(f"Y_0 has no interval. {estimate.reason}")
+        sources = _sources(session, model, wanted) if wanted else {}
+        looks = session.differentiate({", ".join(names): one for names, one in sources.items()})
+    if not estimate.converged:
+        warnings.warn(f"Y_0 missed its tolerance. {estimate.reason}", RuntimeWarning, 2)
+    gradients = {}
+    for names, (label, look) in zip(sources, looks.items(), strict=True):
+        if not np.isfinite(look.half_width).all():
+            raise Diverged(f"The gradient in {label} has no interval. {look.reason}")
+        if look.reason:
+            message = f"The gradient in {label} missed its tolerance. {look.reason}"
+            warnings.warn(message, RuntimeWarning, 2)
+        parts = torch.from_numpy(look.value).split([wanted[name].numel() for name in names])
+        gradients |= dict(zip(names, parts, strict=True))
+    slopes = [moved_like(gradients[name], one).view(one.shape) for name, one in wanted.items()]
+    y0 = session.base.x0.new_tensor(estimate.y0).to(model.x0.device)
+    return _WithGradient.apply(y0, slopes, *wanted.values())
+
+
+class _WithGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, y0: Tensor, slopes: list[Tensor], *parameters: Tensor) -> Tensor:
+        ctx.save_for_backward(*slopes)
+        return y0.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *(moved_like(outer, slope) * slope for slope in ctx.saved_tensors)
+
+
+def _trainable(model: FBSDE) -> dict[str, Tensor]:
+    """The tensors anywhere in the model that require a gradient, with their names if they have any."""
+    found: list[Tensor] = []
+
+    def note(value: Tensor) -> Tensor:
+        found.extend([value] * (value.requires_grad and value.numel() > 0))
+        return value
+
+    substituted(model, note)
+    named = [*vars(model).items(), *model.named_buffers(), *model.named_parameters()]
+    names = {id(value): name for name, value in named}
+    return {names.get(id(one), f"tensor {i + 1}"): one for i, one in enumerate(found)}
+
+
+def _with(model: FBSDE, wanted: dict[str, Tensor], values: dict[str, Tensor]) -> FBSDE:
+    """A copy of the model, with these values in the place of the wanted tensors."""
+    others = {id(wanted[name]): value for name, value in values.items()}
+    return substituted(model, lambda value: others.get(id(value), value.detach()))
+
+
+def _family(model: FBSDE, wanted: dict[str, Tensor]) -> Family:
+    def make(values: dict[str, Tensor]) -> FBSDE:
+        return _with(model, wanted, values)
+
+    return Family(make, {name: one.detach() for name, one in wanted.items()})
+
+
+def _bump(family: Family, name: str, share: float) -> np.ndarray:
+    """Of every entry, in a random direction."""
+    units = family.units(name)
+    signs = Stream(torch.zeros((), device="cpu"), "bump", name).normal(len(units)).sign()
+    return share * units * to_numpy(signs)
+
+
+def _sources(session: Session, model: FBSDE, wanted: dict[str, Tensor]) -> dict[tuple[str, ...], Source]:
+    """Autograd for all the tensors for which it is right, and differences for each of the others."""
+    base, family, readings = session.base, session.family, Readings(session.base)
+
+    def read(values: dict[str, Tensor]) -> Tensor:
+        variant = variant_of(base, _with(model, wanted, values))
+        return readings(variant.equation, leaf(readings.x), variant.x0)
+
+    leaves = {name: leaf(moved_like(one, base.x0)) for name, one in wanted.items()}
+    for one in leaves.values():
+        setattr(one, KEEPS_GRAPH, True)
+    continuous, sound, by_autograd = is_continuous(base), readings.reach_the_state(), []
+    attached, fixed = read(leaves), {name: one.detach() for name, one in leaves.items()}
+    _warn_of_outside_tensors(base.name, attached, [*leaves.values()])
+    sources: dict[tuple[str, ...], Source] = {}
+    for name, one in leaves.items():
+        step = moved_like(torch.from_numpy(_bump(family, name, STEPS[one.dtype])), one).view(one.shape)
+        ahead, behind, far = (read(fixed | {name: fixed[name] + m * step}).detach() for m in (1, -1, FIRST_BUMP / STEPS[one.dtype]))
+        slope = readings.along(attached, one, step)
+        changed = (far != attached).logical_and(far.isfinite()).any(1)
+        if slope is None and not changed.any():
+            _warn_if_unused(base.name, name, wanted)
+        # It may move a discontinuity of the contract, which autograd would not see.
+        many = one.numel() > FEW or len(leaves) > FEW // 4
+        smooth = continuous or (many and follows_discontinuities(session.plan) and not changed[: readings.contract].any())
+        if sound and smooth and slope is not None and readings.agree(slope, ahead, behind):
+            by_autograd.append(name)
+        else:
+            sources[name,] = session.differences(name)
+    if by_autograd:
+        variant = variant_of(base, _with(model, wanted, fixed | {n: leaves[n] for n in by_autograd}))
+        sources[tuple(by_autograd)] = _Autograd(session, variant, [leaves[n] for n in by_autograd])
+    return sources
+
+
+def _warn_if_unused(model: str, name: str, wanted: dict[str, Tensor]) -> None:
+    """Unless the model holds a tensor that was computed from it, which passes the gradient on."""
+    if not any(wanted[name] is end for one in wanted.values() for end in _ends(one)):
+        warnings.warn(
+            f"No method of {model} reads {name}, so its gradient is zero. If __init__ turns it into "
+            "a float or passes it as x0, use it in the methods instead, assign it to self.x0, or "
+            "call `sensitivities`.",
+            ModelWarning,
+            stacklevel=4,
+        )
+
+
+def _warn_of_outside_tensors(model: str, readings: Tensor, own: Sequence[Tensor]) -> None:
+    states = readings.shape[1]
+    for end in _ends(readings):
+        if not any(end is one for one in own) and not (end.ndim == 2 and len(end) == states):
+            warnings.warn(
+                f"{model} reads a tensor of shape {tuple(end.shape)} that requires a gradient and "
+                "is not an attribute of it. That tensor gets none; make it an attribute.",
+                ModelWarning,
+                stacklevel=4,
+            )
+            return
+
+
+def _ends(value: Tensor) -> list[Tensor]:
+    """The leaves of the graph behind a tensor."""
+    seen: set[Any] = set()
+    waiting: list[Any] = [value.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]
+
+
+class _ByLength(NamedTuple):
+    """A `Tolerance` on the length of each tensor's gradient, whose entries have these `starts`."""
+
+    atol: float
+    rtol: float
+    least: np.ndarray
+    starts: np.ndarray
+
+    def shares(self, widths: np.ndarray, value: np.ndarray) -> np.ndarray:
+        counts = np.diff(self.starts, append=len(value))
+        widths, value = (np.sqrt(np.add.reduceat(v**2, self.starts) / counts).repeat(counts) for v in (widths, value))
+        return Tolerance(*self[:3]).shares(widths, value)
+
+
+class _Autograd(Source):
+    """One backward pass gives all entries, but only their sum over the paths."""
+
+    replicates, apart = 8, True
+
+    def __init__(self, session: Session, variant: Variant, leaves: list[Tensor]) -> None:
+        counts = [one.numel() for one in leaves]
+        # The change of Y_0 as a whole tensor is scaled, shared among its entries.
+        units = [(float(one.detach().norm()) or 1.0) * one.numel() ** 0.5 for one in leaves]
+        least, starts = LEAST / np.repeat(units, counts), np.cumsum([0, *counts[:-1]])
+        super().__init__(_ByLength(session.atol, session.rtol, least, starts))  # type: ignore[arg-type]
+        self._variant, self._leaves = variant, leaves
+
+    def sample(self, ladder: Ladder, draws: Draws) -> np.ndarray:
+        # The start has a graph, since a model's methods keep theirs only if an argument has one.
+        x0, rows = self._variant.x0 + leaf(self._variant.x0.new_zeros(draws.paths, 1)), []
+        for y in ladder.values(self._variant, draws, x0):
+            slopes = torch.autograd.grad(y.mean(), self._leaves, materialize_grads=True)
+            rows.append(torch.cat([slope.flatten() for slope in slopes]))
+        return to_numpy(torch.stack(rows))[None]
