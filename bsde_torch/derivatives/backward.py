@@ -68,7 +68,7 @@ def differentiable_y0(
         looks = session.differentiate({", ".join(names): one for names, one in sources.items()})
     if not estimate.converged:
         warnings.warn(f"Y_0 missed its tolerance. {estimate.reason}", RuntimeWarning, 2)
-    gradients = {}
+    gradients: dict[str, Tensor] = {}
     for names, (label, look) in zip(sources, looks.items(), strict=True):
         if not np.isfinite(look.half_width).all():
             raise Diverged(f"The gradient in {label} has no interval. {look.reason}")
@@ -95,7 +95,7 @@ class _WithGradient(torch.autograd.Function):
 
 
 def _trainable(model: FBSDE) -> dict[str, Tensor]:
-    """The tensors anywhere in the model that require a gradient, with their names if they have any."""
+    """The tensors anywhere in the model that require a gradient, by name."""
     found: list[Tensor] = []
 
     def note(value: Tensor) -> Tensor:
@@ -128,8 +128,10 @@ def _bump(family: Family, name: str, share: float) -> np.ndarray:
     return share * units * to_numpy(signs)
 
 
-def _sources(session: Session, model: FBSDE, wanted: dict[str, Tensor]) -> dict[tuple[str, ...], Source]:
-    """Autograd for all the tensors for which it is right, and differences for each of the others."""
+def _sources(
+    session: Session, model: FBSDE, wanted: dict[str, Tensor]
+) -> dict[tuple[str, ...], Source]:
+    """Autograd for all the tensors for which it is right, and differences for each other one."""
     base, family, readings = session.base, session.family, Readings(session.base)
 
     def read(values: dict[str, Tensor]) -> Tensor:
@@ -144,21 +146,32 @@ def _sources(session: Session, model: FBSDE, wanted: dict[str, Tensor]) -> dict[
     _warn_of_outside_tensors(base.name, attached, [*leaves.values()])
     sources: dict[tuple[str, ...], Source] = {}
     for name, one in leaves.items():
-        step = moved_like(torch.from_numpy(_bump(family, name, STEPS[one.dtype])), one).view(one.shape)
-        ahead, behind, far = (read(fixed | {name: fixed[name] + m * step}).detach() for m in (1, -1, FIRST_BUMP / STEPS[one.dtype]))
+        step = moved_like(torch.from_numpy(_bump(family, name, STEPS[one.dtype])), one).view(
+            one.shape
+        )
+        ahead, behind, far = (
+            read(fixed | {name: fixed[name] + m * step}).detach()
+            for m in (1, -1, FIRST_BUMP / STEPS[one.dtype])
+        )
         slope = readings.along(attached, one, step)
         changed = (far != attached).logical_and(far.isfinite()).any(1)
         if slope is None and not changed.any():
             _warn_if_unused(base.name, name, wanted)
         # It may move a discontinuity of the contract, which autograd would not see.
         many = one.numel() > FEW or len(leaves) > FEW // 4
-        smooth = continuous or (many and follows_discontinuities(session.plan) and not changed[: readings.contract].any())
+        smooth = continuous or (
+            many
+            and follows_discontinuities(session.plan)
+            and not changed[: readings.contract].any()
+        )
         if sound and smooth and slope is not None and readings.agree(slope, ahead, behind):
             by_autograd.append(name)
         else:
             sources[name,] = session.differences(name)
     if by_autograd:
-        variant = variant_of(base, _with(model, wanted, fixed | {n: leaves[n] for n in by_autograd}))
+        variant = variant_of(
+            base, _with(model, wanted, fixed | {n: leaves[n] for n in by_autograd})
+        )
         sources[tuple(by_autograd)] = _Autograd(session, variant, [leaves[n] for n in by_autograd])
     return sources
 
@@ -167,9 +180,9 @@ def _warn_if_unused(model: str, name: str, wanted: dict[str, Tensor]) -> None:
     """Unless the model holds a tensor that was computed from it, which passes the gradient on."""
     if not any(wanted[name] is end for one in wanted.values() for end in _ends(one)):
         warnings.warn(
-            f"No method of {model} reads {name}, so its gradient is zero. If __init__ turns it into "
-            "a float or passes it as x0, use it in the methods instead, assign it to self.x0, or "
-            "call `sensitivities`.",
+            f"No method of {model} reads {name}, so its gradient is zero. If __init__ turns it "
+            "into a float or passes it as x0, use it in the methods instead, assign it to self.x0, "
+            "or call `sensitivities`.",
             ModelWarning,
             stacklevel=4,
         )
@@ -209,7 +222,10 @@ class _ByLength(NamedTuple):
 
     def shares(self, widths: np.ndarray, value: np.ndarray) -> np.ndarray:
         counts = np.diff(self.starts, append=len(value))
-        widths, value = (np.sqrt(np.add.reduceat(v**2, self.starts) / counts).repeat(counts) for v in (widths, value))
+        widths, value = (
+            np.sqrt(np.add.reduceat(v**2, self.starts) / counts).repeat(counts)
+            for v in (widths, value)
+        )
         return Tolerance(*self[:3]).shares(widths, value)
 
 

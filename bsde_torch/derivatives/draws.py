@@ -47,7 +47,9 @@ class Draws:
         if chain.grid not in self._made:
             like = chain.equation.x0.detach()
             stream = Stream(like, *self.keys, self.replicates[0], self.points.start)
-            plain = torch.stack([chain.noise(k, stream, self.paths) for k in range(chain.grid.steps)])
+            plain = torch.stack(
+                [chain.noise(k, stream, self.paths) for k in range(chain.grid.steps)]
+            )
             self._stratify(plain[..., : len(self.z)], chain.grid)
             noise, ratios = Noise(chain, stream, self.paths, importance), []
             for k, row in enumerate(plain):
@@ -73,7 +75,9 @@ class Draws:
             waves = torch.linalg.qr(roots * waves)[0]
             frame = torch.column_stack([widest(self.z).cpu(), torch.eye(len(self.z), max(axes))])
             frame = moved_like(torch.linalg.qr(frame)[0], dw)
-            wanted = normal_quantile(torch.cat([self._sobol(r, len(axes)) for r in self.replicates]))
+            wanted = normal_quantile(
+                torch.cat([self._sobol(r, len(axes)) for r in self.replicates])
+            )
         found = torch.einsum("km,kpa->pma", moved_like(waves / roots, dw), dw @ frame)
         change = torch.zeros_like(found)
         change[:, modes, axes] = moved_like(wanted, dw) - found[:, modes, axes]

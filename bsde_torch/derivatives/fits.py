@@ -1,4 +1,4 @@
-"""The fits that all derivatives share: those of Y_0, and any finer or larger ones that they need."""
+"""The fits that all derivatives share: those of Y_0, and any finer or larger ones."""
 
 import math
 from dataclasses import replace
@@ -8,10 +8,10 @@ from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.ladder import Ladder, Level
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.regressors.ridge_fit import Effort
+from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
 from bsde_torch.solver.solve import fit
 from bsde_torch.solver.storage import moved
-from bsde_torch.schemes.base import Method
 
 _FEWEST_STATES = 512  # fewer would not span the range of the paths
 
@@ -40,7 +40,9 @@ class Fits:
         missing = [steps for steps in ladder[::-1] if (size, steps) not in self._levels]
         if plan.fitted and any((size, steps) not in self._solutions for steps in missing):
             plan = self._plans[size] = plan.with_terminal_fit(seed)
-        made = side_by_side(partial(self._level, plan, size, seed), missing, plan.method.equation.x0)
+        made = side_by_side(
+            partial(self._level, plan, size, seed), missing, plan.method.equation.x0
+        )
         self._levels |= {(size, level.steps): level for level in made}
         return Ladder([self._levels[size, steps] for steps in ladder])
 
@@ -56,13 +58,17 @@ class Fits:
 def _in_double(method: Method) -> Method:
     equation, shifts = method.equation.in_double(), method.importance
     if shifts:
-        shifts = replace(shifts, drifts=shifts.drifts.to(equation.x0), chances=shifts.chances.to(equation.x0))
+        shifts = replace(
+            shifts, drifts=shifts.drifts.to(equation.x0), chances=shifts.chances.to(equation.x0)
+        )
     return replace(method, equation=equation, importance=shifts)
 
 
 def _with_smaller_fit(plan: Plan) -> Plan:
     """About the reverse of `Plan.with_larger_fit`, so that its error is at least twice as large."""
     method, (goal, size) = plan.method, plan.method.effort
-    effort = Effort(3 * goal, size / 1.5) if method.expectation.on_gradients else Effort(goal, size / 4)
+    effort = (
+        Effort(3 * goal, size / 1.5) if method.expectation.on_gradients else Effort(goal, size / 4)
+    )
     paths = max(method.paths // 2, min(method.paths, _FEWEST_STATES))
     return replace(plan, method=replace(method, paths=paths, effort=effort, terminal_fit=None))

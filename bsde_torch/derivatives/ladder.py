@@ -14,24 +14,24 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bsde_torch.core.calculus import dot, finite, leaf
-from torch.nn.functional import pad
 from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
-from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
-from bsde_torch.forward.states import TrainingPaths
-from bsde_torch.problem.discontinuities import Surface
-from bsde_torch.regressors.base import State
-from bsde_torch.regressors.grid import Grid
 from bsde_torch.derivatives.draws import Draws
+from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
 from bsde_torch.expectations import Formula, Lattice, Step
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
+from bsde_torch.forward.states import TrainingPaths
+from bsde_torch.problem.discontinuities import Surface
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.steered import Steered
+from bsde_torch.regressors.base import State
+from bsde_torch.regressors.grid import Grid
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions
 
@@ -76,7 +76,9 @@ class Level:
         self.kind = Step if kind.sparse or not functions else Lattice if kind.exact else kind
         self.points = method.points(steps)
         #: Whether its fits can follow a parameter.
-        self.has_tangents = bool(functions) and (self.kind is Formula or type(method.regressor) is Grid)
+        self.has_tangents = bool(functions) and (
+            self.kind is Formula or type(method.regressor) is Grid
+        )
 
     @cached_property
     def _states(self) -> dict[int, tuple[Tensor, Tensor]]:
@@ -102,7 +104,9 @@ class Level:
             for multiple, (weight, equation) in stencil.items():
                 later = {k + 1: found[k + 1](multiple)} if found else {}
                 following = self._field(k + 1, equation, False, later)
-                change = change + weight * self._step(chains[multiple], k, x, following, noise, False)[1]
+                change = (
+                    change + weight * self._step(chains[multiple], k, x, following, noise, False)[1]
+                )
             found[k] = (
                 ridge_tangent(state, x, change, self.method.forward.logs)
                 if self.kind is Formula
@@ -138,7 +142,9 @@ class Level:
                 x.register_hook(finite)  # as for a square root at zero
         return total
 
-    def _field(self, k: int, equation: Equation, attached: bool, states: Mapping[int, State]) -> Field:
+    def _field(
+        self, k: int, equation: Equation, attached: bool, states: Mapping[int, State]
+    ) -> Field:
         if self.functions and k in states:
             return Fitted(self.functions.regressor, states[k])
         own = self.functions.function(k) if self.functions else _Zero()
@@ -151,7 +157,11 @@ class Level:
         self, chain: Chain, k: int, x: Tensor, following: Field, noise: Tensor, goes_on: bool
     ) -> tuple[Step, Tensor, Tensor]:
         """The step from x, its target, and γ_k if the path `goes_on`."""
-        scheme, place, clean = self.method.scheme, Place(k, 0.0), self.kind.is_noise_free(self.base.dim)
+        scheme, place, clean = (
+            self.method.scheme,
+            Place(k, 0.0),
+            self.kind.is_noise_free(self.base.dim),
+        )
         draws = noise[None] / chain.grid.widths[k] ** 0.5
         smooth = following.continuous and not chain.equation.events.acts_over(chain.span(k))
         last = k + 1 == self.steps and (self.kind is Step or (self.kind is Formula and smooth))
@@ -165,14 +175,18 @@ class Level:
             return step, scheme.target(step), y
         by_y, by_z = self._slopes(step, *((step.y_mean, step.z) if clean else (y, z)))
         # A noisy Z may enter to first order only.
-        target = scheme.target(step) if clean else scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
+        target = (
+            scheme.target(step) if clean else scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
+        )
         return step, target, by_y + dot(by_z, noise[:, : by_z.shape[1]]) / step.h
 
     def _slopes(self, step: Step, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Of the target in Y_{k+1} and Z_k, with their graph if the states have one."""
         y, z = leaf(y), leaf(z)
         target, attached = self.method.scheme.target(step.taken(y, z)).sum(), step.x.requires_grad
-        by_y, by_z = torch.autograd.grad(target, (y, z), create_graph=attached, materialize_grads=True)
+        by_y, by_z = torch.autograd.grad(
+            target, (y, z), create_graph=attached, materialize_grads=True
+        )
         return finite(by_y), finite(by_z)
 
 
@@ -193,7 +207,9 @@ class Ladder:
         base = self.finest.base
         # A choice that is open at all times is made a step later, which has the same limit. Made
         # at once on every level, it would hide that the boundary of finer ones lies elsewhere.
-        links = base.events.at(0.0, base.x0[None]).settle(base.x0.new_tensor([self.finest.y0])).links
+        links = (
+            base.events.at(0.0, base.x0[None]).settle(base.x0.new_tensor([self.finest.y0])).links
+        )
         self._ends = [
             not outcome.keep and not (action.event.party and action.event.times is None)
             for action, _, outcome in links
@@ -206,7 +222,9 @@ class Ladder:
             keep_stopping_rules(self.finest.base, equation)
         noise, ratios = draws.along(self.finest.chain(equation), self.finest.method.importance)
         for level in self.levels:
-            passage = equation.events.at(0.0, variant.x0.repeat(draws.paths, 1) if x0 is None else x0)
+            passage = equation.events.at(
+                0.0, variant.x0.repeat(draws.paths, 1) if x0 is None else x0
+            )
             y, group = 0 * passage.x[:, 0], self.finest.steps // level.steps
             if not any(self._ends):
                 coarse = noise.unflatten(0, (-1, group)).sum(1)

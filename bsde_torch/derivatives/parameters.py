@@ -53,7 +53,8 @@ def _check(name: str, value: Any) -> None:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         raise InputError(
             f"{name}={value} is a whole number, which has no derivative. If it can vary "
-            f"continuously, write {float(value)}; if not, fix it in the function that makes the model."
+            f"continuously, write {float(value)}; if not, fix it in the function that makes the "
+            "model."
         )
     try:
         if isinstance(value, Tensor):

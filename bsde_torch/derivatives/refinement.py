@@ -64,7 +64,9 @@ class Refinement:
         # Autograd misses the paths that a bump would carry across a discontinuity.
         crossing = source.attached and bool(equation.events.times)
         #: Whether the derivative is right whatever the fits.
-        self._exact = not plan.fitted or (plan.affine and not (equation.events.optional or crossing))
+        self._exact = not plan.fitted or (
+            plan.affine and not (equation.events.optional or crossing)
+        )
         self.best = Look.unknown(len(source.bias), "its first paths were not finished")
         #: About what the next look costs, in steps of one path.
         self.price = 0
@@ -74,7 +76,9 @@ class Refinement:
         ladder, at_zero = self._fits.ladder(0, self._plan.ladder), 0
         pilot = Ladder(ladder.levels[len(ladder.levels) // 4 :][:1])
         points = range(_PILOT_PATHS // self._source.replicates)
-        draws = Draws(("pilot", self._seed), range(self._source.replicates), points, ladder.finest.axis)
+        draws = Draws(
+            ("pilot", self._seed), range(self._source.replicates), points, ladder.finest.axis
+        )
         self._source.prepare(pilot, draws, self._spread)
         while True:
             try:
@@ -85,7 +89,9 @@ class Refinement:
                     if look.converged.all() or not np.isfinite(look.half_width).all():
                         return
                     if at_zero == _MOST_LOOKS_AT_ZERO:
-                        advice = ". It cannot be told from 0, which rtol alone cannot meet; set atol"
+                        advice = (
+                            ". It cannot be told from 0, which rtol alone cannot meet; set atol"
+                        )
                         self.best = self.best._replace(reason=self.best.reason + advice)
                         return
                     if (refined := self._refined(parts)) is False:
@@ -102,11 +108,15 @@ class Refinement:
         plan, source = self._plan, self._source
         ladder = self._fits.ladder(self._size, plan.ladder)
         compared = max(len(plan.ladder) - 2, 0)
-        rough = None if self._exact else self._fits.ladder(self._size - 1, plan.ladder[compared:][:1])
+        rough = (
+            None if self._exact else self._fits.ladder(self._size - 1, plan.ladder[compared:][:1])
+        )
         for one in filter(None, (ladder, rough)):
             source.adapt(one)
         points = range(_FIRST_PATHS // source.replicates)
-        means, gaps = (np.zeros((source.replicates, n, len(source.bias))) for n in (len(plan.ladder), 1))
+        means, gaps = (
+            np.zeros((source.replicates, n, len(source.bias))) for n in (len(plan.ladder), 1)
+        )
         while True:
             # Smaller fits are walked beside the others, whose error the change stands for.
             new = self._mean(Ladder([*rough.levels, *ladder.levels]) if rough else ladder, points)
@@ -117,7 +127,10 @@ class Refinement:
             parts = self._parts(means, gaps)
             if source.tolerance.shares(parts.unclear_fit, parts.value).max() < _SETTLED:
                 rough = None
-            self._paths, points = source.replicates * points.stop, range(points.stop, 2 * points.stop)
+            self._paths, points = (
+                source.replicates * points.stop,
+                range(points.stop, 2 * points.stop),
+            )
             self.price = source.walks * source.replicates * len(points) * sum(plan.ladder)
             yield parts
 
@@ -134,10 +147,14 @@ class Refinement:
 
         def work(job: tuple[int, int]) -> np.ndarray:
             first, start = job
-            draws = Draws(keys, range(first, first + together), range(start, start + size), finest.axis)
+            draws = Draws(
+                keys, range(first, first + together), range(start, start + size), finest.axis
+            )
             return source.sample(ladder, draws)
 
-        jobs = [(first, s) for s in points[::size] for first in range(0, source.replicates, together)]
+        jobs = [
+            (first, s) for s in points[::size] for first in range(0, source.replicates, together)
+        ]
         found = np.concatenate(side_by_side(work, jobs, finest.z0))
         return found.reshape(-1, source.replicates, *found.shape[1:]).mean(0)
 

@@ -30,7 +30,7 @@ from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import BESIDE, FBSDE
 from bsde_torch.problem.copies import snapshot
-from bsde_torch.problem.equation import Equation, Traits
+from bsde_torch.problem.equation import Traits
 from bsde_torch.problem.gradients import typical_states
 from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
@@ -56,7 +56,10 @@ class Session:
     ) -> None:
         self.family, self.seed, self.started = family, seed, time.monotonic()
         self.seconds = checked_seconds("max_seconds", max_seconds)
-        self.rtol, self.atol = real_number("rtol", rtol, at_least=0), real_number("atol", atol, at_least=0)
+        self.rtol, self.atol = (
+            real_number("rtol", rtol, at_least=0),
+            real_number("atol", atol, at_least=0),
+        )
         self.equation = prepare(family.model({}), device, dtype)
         if self.equation.feeds_back:
             raise InputError(
@@ -79,7 +82,9 @@ class Session:
 
     def differences(self, name: str) -> Differences:
         units = self.family.units(name)
-        return Differences(self.tolerance(units), name, partial(self.variant, name), FIRST_BUMP * units)
+        return Differences(
+            self.tolerance(units), name, partial(self.variant, name), FIRST_BUMP * units
+        )
 
     def allow_for(self, offsets: Mapping[str, np.ndarray]) -> None:
         """Give up what the probe found only for these very values, such as that σ is constant."""
@@ -95,9 +100,14 @@ class Session:
         self._nearby, near = variant_of(base, snapshot(model)), self._traits(model)
         if self._undeclared(near.timeline.jumps):
             for name, one in offsets.items():
-                self._refuse_moved_times(name, self._undeclared(self._traits(self.family.model({name: one})).timeline.jumps))
+                self._refuse_moved_times(
+                    name,
+                    self._undeclared(self._traits(self.family.model({name: one})).timeline.jumps),
+                )
         timeline = own.timeline
-        if len(near.timeline.jumps) > len(timeline.jumps) or set(near.timeline.varying) - set(timeline.varying):
+        if len(near.timeline.jumps) > len(timeline.jumps) or set(near.timeline.varying) - set(
+            timeline.varying
+        ):
             # What the bump alone makes vary is as large for the derivative as the bump is small.
             gain = 1.0 if timeline.varying else 1 / FIRST_BUMP
             timeline = replace(near.timeline, values=gain * near.timeline.values)
@@ -136,7 +146,10 @@ class Session:
     ) -> Estimate:
         for name in self._moved_times:
             self._refuse_moved_times(name, self._undeclared(()))
-        atol, seconds = self.atol + self.rtol * self._cancelled * bool(self.rtol), _SHARE_OF_Y0 * self.seconds
+        atol, seconds = (
+            self.atol + self.rtol * self._cancelled * bool(self.rtol),
+            _SHARE_OF_Y0 * self.seconds,
+        )
         refuted = set[Assumption]()
         while True:
             search = Search(self.equation, forward, regressor, self.rtol, atol, seconds, self.seed)
@@ -148,7 +161,10 @@ class Session:
                 return found
             if not hasattr(search, "plan"):  # the equation ends at time 0
                 assert found.solution is not None
-                steps, search.solutions = found.solution.steps, {found.solution.steps: found.solution}
+                steps, search.solutions = (
+                    found.solution.steps,
+                    {found.solution.steps: found.solution},
+                )
                 time_ = Resolved(search.method.grid(steps))
                 search.plan = Plan(route_for(search.request), search.method, time_, steps, depth=1)
             try:
@@ -163,7 +179,10 @@ class Session:
 
     def _check_nearby(self, plan: Plan) -> None:
         """The other assumptions cost no more than time if they fail for a bumped model."""
-        made = {Assumption.EXACT_STEPS: plan.single and plan.affine, Assumption.AFFINE: not plan.fitted}
+        made = {
+            Assumption.EXACT_STEPS: plan.single and plan.affine,
+            Assumption.AFFINE: not plan.fitted,
+        }
         if self._nearby and (assumed := frozenset(one for one in made if made[one])):
             chain = replace(plan.sampled, equation=self._nearby.equation).chain(plan.coarsest)
             for leg in chain.sample(Stream(self.base.x0, "nearby paths"), _CHECKED_PATHS):
@@ -187,7 +206,9 @@ class Session:
         late = f"Time ran out after {self.seconds:g} s: "
         return {
             name: one.best._replace(
-                reason="" if one.best.converged.all() else f"{late if name in running else 'No more work would help: '}{one.best.reason}."
+                reason=""
+                if one.best.converged.all()
+                else f"{late if name in running else 'No more work would help: '}{one.best.reason}."
             )
             for name, one in work.items()
         }

@@ -41,14 +41,16 @@ def is_continuous(equation: Equation) -> bool:
 def follows_discontinuities(plan: Plan) -> bool:
     """Whether each step is cut at them, in a way that moves with the state."""
     equation, kind = plan.method.equation, plan.method.expectation
-    if plan.discontinuous or any(event.times is None or "move" in event.roles for event in equation.events):
+    if plan.discontinuous or any(
+        event.times is None or "move" in event.roles for event in equation.events
+    ):
         return False
     on_a_line = kind is Lattice and equation.dim == equation.noise_dim == 1
     return plan.fitted and plan.method.forward.is_gaussian and (kind is Formula or on_a_line)
 
 
 class Readings:
-    """A random sum over some states of each of a model's functions: Φ and the events' come first."""
+    """Each of a model's functions on some states. The first `contract` are Φ and the events'."""
 
     def __init__(self, base: Equation) -> None:
         x, stream = typical_states(base), Stream(base.x0, "readings")
@@ -58,7 +60,11 @@ class Readings:
         self._y = finite(base.terminal(self.x)).detach()
         size = float(self._y.std()) or 1.0
         self._y = self._y + 0.1 * size * stream.normal(len(self.x))
-        self._z = size * stream.normal(len(self.x), base.noise_dim) / (base.noise_dim * base.horizon) ** 0.5
+        self._z = (
+            size
+            * stream.normal(len(self.x), base.noise_dim)
+            / (base.noise_dim * base.horizon) ** 0.5
+        )
         self._dw = stream.normal(len(self.x), base.noise_dim + base.extra_noise)
         self.contract = 1 + len(list(_of_events(base)))
 
@@ -75,12 +81,16 @@ class Readings:
         """Of shape (functions, states). The start counts as one more function, if it is given."""
         values = [function(x).reshape(len(x), -1) for function in self._functions(equation)]
         values += [] if x0 is None else [x0.expand(len(x), -1)]
-        return torch.stack([v @ (2 + torch.arange(v.shape[1], device=v.device).to(v).sin()) for v in values])
+        return torch.stack(
+            [v @ (2 + torch.arange(v.shape[1], device=v.device).to(v).sin()) for v in values]
+        )
 
     def agree(self, slope: Tensor, ahead: Tensor, behind: Tensor) -> bool:
         """Whether autograd's change over a step is the true one, on nearly all states."""
         change, eps = (ahead - behind) / 2, torch.finfo(slope.dtype).eps
-        slack = _AGREEMENT[slope.dtype] * change.abs() + 100 * eps * ahead.abs().nan_to_num(0, 0, 0).amax(1, True)
+        slack = _AGREEMENT[slope.dtype] * change.abs() + 100 * eps * ahead.abs().nan_to_num(
+            0, 0, 0
+        ).amax(1, True)
         wrong = ((slope - change).abs() > slack) & change.isfinite()
         return bool((wrong.sum(1) <= (change.abs() > slack).sum(1) // _MOST_TIMES).all())
 
@@ -99,6 +109,8 @@ class Readings:
         step = STEPS[x.dtype] * Stream(x, "readings", "x").normal(*x.shape) * self.x.std(0)
         try:
             slope = self.along(self(base, x), x, step)
-            return slope is not None and self.agree(slope, self(base, self.x + step), self(base, self.x - step))
+            return slope is not None and self.agree(
+                slope, self(base, self.x + step), self(base, self.x - step)
+            )
         except RuntimeError:  # the model refuses autograd
             return False

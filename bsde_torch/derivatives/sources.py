@@ -11,10 +11,10 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import finite, grad_of_sum, leaf
 from bsde_torch.core.devices import to_numpy
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, Mismatch
+from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.ladder import Ladder, Level
-from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.variants import Variant
 
 #: Means of some quantities under a variant, of shape (replicates, levels, quantities).
@@ -126,10 +126,12 @@ class Differences(Source):
                     for multiple in {*stencil, *(2 * m for m in stencil)}:
                         self._variant(entry, multiple * bump)
                 except Exception as error:
-                    cause = cause or error
+                    cause = error
                     continue
                 self.bumps[entry] = bump
                 return stencil
+            if isinstance(cause, Mismatch):  # no edge of a range, but a step in the model
+                break
         raise InputError(
             f"There is no derivative in {self._name}, since no model can be used for nearby "
             f"values: {str(cause).rstrip('.')}."
@@ -147,27 +149,37 @@ class Differences(Source):
         """Give the entry's variants, at these multiples of its bump, fits that suit them."""
         at, stencil = partial(self._variant, entry), self._stencils[entry]
         bump, first = self.bumps[entry], next(iter(stencil))
-        if at(first * bump).equation.original is level.base.original or (level, entry, bump) in self._moved_fits:
+        if (
+            at(first * bump).equation.original is level.base.original
+            or (level, entry, bump) in self._moved_fits
+        ):
             return
-        tangents = level.tangents({m: (weight, at(m * bump).equation) for m, weight in stencil.items()})
+        tangents = level.tangents(
+            {m: (weight, at(m * bump).equation) for m, weight in stencil.items()}
+        )
         for m in {m * times for m in stencil for times in multiples} - {0}:
             at(m * bump).fits[level] = {k: tangent(m) for k, tangent in tangents.items()}
         self._moved_fits.add((level, entry, bump))
 
-    def _difference(self, read: Callable[[Variant], np.ndarray], entry: int, bump: float) -> np.ndarray:
+    def _difference(
+        self, read: Callable[[Variant], np.ndarray], entry: int, bump: float
+    ) -> np.ndarray:
         terms = self._stencils[entry].items()
         return sum(weight / bump * read(self._variant(entry, m * bump)) for m, weight in terms)  # type: ignore[return-value]
 
     def sample(self, ladder: Ladder, draws: Draws, shift: Tensor | float = 0.0) -> np.ndarray:
         def read(variant: Variant) -> np.ndarray:
-            return self._reading(Variant(variant.equation, variant.x0 + shift, variant.fits), ladder, draws)
+            return self._reading(
+                Variant(variant.equation, variant.x0 + shift, variant.fits), ladder, draws
+            )
 
         return np.concatenate([self._difference(read, *pair) for pair in enumerate(self.bumps)], -1)
 
     def prepare(self, ladder: Ladder, draws: Draws, spread: float) -> None:
         """Shrink each bump until it changes Y little, and doubling it changes the result little."""
-        read = cache(partial(self._reading, ladder=ladder, draws=draws))
-        level = read if self._reading is values else cache(partial(values, ladder=ladder, draws=draws))
+        level = cache(lambda variant: values(variant, ladder, draws))
+        read = cache(lambda variant: self._reading(variant, ladder, draws))
+        read = level if self._reading is values else read
         centre, bias = level(self._variant(0, 0.0)).mean(), self.bias.reshape(len(self.bumps), -1)
         rounding = ladder.finest.steps * torch.finfo(draws.z.dtype).eps * abs(centre)
         for entry, least in enumerate(self.tolerance.least.reshape(bias.shape)):

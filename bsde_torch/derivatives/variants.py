@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import Mismatch
 from bsde_torch.events.base import Event, Outcome
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.problem.base import FBSDE
@@ -39,7 +39,9 @@ def stretched(grid: TimeGrid, base: Equation, other: Equation) -> TimeGrid:
     if knots(base) == knots(other):
         return grid
     dates, clocks = (np.interp(t, knots(base), knots(other)) for t in (grid.dates, grid.clocks))
-    return TimeGrid(*(tuple(v.tolist()) for v in (dates, np.diff(dates))), tuple(map(tuple, clocks)))  # type: ignore[call-arg]
+    return TimeGrid(
+        *(tuple(v.tolist()) for v in (dates, np.diff(dates))), tuple(map(tuple, clocks))
+    )  # type: ignore[call-arg]
 
 
 def variant_of(base: Equation, model: FBSDE) -> Variant:
@@ -48,7 +50,7 @@ def variant_of(base: Equation, model: FBSDE) -> Variant:
     traits = replace(base.traits, copying=frozenset(model._user_methods))
     other = equation_of(model, traits, base.x0.device, base.x0.dtype)
     if _layout(other) != _layout(base):
-        raise InputError("it changes the dimension, the events or the number of dates")
+        raise Mismatch("it changes the dimension, the events or the number of dates")
     return Variant(other, other.x0)
 
 

@@ -1,0 +1,125 @@
+import math
+
+import pytest
+import torch
+from greeks import (
+    VOLS,
+    GeometricCall,
+    NeuralVolatility,
+    call,
+    digital,
+    flat_network_gradient,
+    geometric_greeks,
+    slope,
+)
+from torch import nn
+
+from bsde_torch import FBSDE, Diverged, ModelWarning, differentiable_y0
+
+# The gradient is asked for to 1%, and twice a half-width is four standard errors.
+WITHIN = 2e-2
+
+
+class Call(FBSDE):
+    def __init__(self):
+        super().__init__(x0=[100.0], horizon=1.0)
+        self.vol, self.rate, self.strike = (
+            nn.Parameter(torch.tensor(v)) for v in (0.2, 0.05, 100.0)
+        )
+
+    def drift(self, t, x):
+        return self.rate * x
+
+    def diffusion(self, t, x):
+        return self.vol * x
+
+    def driver(self, t, x, y, z):
+        return -self.rate * y
+
+    def terminal(self, x):
+        return (x[:, 0] - self.strike).relu()
+
+
+def assert_gradients(model, truth, factor=1.0):
+    values = {"vol": 0.2, "rate": 0.05, "strike": 100.0}
+    for name in values:
+        found = getattr(model, name).grad
+        assert found.dtype == torch.float32
+        assert float(found) == pytest.approx(factor * slope(truth, values, name), rel=WITHIN)
+
+
+def test_backward_fills_every_gradient_and_keeps_no_paths():
+    model = Call()
+    model.x0.requires_grad_()
+    y0 = differentiable_y0(model)
+    assert y0.shape == () and y0.item() == pytest.approx(call(), rel=WITHIN)
+    assert model.vol.grad is None
+    assert all(not node.next_functions for node, _ in y0.grad_fn.next_functions if node)
+    (3 * y0).backward()
+    assert_gradients(model, call, 3.0)
+    delta = slope(call, {"spot": 100.0}, "spot")
+    assert float(model.x0.grad) == pytest.approx(3 * delta, rel=WITHIN)
+
+
+def test_a_graph_that_is_cut_in_part_or_wholly():
+    class Cut(Call):
+        def driver(self, t, x, y, z):
+            return -self.rate.item() * y  # the drift still reads it through autograd
+
+        def diffusion(self, t, x):
+            return math.sqrt(self.vol.item() ** 2) * x
+
+    differentiable_y0(model := Cut()).backward()
+    assert_gradients(model, call)
+
+
+def test_tensors_that_the_gradient_cannot_reach_are_named():
+    outside = torch.ones((), requires_grad=True)
+
+    class Unread(Call):
+        def terminal(self, x):
+            return outside * x[:, 0]
+
+    model = Unread()
+    model.vol.requires_grad_(False), model.rate.requires_grad_(False)
+    with pytest.warns(ModelWarning) as caught:
+        differentiable_y0(model)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "reads strike, so its gradient is zero" in said and "is not an attribute" in said
+
+
+def test_no_gradient_is_found_where_none_is_wanted():
+    with torch.no_grad():
+        assert not differentiable_y0(Call()).requires_grad
+
+
+def test_no_number_comes_back_without_an_interval():
+    with pytest.raises(Diverged, match="Time ran out"):
+        differentiable_y0(Call(), max_seconds=1e-3)
+
+
+@pytest.mark.slow
+def test_a_digital():
+    class Digital(Call):
+        def terminal(self, x):
+            return (x[:, 0] > self.strike).to(x)
+
+    differentiable_y0(model := Digital()).backward()
+    assert_gradients(model, digital)
+
+
+@pytest.mark.slow
+def test_a_tensor_that_was_computed_from_a_parameter():
+    logs = VOLS.log().requires_grad_()
+    differentiable_y0(GeometricCall(logs.exp())).backward()
+    vegas = geometric_greeks()[1]
+    assert (logs.grad / VOLS - vegas).norm() <= WITHIN * vegas.norm()
+
+
+@pytest.mark.slow
+def test_a_network_with_thousands_of_weights():
+    model = NeuralVolatility(flat=True)
+    differentiable_y0(model).backward()
+    for weights, truth in zip(model.parameters(), flat_network_gradient(model), strict=True):
+        assert (weights.grad - truth).norm() <= WITHIN * truth.norm()
+    assert model.net[-1].weight.grad.any()
