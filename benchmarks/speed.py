@@ -1,14 +1,13 @@
 """`estimate` at rtol=1e-3, as a whole process, against Deep BSDE at its published settings.
 
-The baseline's time is a slice of its iterations scaled up, with no start-up added. Slices and
-estimates alternate, so that both see the same load on the machine.
+The baseline's time is the CPU time of a slice of its iterations, scaled up, with no start-up added.
+It runs on one core. Both take their default precision.
 """
 
 import argparse
 import statistics
 import time
 
-import torch
 from common import timed
 
 from bsde_torch import models
@@ -37,11 +36,11 @@ class SliceDone(Exception):
 def baseline_seconds(name: str) -> float:
     model, steps, iterations, rate, y0_range = PUBLISHED[name]
     scheme = DeepBSDE(iterations, rate=rate, decay=False, y0_range=y0_range)
-    equation, marks = prepare(model(), dtype=torch.float64), {}
+    equation, marks = prepare(model()), {}
     method = choose_method(equation, scheme, Euler() if equation.traits.constant else Exact())
 
     def mark(fraction: float) -> None:
-        marks[round(fraction * iterations)] = time.perf_counter()
+        marks[round(fraction * iterations)] = time.process_time()
         if 10 + SLICE in marks:
             raise SliceDone
 

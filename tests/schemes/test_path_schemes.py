@@ -151,6 +151,7 @@ def test_one_network_gives_u_at_any_time_and_keeps_its_shape_in_a_file(tmp_path)
     assert loaded.training.iterations == 150 and loaded.training.parameters == 3 * 16 + 17
 
 
+@pytest.mark.slow
 def test_the_loop_adds_the_terminal_penalty():
     # The loss alone is met as well by u plus any constant.
     model = toy(terminal=lambda x: x[:, 0], driver=lambda t, x, y, z: 1 + 0 * y)
@@ -160,6 +161,7 @@ def test_the_loop_adds_the_terminal_penalty():
         solve(models.Digital(), 2, scheme=Additive(exact_terminal=True))
 
 
+@pytest.mark.slow
 def test_another_architecture_has_values_along_paths_only(tmp_path):
     model = toy(terminal=lambda x: 5 + x[:, 0], driver=lambda t, x, y, z: z[:, 0])
     solution = solve(model, 4, scheme=Recurrent(400))
