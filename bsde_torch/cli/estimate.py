@@ -9,6 +9,7 @@ from bsde_torch.analysis.snapshots import exercise_region
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
+from bsde_torch.cli.derivatives import differentiate
 from bsde_torch.cli.runtime import Launcher
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.source import code_digest
@@ -22,6 +23,8 @@ from bsde_torch.report.folder import Results, RunFolder
 from bsde_torch.report.text import plain_console
 from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.storage import is_whole
+
+_GROWING = ("max_seconds", "trainer.threads", "sensitivities", "sensitivities_rtol")
 
 
 def estimate(config: DictConfig) -> float:
@@ -52,12 +55,13 @@ def estimate(config: DictConfig) -> float:
         "code": {key: code_digest(part) for key, part in parts.items()},
         "truth": find_truth(model, equation)[1],
     }
-    folder = RunFolder(path, header, ("max_seconds", "trainer.threads"), equation)
+    folder = RunFolder(path, header, _GROWING, equation)
     with folder.locked():
         events = app.open_events()
         saved = path / "solution.pt"
         if saved.exists() and not is_whole(saved):
             folder.results.pop("estimate", None)
+        differentiate(settings, runtime.device, runtime.dtype, folder)
         if folder.results.get("estimate", {}).get("converged"):
             for index, row in enumerate(folder.results["history"]):
                 log_look(events, row, index)
@@ -69,6 +73,8 @@ def estimate(config: DictConfig) -> float:
         raise app.Unfinished(
             f"The tolerance was not reached. {folder.results['estimate']['reason']}"
         )
+    if settings["sensitivities"] and (reasons := folder.results["sensitivities"]["reasons"]):
+        raise app.Unfinished(f"The tolerance was not reached. {reasons[0]}")
     return folder.results["estimate"]["half_width"]
 
 

@@ -24,6 +24,8 @@ from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, r
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
 from bsde_torch.expectations import Formula, Lattice, Step
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
+from bsde_torch.expectations.hermite import EVEN, chaos_terms
+from bsde_torch.expectations.step import Successors
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.states import TrainingPaths
@@ -55,6 +57,21 @@ class _Attached(Terminal):
         return self.value(leaf(x)), super().value_and_gradient(x)[1]
 
 
+class _Pairs(Step):
+    """Antithetic pairs, whose values keep their graph. The guess of Z is a control variate."""
+
+    @cached_property
+    def successors(self) -> Successors:
+        noise = torch.cat([self._draws, -self._draws])
+        return Successors(noise, noise.new_full((len(noise),), 1 / len(noise)))
+
+    @cached_property
+    def z(self) -> Tensor:
+        assert self._hedge is not None
+        unhedged = self._centred() - dot(self._hedge, self.dw)
+        return self._hedge + self.mean(unhedged[..., None] * self.dw) / self.h
+
+
 class _Chain(Chain):
     def discontinuities(self, k: int) -> Surface | None:
         surface = super().discontinuities(k)
@@ -73,7 +90,7 @@ class Level:
         self.axis = self.z0[: self.base.noise_dim]
         # A fixed rule would be biased at a kink, and an antithetic pair cuts the graph.
         kind = method.expectation
-        self.kind = Step if kind.sparse or not functions else Lattice if kind.exact else kind
+        self.kind = _Pairs if kind.sparse or not functions else Lattice if kind.exact else kind
         self.points = method.points(steps)
         #: Whether its fits can follow a parameter.
         self.has_tangents = bool(functions) and (
@@ -157,27 +174,30 @@ class Level:
         self, chain: Chain, k: int, x: Tensor, following: Field, noise: Tensor, goes_on: bool
     ) -> tuple[Step, Tensor, Tensor]:
         """The step from x, its target, and γ_k if the path `goes_on`."""
-        scheme, place, clean = (
-            self.method.scheme,
-            Place(k, 0.0),
-            self.kind.is_noise_free(self.base.dim),
-        )
+        kind, scheme, clean = self.kind, self.method.scheme, self.kind.is_noise_free(self.base.dim)
         draws = noise[None] / chain.grid.widths[k] ** 0.5
+        # A formula samples only what its fit of Φ misses, unless it has an event to deal with.
         smooth = following.continuous and not chain.equation.events.acts_over(chain.span(k))
-        last = k + 1 == self.steps and (self.kind is Step or (self.kind is Formula and smooth))
-        y, z = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1)
-        if self.functions and k and (last or not clean):
-            y, z, _ = self.functions.at_date(k, x.detach())
-        draws = _spread_along(draws[0], z[:, : self.base.noise_dim]) if last else draws
-        draws = torch.cat([draws, -draws]) if self.kind is Step else draws
-        step = self.kind(chain, place, x, following, draws, self.points, None if clean else z)
+        spread = k + 1 == self.steps and (kind is _Pairs or (kind is Formula and smooth))
+        y, z, chaos = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1), x[:, :0]
+        if self.functions and k and (spread or not clean):
+            y, z, chaos = self.functions.at_date(k, x.detach())
+        draws = _spread_along(draws[0], z[:, : self.base.noise_dim]) if spread else draws
+        step = kind(chain, Place(k, 0.0), x, following, draws, self.points, None if clean else z)
         if clean and not goes_on:
             return step, scheme.target(step), y
         by_y, by_z = self._slopes(step, *((step.y_mean, step.z) if clean else (y, z)))
-        # A noisy Z may enter to first order only.
-        target = (
-            scheme.target(step) if clean else scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
-        )
+        if clean:
+            target = scheme.target(step)
+        else:  # a noisy Z may enter to first order only
+            target = scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
+        if chaos.shape[1]:  # what the fit knows of the noise that a pair leaves
+            terms = chaos_terms(
+                z.repeat(len(draws), 1), step.dw[: len(draws)].flatten(0, 1), step.h
+            )[1]
+            target = target - by_y * dot(
+                chaos[:, :EVEN], terms[:, :EVEN].reshape(len(draws), -1, EVEN).mean(0)
+            )
         return step, target, by_y + dot(by_z, noise[:, : by_z.shape[1]]) / step.h
 
     def _slopes(self, step: Step, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,19 +13,22 @@ from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.fits import Fits
 from bsde_torch.derivatives.ladder import Ladder
-from bsde_torch.derivatives.sources import Source
+from bsde_torch.derivatives.sources import Source, Tolerance
 from bsde_torch.estimation.expansions import Contrast, Weights
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.result import PARTS
 
-_FIRST_PATHS, _PILOT_PATHS = 512, 256
-_MOST_STEPS = 4096  # as for Y_0
+_FIRST_PATHS, _PILOT_PATHS = 512, 256  # below which Python's own cost prevails
+_PILOT_STEPS, _MOST_STEPS = 4, 4096  # as for Y_0
 # Of one job: its rows; the numbers in its noise; its rows times steps, if it keeps their graph.
 _MOST_ROWS, _MOST_NOISE, _MOST_ATTACHED = 2048, 2**23, 2**15
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _FIT_COST = 8  # of one state at one date, in steps of one path
+_FIT_GAIN = 1.5  # larger fits that cut the noise by less are the last that are made for that
 _SETTLED = 0.25  # of the tolerance; a noise below that is not worth more paths
-_MOST_LOOKS_AT_ZERO = 5  # that all contain 0, by when the work has grown sixteenfold
+_SPARE_STEPS = 2**21  # of one path, some seconds, for a small derivative to meet rtol by itself
+# After so many looks that all contain 0, a derivative counts as this many times its least size.
+_MOST_LOOKS_AT_ZERO, _LARGER_AT_ZERO = 5, 10
 
 
 class Look(NamedTuple):
@@ -50,6 +53,16 @@ class _Parts(NamedTuple):
     unclear_extrapolation: np.ndarray
     fit: np.ndarray
     unclear_fit: np.ndarray
+    #: From the length of the bump, and from what no grid resolves in time.
+    hidden: np.ndarray
+
+    @property
+    def half_width(self) -> np.ndarray:
+        """Biases add up, and noises add in squares."""
+        noise = np.hypot(self.sampling, np.hypot(self.unclear_extrapolation, self.unclear_fit))
+        return np.nan_to_num(
+            self.hidden + self.extrapolation + self.fit + noise, nan=math.inf, posinf=math.inf
+        )
 
 
 class Refinement:
@@ -60,78 +73,86 @@ class Refinement:
     ) -> None:
         self._source, self._plan, self._fits, self._size = source, plan, fits, 0
         self._seed, self._spread, self._doubt = seed, spread, doubt
-        equation = plan.method.equation
+        events = plan.method.equation.events
         # Autograd misses the paths that a bump would carry across a discontinuity.
-        crossing = source.attached and bool(equation.events.times)
-        #: Whether the derivative is right whatever the fits.
-        self._exact = not plan.fitted or (
-            plan.affine and not (equation.events.optional or crossing)
-        )
+        inexact = events.optional or (source.attached and events.times) or not plan.affine
+        #: Whether the error of the fits enters the derivative.
+        self._depends_on_fits = plan.fitted and bool(inexact)
+        #: The paths of the last look, and the noise of one before the fits were last enlarged.
+        self._paths, self._old_noise = self._first_paths, math.inf
         self.best = Look.unknown(len(source.bias), "its first paths were not finished")
-        #: About what the next look costs, in steps of one path.
-        self.price = 0
+
+    @property
+    def _first_paths(self) -> int:
+        return _FIRST_PATHS * (self._source.replicates // 2 if self._source.apart else 1)
+
+    @property
+    def price(self) -> int:
+        """About what the next look costs, in steps of one path."""
+        return self._source.walks * self._paths * sum(self._plan.ladder)
 
     def looks(self) -> Iterator[None]:
         """Improve `best`, with a pause before each further look."""
-        ladder, at_zero = self._fits.ladder(0, self._plan.ladder), 0
-        pilot = Ladder(ladder.levels[len(ladder.levels) // 4 :][:1])
-        points = range(_PILOT_PATHS // self._source.replicates)
-        draws = Draws(
-            ("pilot", self._seed), range(self._source.replicates), points, ladder.finest.axis
-        )
-        self._source.prepare(pilot, draws, self._spread)
+        source, levels = self._source, self._fits.ladder(0, self._plan.ladder).levels
+        pilot = Ladder([next((one for one in levels if one.steps >= _PILOT_STEPS), levels[-1])])
+        points = range(_PILOT_PATHS // source.replicates)
+        draws = Draws(("pilot", self._seed), range(source.replicates), points, pilot.finest.axis)
+        source.prepare(pilot, draws, self._spread)
+        samples, at_zero = self._samples(), 0
         while True:
             try:
-                for parts in self._samples():
-                    look = self._keep(parts)
-                    zero = np.abs(look.value) <= look.half_width
-                    at_zero = at_zero + 1 if (zero | look.converged).all() else 0
-                    if look.converged.all() or not np.isfinite(look.half_width).all():
-                        return
-                    if at_zero == _MOST_LOOKS_AT_ZERO:
-                        advice = (
-                            ". It cannot be told from 0, which rtol alone cannot meet; set atol"
-                        )
-                        self.best = self.best._replace(reason=self.best.reason + advice)
-                        return
-                    if (refined := self._refined(parts)) is False:
-                        return
-                    yield
-                    if refined:
-                        break
+                parts = next(samples)
             except Diverged as error:
                 self.best = self.best._replace(reason=f"a further fit failed. {error}".rstrip("."))
                 return
+            look, fits = self._keep(parts), (self._plan, self._size)
+            zero = np.abs(look.value) <= 2 * look.half_width  # which holds for many entries at once
+            at_zero = at_zero + 1 if (zero | look.converged).all() else 0
+            if not np.isfinite(look.half_width).all():
+                return
+            aim = source.tolerance
+            if look.converged.all():
+                aim = aim._replace(least=aim.least * zero)
+                excess = aim.shares(look.half_width, look.value).max()
+                if excess <= 1 or self.price * excess**2 > _SPARE_STEPS:
+                    return
+                at_zero = 0
+            if at_zero == _MOST_LOOKS_AT_ZERO:
+                return self._accept_as_zero()
+            if not self._may_go_on(parts, aim, bool(at_zero)):
+                return
+            if self._plan is not fits[0] or self._size != fits[1]:
+                samples, self._paths = self._samples(), self._first_paths
+            yield
+
+    def _accept_as_zero(self) -> None:
+        (value, width, _, reason), tolerance = self.best, self._source.tolerance
+        shares = tolerance._replace(least=_LARGER_AT_ZERO * tolerance.least).shares(width, value)
+        advice = ". It cannot be told from 0, which rtol alone cannot meet; set atol"
+        self.best = Look(value, width, shares <= 1, reason + advice)
 
     def _samples(self) -> Iterator[_Parts]:
         """On the current fits, from twice the paths each time."""
         plan, source = self._plan, self._source
-        ladder = self._fits.ladder(self._size, plan.ladder)
-        compared = max(len(plan.ladder) - 2, 0)
-        rough = (
-            None if self._exact else self._fits.ladder(self._size - 1, plan.ladder[compared:][:1])
-        )
-        for one in filter(None, (ladder, rough)):
-            source.adapt(one)
-        points = range(_FIRST_PATHS // source.replicates)
-        means, gaps = (
-            np.zeros((source.replicates, n, len(source.bias))) for n in (len(plan.ladder), 1)
-        )
+        levels, smaller = list(self._fits.ladder(self._size, plan.ladder).levels), []
+        compared = max(len(levels) - 2, 0)
+        if self._depends_on_fits:  # the change from a smaller fit stands for their error
+            smaller = list(self._fits.ladder(self._size - 1, (plan.ladder[compared],)).levels)
+        source.adapt(Ladder(smaller + levels))
+        points = range(self._first_paths // source.replicates)
+        means = np.zeros((source.replicates, len(levels), len(source.bias)))
+        gaps = means[:, :1]
         while True:
-            # Smaller fits are walked beside the others, whose error the change stands for.
-            new = self._mean(Ladder([*rough.levels, *ladder.levels]) if rough else ladder, points)
-            share = len(points) / points.stop
-            means = means + share * (new[:, bool(rough) :] - means)
-            if rough:
+            new, share = self._mean(Ladder(smaller + levels), points), len(points) / points.stop
+            means = means + share * (new[:, len(smaller) :] - means)
+            if smaller:
                 gaps = gaps + share * (new[:, [1 + compared]] - new[:, :1] - gaps)
             parts = self._parts(means, gaps)
-            if source.tolerance.shares(parts.unclear_fit, parts.value).max() < _SETTLED:
-                rough = None
-            self._paths, points = (
-                source.replicates * points.stop,
-                range(points.stop, 2 * points.stop),
-            )
-            self.price = source.walks * source.replicates * len(points) * sum(plan.ladder)
+            strict = source.tolerance._replace(least=0 * source.tolerance.least)
+            if strict.shares(parts.unclear_fit, parts.value).max() < _SETTLED:
+                smaller = []
+            self._paths = source.replicates * points.stop
+            points = range(points.stop, 2 * points.stop)
             yield parts
 
     def _mean(self, ladder: Ladder, points: range) -> np.ndarray:
@@ -176,20 +197,18 @@ class Refinement:
             value, error = moments(expansion.limit)[entry]
             bias = expansion.bias(partial(contrast, entry), abs(value) + least)
             fit = contrast(entry, (1.0,), True)
-            rows.append((value, quantile * error, *bias, fit.clear, fit.size - fit.clear))
+            hidden = self._source.bias[entry] + self._doubt * max(abs(value), least)
+            rows.append((value, quantile * error, *bias, fit.clear, fit.size - fit.clear, hidden))
         return _Parts(*np.array(rows).T)
 
     def _keep(self, parts: _Parts) -> Look:
-        """Add up a look's half-width. An earlier one stays if it is narrower and agrees."""
-        source, value = self._source, parts.value
-        hidden = source.bias + self._doubt * np.maximum(np.abs(value), source.tolerance.least)
-        noise = np.hypot(parts.sampling, np.hypot(parts.unclear_extrapolation, parts.unclear_fit))
-        width = np.nan_to_num(hidden + parts.extrapolation + parts.fit + noise, nan=math.inf)
+        """An earlier look stays the best if it is narrower and agrees with this one."""
+        source, value, width = self._source, parts.value, parts.half_width
         sizes = {
             PARTS["sampling"]: parts.sampling,
             PARTS["extrapolation"]: parts.extrapolation + parts.unclear_extrapolation,
             PARTS["fit"]: parts.fit + parts.unclear_fit,
-            "the length of the bump, or what no grid resolves in time": hidden,
+            "the length of the bump, or what no grid resolves in time": parts.hidden,
         }
         shares = source.tolerance.shares(width, value)
         worst = int(np.argmax(np.nan_to_num(shares, nan=math.inf)))
@@ -200,27 +219,30 @@ class Refinement:
         agrees = (np.abs(old.value - value) <= old.half_width + width).all()
         if not (agrees and source.tolerance.shares(old.half_width, old.value).max() < shares.max()):
             self.best = look
-        self._hidden = source.tolerance.shares(hidden, value).max()
         return look
 
-    def _refined(self, parts: _Parts) -> bool | None:
-        """True for new fits, False if none are left to try, and None where more paths will do."""
-        plan, shares = self._plan, partial(self._source.tolerance.shares, value=parts.value)
-        # A tolerance that may still grow with the value must not send the search to finer fits.
-        reach = partial(self._source.tolerance.shares, value=np.abs(parts.value) + parts.sampling)
-        if self._hidden >= 1 and shares(self.best.half_width).max() < 2 * self._hidden:
+    def _may_go_on(self, parts: _Parts, aim: Tolerance, zero: bool) -> bool:
+        """Turn to finer levels or larger fits, unless more paths will do. False if nothing will."""
+
+        def share(width: np.ndarray) -> float:
+            # A tolerance that may still grow with the value must not send the search further.
+            return aim.shares(width, np.abs(parts.value) + parts.sampling).max()
+
+        plan, larger = self._plan, self._fits.states(self._size + 1, self._plan.ladder)
+        if share(parts.hidden) >= 1 and share(parts.half_width) < 2 * share(parts.hidden):
             return False
-        if reach(parts.extrapolation + parts.fit).max() <= _FLOOR_SHARE:
-            due = self._paths * shares(parts.sampling).max() ** 2 * self._source.walks
-            if due < _FIT_COST * self._fits.states(self._size + 1, plan.ladder):
-                return None
+        if share(parts.extrapolation + parts.fit) <= _FLOOR_SHARE or (
+            zero and share(parts.sampling) > 1
+        ):
+            noise = share(parts.sampling) * self._paths**0.5
+            worth = noise**2 * self._source.walks > _FIT_COST * larger
+            if worth and not zero and _FIT_GAIN * noise < self._old_noise:
+                self._size, self._old_noise = self._size + 1, noise
+            elif worth and not zero:
+                self._old_noise = 0.0
+            return True
+        if (share(parts.fit) >= share(parts.extrapolation) or plan.single) and larger < math.inf:
             self._size += 1
             return True
-        if shares(parts.fit).max() >= shares(parts.extrapolation).max() or plan.single:
-            if math.isfinite(self._fits.states(self._size + 1, plan.ladder)):
-                self._size += 1
-                return True
-            if plan.single:
-                return False
-        self._plan = plan.with_finer_levels()
-        return self._plan.ladder[-1] <= _MOST_STEPS
+        self._plan = plan if plan.single else plan.with_finer_levels()
+        return not plan.single and self._plan.ladder[-1] <= _MOST_STEPS

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -169,11 +170,12 @@ class Differences(Source):
 
     def sample(self, ladder: Ladder, draws: Draws, shift: Tensor | float = 0.0) -> np.ndarray:
         def read(variant: Variant) -> np.ndarray:
-            return self._reading(
-                Variant(variant.equation, variant.x0 + shift, variant.fits), ladder, draws
-            )
+            return self._reading(replace(variant, x0=variant.x0 + shift), ladder, draws)
 
-        return np.concatenate([self._difference(read, *pair) for pair in enumerate(self.bumps)], -1)
+        pairs = list(enumerate(self.bumps))
+        variants = [self._variant(i, m * bump) for i, bump in pairs for m in self._stencils[i]]
+        found = dict(zip(variants, side_by_side(read, variants, draws.z), strict=True))
+        return np.concatenate([self._difference(found.__getitem__, *pair) for pair in pairs], -1)
 
     def prepare(self, ladder: Ladder, draws: Draws, spread: float) -> None:
         """Shrink each bump until it changes Y little, and doubling it changes the result little."""

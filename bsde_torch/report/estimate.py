@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from rich.console import Console
 
@@ -12,6 +13,8 @@ from bsde_torch.report.folder import Results, RunFolder, strict
 from bsde_torch.report.plots import publish
 from bsde_torch.report.solution_figures import exercise_figure
 from bsde_torch.report.text import Table, csv_text, number
+
+_MOST_ENTRIES = 10  # of one derivative that are printed; results.json has them all
 
 
 def look(estimate: Estimate) -> dict[str, Any]:
@@ -61,6 +64,18 @@ def _table(results: Results) -> Table:
     return Table(f"{results['names']['model']}: the continuous equation", ["", "value"], rows)
 
 
+def _derivatives(results: Results) -> Table:
+    found, rows = results["sensitivities"], []
+    named = [(f"∂Y_0/∂{name}", one) for name, one in found["parameters"].items()]
+    for label, one in (*named, ("∂u/∂x", found["gradient"])):
+        columns = [np.array(one[key], dtype=object) for key in ("value", "half_width", "converged")]
+        for index in list(np.ndindex(columns[0].shape))[:_MOST_ENTRIES]:
+            value, width, converged = (column.item(*index) for column in columns)
+            cells = [number(value, ".6g"), number(width, ".1e"), "yes" if converged else "no"]
+            rows.append([label + (str(list(index)) if index else ""), *cells])
+    return Table("Derivatives", ["", "value", "95% half-width", "converged"], rows)
+
+
 def _figure(results: Results) -> Figure:
     # A fixed layout and linear axes: this figure is drawn inside the timed run.
     figure = Figure(figsize=(6.4, 3.6))
@@ -87,5 +102,9 @@ def report_estimate(folder: RunFolder, events: Events, console: Console) -> None
         figures["exercise"] = exercise_figure(results["exercise"])
     publish(figures, folder.path, events)
     table.print(console)
+    if results["settings"].get("sensitivities"):
+        derivatives = _derivatives(results)
+        events.text("sensitivities", derivatives.markdown())
+        derivatives.print(console)
     if method := results["estimate"].get("method"):
         console.print(f"Method: {method}.", markup=False, soft_wrap=True)
