@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bsde_torch.models import (
         FBSDE,
         CoupledFBSDE,
+        JumpFBSDE,
         KnownValue,
         Manufactured,
         ReflectedFBSDE,
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
-    "InputError", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
+    "InputError", "JumpFBSDE", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
     "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "differentiable_y0",
     "estimate", "events", "plot_exercise", "plot_paths", "sensitivities", "solve",
 ]  # fmt: skip

@@ -33,7 +33,7 @@ class _Walker:
     def advance(self, noise: Tensor) -> None:
         self.position, terms = self.level.step(self.k, self.position, noise)
         if self.k == 0:
-            self.first, self.first_dw = terms, noise[:, : terms.z.shape[1]]
+            self.first, self.first_dw = terms, self.level.chain.innovations(0, noise)
             self.controls = torch.zeros_like(terms.controls)
         else:
             self.tail = self.tail + self.weight * terms.residual
@@ -45,9 +45,9 @@ class _Walker:
         return self.first.residual + self.first.growth * self.tail
 
     def z_error(self) -> Tensor:
-        return (
-            (self.first.unhedged + self.tail)[:, None] * self.first_dw / self.level.grid.widths[0]
-        )
+        first, h = self.first, self.level.grid.widths[0]
+        later = (first.unhedged + self.tail)[:, None] * self.first_dw / h
+        return first.z - self.level.z0 + first.z_gap + later
 
     def all_controls(self) -> Tensor:
         # Date 0 has no fit, so its chaos terms get coefficients of their own.
@@ -84,7 +84,7 @@ class Bundle:
         k, noise = finest.k + 1, self._noise(finest.k)
         for i, walker in reversed(list(enumerate(self._walkers))):
             held = self._pending[i]
-            self._pending[i] = noise = noise if held is None else held + noise
+            self._pending[i] = noise = walker.level.chain.joined(held, noise)
             if k % (finest.level.steps // walker.level.steps):
                 break
             walker.advance(noise)

@@ -43,6 +43,7 @@ def curved_directions(level: Linearised) -> Tensor | None:
         y = y + sizes * y.square().mean().sqrt() * stream.normal(len(y))
         z = z + sizes[:, None] * z.square().sum(1).mean().sqrt() * stream.normal(*z.shape)
         slope = slopes(bending(level, k, x), y, z)[2].unflatten(0, (4, -1))
+        slope = slope[..., : level.equation.noise_dim]
         change = slope[1:] - slope[0]
         length = change.norm(dim=2, keepdim=True)
         clear = length > 1e-3 * slope[0].norm(dim=1, keepdim=True)

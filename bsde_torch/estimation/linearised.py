@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, joined, slopes, value_and_gradient
-from bsde_torch.expectations import Step
+from bsde_torch.core.random import Stream
+from bsde_torch.expectations import MarkSample, Step, expected
 from bsde_torch.expectations.fields import Field, Terminal
 from bsde_torch.expectations.hermite import EVEN, chaos_terms
 from bsde_torch.forward.dates import Place
@@ -22,6 +23,8 @@ from bsde_torch.problem.base import FrozenDriver
 from bsde_torch.problem.passage import Link
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions
+
+_MARKS = 6  # to a state, for a step with one jump
 
 
 class Position(NamedTuple):
@@ -43,6 +46,7 @@ class Terms(NamedTuple):
     growth: Tensor  # γ_k = 1 + h f_y + f_z·ΔW
     z: Tensor  # the Z around which the rule was linearised
     unhedged: Tensor  # E_k[(this + δ_{k+1}) ΔW]/h is the error of that Z
+    z_gap: Tensor  # and so is the mean of this, where successors have given it
     controls: Tensor  # columns with mean zero given the past
 
 
@@ -68,9 +72,10 @@ class Unfitted:
 
     def _own_step(self, k: int, x: Tensor, following: Field, noise: Tensor) -> Step:
         """With the paths' own noise for their one successor."""
-        return Step(
-            self.chain, Place(k, 0.0), x, following, noise[None] / self.grid.widths[k] ** 0.5
-        )
+        return Step(self.chain, Place(k, 0.0), x, following, self._draws(k, noise))
+
+    def _draws(self, k: int, noise: Tensor) -> Tensor:
+        return noise[None, :, : self.chain.noise_dim] / self.grid.widths[k] ** 0.5
 
     def _rule(self, step: Step) -> FrozenDriver:
         """The scheme's target, as a function of Y_{k+1} and Z_k."""
@@ -83,7 +88,9 @@ class Unfitted:
         growth = by_y + dot(by_z, dw) / step.h
         if k + 1 == self.steps:
             residual = residual + growth * self.equation.terminal(x_next)
-        return here._replace(x=x_next), Terms(residual, growth, here.z, here.y, here.chaos)
+        return here._replace(x=x_next), Terms(
+            residual, growth, here.z, here.y, here.y[:, None], here.chaos
+        )
 
 
 class Linearised(Unfitted):
@@ -93,9 +100,12 @@ class Linearised(Unfitted):
         self.chain, self.own_chain, self.grid = functions.chain, functions.own_chain, functions.grid
         self.y0, self.z0 = functions.result.y0, functions.result.z0
         self._kind = self.method.expectation
-        self.noise_free = self._kind.is_noise_free(self.equation.dim)
+        accurate, jumps = self._kind.is_noise_free(self.equation.dim), self.equation.jumps
+        self.noise_free = accurate and not jumps
+        #: Whether a path's own step stands for its successors. It would seldom hold a jump.
+        self.by_own_step = self._kind.sparse and not jumps
         # A lattice gains more from its points than a mean from its paths.
-        self.points = self.method.points(self.steps) * (1 if self.noise_free else 2)
+        self.points = self.method.points(self.steps) * (1 if accurate else 2)
 
     def position(self, k: int, x: Tensor) -> Position:
         return Position(x, *self.functions.at_date(k, x), torch.ones_like(x[:, 0]))
@@ -120,9 +130,8 @@ class Linearised(Unfitted):
             growth=(alive * terms.growth).where(alive != 0, 1.0),
             controls=(alive[:, None] * terms.controls).where(alive[:, None] != 0, 0.0),
         )
-        idle = Terms(
-            zeros, zeros + 1, here.z, zeros, zeros[:, None].expand(-1, terms.controls.shape[1])
-        )
+        gaps, controls = (zeros[:, None].expand(-1, v.shape[1]) for v in terms[-2:])
+        idle = Terms(zeros, zeros + 1, here.z, zeros, gaps, controls)
         merged = (
             [old.index_copy(0, rows, new) for old, new in zip(*pair, strict=True)]
             for pair in ((here, there), (idle, terms))
@@ -134,17 +143,17 @@ class Linearised(Unfitted):
     ) -> tuple[Position, Terms, list[Link]]:
         """A step of every path, whether or not it has ended, and what the events did to it."""
         step = self._own_step(k, here.x, self.functions.function(k + 1), noise)
-        dw, size = noise[:, : self.equation.noise_dim], len(noise)
-        if not self._kind.sparse:
+        dw, size = self.chain.innovations(k, noise), len(noise)
+        if not self.by_own_step:
             count = self.functions.rule(k) + 1 if self._kind.exact else points
             size = max(1, 2 * self.equation.chunk // self._kind.cost(self.chain, count))
         parts = [slice(first, first + size) for first in range(0, len(noise), size)]
         steps = [self._own_successors(k, here.rows(rows), noise[rows], points) for rows in parts]
-        x_next = (steps[0] if len(steps) == 1 else step).move(noise)
-        passage = self.chain.passage(k, here.x, x_next)
+        whole = steps[0] if len(steps) == 1 else step
+        passage = self.chain.leg(k, here.x, noise, lambda noise: whole.move(noise)).passage
         there = self._arrived(k, here, passage.x)
         settled = passage.settle(there.y)
-        if self._kind.sparse:
+        if self.by_own_step:
             terms = self._sampled_terms(k, step, here, settled.value, dw)
         else:
             pieces = (
@@ -152,20 +161,20 @@ class Linearised(Unfitted):
                 for one, rows in zip(steps, parts, strict=True)
             )
             terms = Terms(*joined(pieces))
-            if not self.noise_free:
-                terms = terms._replace(unhedged=settled.value - here.y - dot(terms.z, dw))
-            elif k == 0:
-                terms = terms._replace(unhedged=dot(terms.z - here.z, dw))
         if self.equation.feeds_back:
-            feedback = step.equation.feedback(step.t, here.x, step.h, dw, x_next)
+            feedback = step.equation.feedback(step.t, here.x, step.h, dw, passage.x)
             terms = terms._replace(growth=terms.growth + feedback)
         return there._replace(alive=settled.keep) if settled.links else there, terms, settled.links
 
     def _own_successors(self, k: int, here: Position, noise: Tensor, points: int) -> Step:
         """Not by the fit's own rule, whose error would hide. A sample follows the noise."""
-        draws, following = noise[None] / self.grid.widths[k] ** 0.5, self.functions.function(k + 1)
+        draws, following = self._draws(k, noise), self.functions.function(k + 1)
         size = self.functions.rule(k) + 1 if self._kind.exact else points
-        return self._kind(self.chain, Place(k, 0.0), here.x, following, draws, size, here.z)
+        key = noise[:2, 0].tolist() if self.equation.jumps else ()
+        marks = MarkSample(Stream(noise, "marks", k, *key), _MARKS)
+        return expected(
+            self._kind, self.chain, Place(k, 0.0), here.x, following, draws, size, marks, here.z
+        )
 
     def _arrived(self, k: int, here: Position, x_next: Tensor) -> Position:
         if k + 1 < self.steps:
@@ -175,18 +184,20 @@ class Linearised(Unfitted):
     def _mean_terms(self, k: int, step: Step, here: Position, dw: Tensor) -> Terms:
         """From means over each state's successors."""
         scheme, zeros = self.method.scheme, torch.zeros_like(here.y)
-        if k == 0 and self._kind.exact:  # Y_0 was found by the finest rule
+        if k == 0 and self._kind.exact and self.noise_free:  # Y_0 was found by the finest rule
             _, by_y, by_z = slopes(self._rule(step), here.y, here.z)
-            return Terms(zeros, by_y + dot(by_z, dw) / step.h, here.z, zeros, step.controls())
+            return Terms(
+                zeros, by_y + dot(by_z, dw) / step.h, here.z, zeros, zeros[:, None], step.controls()
+            )
         # A noisy Z may enter to first order only, or it would bias a driver that bends.
         y, z = (step.y_mean, step.z) if self.noise_free else (here.y, here.z)
         _, by_y, by_z = slopes(self._rule(step), y, z)
         residual = scheme.target(step if self.noise_free else step.hedged(z)) - here.y
-        if not self.noise_free and by_z.any():
-            residual = residual + dot(by_z, step.z - z)
+        z_gap = zeros[:, None] if self.noise_free else step.z - z
+        residual = residual if self.noise_free else residual + dot(by_z, z_gap)
         controls = step.controls()
         controls = torch.cat([controls, controls * here.y[:, None]], 1)
-        return Terms(residual, by_y + dot(by_z, dw) / step.h, z, zeros, controls)
+        return Terms(residual, by_y + dot(by_z, dw) / step.h, z, zeros, z_gap, controls)
 
     def _sampled_terms(
         self, k: int, step: Step, here: Position, y_next: Tensor, dw: Tensor
@@ -205,4 +216,11 @@ class Linearised(Unfitted):
         unhedged = (y_next - y) - hedge - bend + (still - y)
         residual = (target - y) - by_y * (hedge + bend) + through_z * unhedged
         controls = torch.column_stack([bend, terms * length[:, None], terms])
-        return Terms(residual, finite(by_y_next) + through_z, z, unhedged, controls)
+        return Terms(
+            residual,
+            finite(by_y_next) + through_z,
+            z,
+            unhedged,
+            torch.zeros_like(y[:, None]),
+            controls,
+        )

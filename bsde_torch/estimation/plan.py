@@ -65,7 +65,11 @@ class Plan:
         """`far_off` if the bias is such that three levels would not do."""
         if self.depth == 4:
             return replace(self, coarsest=2 * self.coarsest)
-        least = _LEAST_TRIPLE_OF_EVENTS if self.method.equation.events else _LEAST_TRIPLE
+        least = (
+            _LEAST_TRIPLE_OF_EVENTS
+            if self.method.equation.events or self.method.equation.jumps
+            else _LEAST_TRIPLE
+        )
         three = self.depth == 2 and self.coarsest >= least and not (far_off or self.discontinuous)
         return replace(self, depth=3 if three else 4)
 
@@ -157,7 +161,12 @@ class Plan:
     def steered(self, peak: float) -> "Plan | None":
         """With the paths run under the drift σ ∂f/∂z; None if they are, or cannot be."""
         method, equation = self.method, self.method.equation
-        if equation.feeds_back or equation.events or equation.traits.terminal_jumps:
+        if (
+            equation.feeds_back
+            or equation.events
+            or equation.jumps
+            or equation.traits.terminal_jumps
+        ):
             return None
         if method.importance or not peak:
             return None

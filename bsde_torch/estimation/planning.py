@@ -60,7 +60,7 @@ class Planner:
             chain = _pilot(plan)
         driver, steps = look_at_driver(chain), chain.grid.steps
         affine = driver.affine and Assumption.AFFINE not in self.refuted
-        fitted = bool(equation.events) or not (affine and plan.discontinuous)
+        fitted = bool(equation.events or equation.jumps) or not (affine and plan.discontinuous)
         plan = replace(plan, affine=affine, fitted=fitted)
         if driver.pull > _MOST_PULL and (steered := plan.steered(driver.peak)):
             return steered
@@ -69,7 +69,7 @@ class Planner:
         if not fitted:
             return plan
         rivals = []
-        if method.importance and affine and not equation.events:
+        if method.importance and affine and not (equation.events or equation.jumps):
             rivals.append(self._without_fit(plan, plain, steps, wanted))
             if rivals[0].far_method and rivals[0].rare:
                 return rivals[0]
@@ -101,8 +101,8 @@ class Planner:
             size = 0.0 if type(method.regressor) is MLP else 1.0
             method = replace(method, paths=_EASY_STATES, effort=method.effort._replace(size=size))
         least = max(_first_steps(method, easy), stable / (1 if equation.feeds_back else 2))
-        coarsest = doubled_to(grid.steps, least)
-        dear = equation.events.continuous and equation.dim > 1
+        coarsest = doubled_to(grid.steps, max(least, equation.jumps.intensity * equation.horizon))
+        dear = equation.dim > 1 and (equation.events.continuous or equation.jumps)
         plan = Plan(route, method, time, coarsest, depth=2)
         if equation.feeds_back:  # each level is fitted on the paths of the one before
             return replace(plan, depth=4)
@@ -115,7 +115,7 @@ class Planner:
     def _in_exact_steps(self, plan: Plan) -> Plan:
         """With one step from each of the events' dates to the next, where that is exact."""
         method, equation, grid = plan.method, plan.method.equation, plan.time.grid
-        listed = equation.events and not equation.events.continuous
+        listed = equation.events and not (equation.events.continuous or equation.jumps)
         if not (listed and plan.affine) or Assumption.EXACT_STEPS in self.refuted:
             return plan
         timeline, own = equation.traits.timeline, is_exact(method.forward, equation)

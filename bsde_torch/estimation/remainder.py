@@ -140,7 +140,7 @@ class _Tree:
                 residual = residual / self.endings
             if len(rows):
                 first = Terms(*(value[new].clone() for value in terms))
-                dw = self._along(noise[new, : level.equation.noise_dim]).clone()
+                dw = self._along(level.chain.innovations(k, noise[new])).clone()
                 found.append(_Forks(k, trunks.rows(rows), odds, reach[rows], first, dw))
             tails = torch.cat([tails + weight * residual, torch.zeros_like(sprouts.y)])
             weight = torch.cat([weight * terms.growth[:old], torch.ones_like(sprouts.y)])
@@ -178,7 +178,10 @@ class _Tree:
         return noise
 
     def _along(self, dw: Tensor) -> Tensor:
-        return dw if self.directions is None else dw @ self.directions @ self.directions.T
+        if self.directions is None:
+            return dw
+        q = len(self.directions)  # any further column is that of the jumps
+        return torch.cat([dw[:, :q] @ self.directions @ self.directions.T, dw[:, q:]], 1)
 
     def _measure(self, forks: _Forks, tail: Tensor) -> tuple[Tensor, Tensor]:
         """A sample for each fork, and the noise in its δy and δz."""
@@ -186,7 +189,7 @@ class _Tree:
         halves = (len(y), 2, self.branches // 2)
         dy = (first.residual + first.growth * tail).view(halves).mean(2)
         dz = (
-            ((first.unhedged + tail)[:, None] * forks.dw / level.grid.widths[forks.k])
+            (first.z_gap + (first.unhedged + tail)[:, None] * forks.dw / level.grid.widths[forks.k])
             .view(*halves, -1)
             .mean(2)
         )

@@ -83,8 +83,9 @@ class Request:
 
     @property
     def is_rough(self) -> bool:
-        """Whether Y has kinks or discontinuities at some dates, where Gauss's rule fails."""
-        return bool(self.equation.events) or self.equation.traits.jumping == ("terminal",)
+        """Whether Y may have kinks or discontinuities at some dates, where Gauss's rule fails."""
+        equation = self.equation
+        return bool(equation.events or equation.jumps) or equation.traits.jumping == ("terminal",)
 
 
 def _grid(request: Request) -> Method:
@@ -146,7 +147,7 @@ class Route(NamedTuple):
 ROUTES = (
     Route(
         "interpolation on a grid",
-        "d = 1 and the value has kinks or discontinuities",
+        "d = 1 with events, jumps or a discontinuous Φ",
         lambda r: (
             r.equation.dim == 1
             and r.is_rough

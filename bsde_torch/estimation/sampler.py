@@ -59,7 +59,7 @@ class Sampler:
         self._correction = Correction(levels, *keys, assumed=plan.assumed)
         finest, kind = levels[-1], plan.method.expectation
         exact, costly = finest.noise_free, plan.fitted and not (kind.sparse or kind.on_gradients)
-        costly = costly or bool(finest.equation.events)
+        costly = costly or bool(finest.equation.events or finest.equation.jumps)
         few = plan.is_first_look or (plan.fitted and plan.method.regressor.interpolates)
         self._correction.draw(512 if few else 1024 if costly or self.ladder[-1] > _LONG else 4096)
         fitted = [one for one in levels if isinstance(one, Linearised)]
@@ -98,7 +98,7 @@ class Sampler:
         """From the errors that the residuals' own noise leaves room for; infinite without any."""
         method, weights = self._plan.method, np.abs(self._expansion.limit[-3:])
         plain = not (method.importance or method.equation.feeds_back)
-        if not (method.expectation.sparse and plain and self._correction.is_finite()):
+        if not (curved[-1].by_own_step and plain and self._correction.is_finite()):
             return math.inf
         horizon, shares = method.equation.horizon, weights / weights.sum()
         of_y = [sum(fit.residual for fit in one.functions.fits.values()) ** 2 for one in curved]
@@ -180,7 +180,7 @@ class Sampler:
             if len(gaps) > 1 and np.linalg.norm(gaps[0] - 2 * gaps[1]) > 1.5 * np.linalg.norm(
                 gaps[1]
             ):
-                own = to_numpy(finest.z0)
+                own = to_numpy(self._levels[-1].z0)
             noise = error @ error + 3 * math.sqrt(2 * np.sum(error**4))
             shift = (value - own) @ (value - own)
             kept = max(0.0, 1 - noise / shift) if shift else 0.0
@@ -190,7 +190,7 @@ class Sampler:
             grid, stiffness = self._levels[0].grid, self._plan.method.equation.traits.stiffness
             bias = bias + (value * stiffness * grid.widths[0] / grid.horizon) ** 2
         if finest:  # what the events of time 0 add
-            value = value + to_numpy(finest.z0 - functions_of(finest).result.z0)
+            value = value + to_numpy(functions_of(finest).z0 - functions_of(finest).result.z0)
         return value, np.sqrt(error**2 + bias)
 
     def sharpen_z0(self) -> bool:
@@ -198,7 +198,9 @@ class Sampler:
         value, error = map(np.linalg.norm, self._correction.z0(self._expansion.limit))
         due = self.paths * (error / (_Z0_NOISE * value)) ** 2 if value else 0.0
         cheap = self._plan.method.expectation.on_gradients and self._plan.fitted
-        cheap = cheap and not self._plan.method.equation.events
+        cheap = cheap and not (
+            self._plan.method.equation.events or self._plan.method.equation.jumps
+        )
         if not (cheap and self.paths < due < 16 * _MOST_PATHS_FOR_Z0):
             return False
         more = min(1.2 * due, _MOST_PATHS_FOR_Z0 * min(1, 32 / self.ladder[-1])) - self.paths

@@ -305,7 +305,9 @@ class Search:
         """Z is a result too, and may need more dates than Y_0 did, which is extrapolated."""
         method, steps = self.plan.method, self.plan.ladder[-1]
         quick = method.expectation.on_gradients and self.plan.fitted
-        for _ in range(_Z_REFINEMENTS if quick and not method.equation.events else 0):
+        for _ in range(
+            _Z_REFINEMENTS if quick and not (method.equation.events or method.equation.jumps) else 0
+        ):
             coarse, fine = (functions_of(self.solutions[n]) for n in (steps // 2, steps))
             k = coarse.grid.locate(coarse.grid.horizon / 2).k or 1
             legs = coarse.own_chain.sample(Stream(method.equation.x0, "z gap"), 256)
@@ -327,7 +329,10 @@ class Search:
         if self.plan.time.doubt > found.half_width / 3:
             cause = f"what no grid resolves in time, above all {self.plan.time.where}"
         reason = f"the half-width is {found.half_width:.2g}, mostly from {cause}"
-        z0, z0_stderr = map(self.method.equation.x0.new_tensor, sampler.z0(finest))
+        equation = self.method.equation
+        z0, z0_stderr = (
+            equation.x0.new_tensor(v[: equation.noise_dim]) for v in sampler.z0(finest)
+        )
         y0, width = float(found.y0), float(found.half_width)
         return Estimate(
             y0, y0 - width, y0 + width, bool(done),

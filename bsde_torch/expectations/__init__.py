@@ -1,6 +1,8 @@
 """Ways to take the conditional expectation E_k over one step: the values of `targets`."""
 
 from bsde_torch.expectations.formula import Formula
+from bsde_torch.expectations.jumping import MarkSample as MarkSample
+from bsde_torch.expectations.jumping import expected as expected
 from bsde_torch.expectations.lattice import Lattice
 from bsde_torch.expectations.quadrature import Quadrature
 from bsde_torch.expectations.sampled import Antithetic, Plain

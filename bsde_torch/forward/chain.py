@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
@@ -55,11 +56,36 @@ class Chain:
 
     def move(self, k: int, x: Tensor, share: float = 1.0) -> Move:
         """The map from noise to the state a `share` of the way through step k."""
-        return self.forward(self.equation_at(k), self.grid.clock(k), x, share * self.grid.widths[k])
+        return self._move(self.equation_at(k), k, x, share)
+
+    def _move(self, equation: Equation, k: int, x: Tensor, share: float) -> Move:
+        t, h = self.grid.clock(k), share * self.grid.widths[k]
+        if not equation.jumps:
+            return self.forward(equation, t, x, h)
+        return lambda noise: self.forward(equation, t, self._landing(k, x, noise).x, h)(
+            noise[:, : self.noise_dim]
+        )
+
+    def _landing(self, k: int, x: Tensor, noise: Tensor) -> Passage:
+        """Of the states after the jumps of step k."""
+        equation, jumps = self.equation, noise[:, self.noise_dim :]
+        x = equation.jumps.applied(equation.time(self.grid.clock(k)), x, jumps)
+        return equation.events.landing(self.span(k), x)
+
+    def leg(self, k: int, x: Tensor, noise: Tensor, move: Move | None = None) -> Leg:
+        """Step k from the states x. `move` is their Gaussian step, if that is at hand."""
+        if not self.equation.jumps:
+            return Leg(k, x, noise, self.passage(k, x, (move or self.move(k, x))(noise)))
+        landing = self._landing(k, x, noise)
+        settled = landing.settle(torch.zeros_like(x[:, 0]))
+        start = landing.x.where(settled.keep[:, None] > 0, x)
+        passage = self.passage(k, start, self.move(k, start)(noise[:, : self.noise_dim]))
+        passage.earlier = settled.links
+        return Leg(k, x, noise, passage)
 
     def move_given(self, k: int, x: Tensor, y: Tensor, z: Tensor) -> Move:
         """The same for the model's own X, from states whose Y and Z are these."""
-        return self.forward(self.equation.given(y, z), self.grid.clock(k), x, self.grid.widths[k])
+        return self._move(self.equation.given(y, z), k, x, 1.0)
 
     def span(self, k: int, share: float = 0.0) -> Span:
         """The rest of step k, after a `share` of it."""
@@ -73,8 +99,26 @@ class Chain:
         """Those of Y at the end of step k, in the coordinates in which the step is Gaussian."""
         return self.equation.discontinuities(self.grid.dates[k + 1], self.forward.logs)
 
-    def noise(self, k: int, stream: Stream, paths: int, scale: float = 1.0) -> Tensor:
-        return stream.normal(paths, self.noise_dim, std=math.sqrt(self.grid.widths[k]) * scale)
+    def noise(
+        self, k: int, stream: Stream, paths: int, scale: float = 1.0, least_rate: float = 0.0
+    ) -> Tensor:
+        """Of step k. For states to fit on, ΔW may have a `scale` and any jumps a `least_rate`."""
+        h, jumps = self.grid.widths[k], self.equation.jumps
+        gaussian = stream.normal(paths, self.noise_dim, std=math.sqrt(h) * scale)
+        return jumps.drawn(gaussian, h * max(jumps.intensity, least_rate), stream)
+
+    def joined(self, first: Tensor | None, second: Tensor) -> Tensor:
+        """The noise of two steps in a row, as that of one."""
+        return (
+            second if first is None else self.equation.jumps.joined(first, second, self.noise_dim)
+        )
+
+    def innovations(self, k: int, noise: Tensor) -> Tensor:
+        """What the columns of Z multiply in step k: ΔW, and any compensated count of jumps."""
+        equation = self.equation
+        return equation.jumps.innovations(
+            noise, equation.noise_dim, self.noise_dim, self.grid.widths[k]
+        )
 
     def legs(self, x: Tensor, noise: Callable[[int], Tensor]) -> Iterator[Leg]:
         """The one walk along paths: from the states x at date 0, under the noise of each step.
@@ -82,8 +126,7 @@ class Chain:
         It goes on after an event has ended the equation; the legs' passages tell where one does.
         """
         for k in range(self.grid.steps):
-            drawn = noise(k)
-            leg = Leg(k, x, drawn, self.passage(k, x, self.move(k, x)(drawn)))
+            leg = self.leg(k, x, noise(k))
             yield leg
             x = leg.x_next
 

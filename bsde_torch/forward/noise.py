@@ -1,6 +1,7 @@
 """The noise that drives a set of paths, step by step, with its likelihood ratio."""
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bsde_torch.core.random import Stream
 from bsde_torch.forward.chain import Chain
@@ -26,10 +27,9 @@ class Noise:
         if not self._importance:
             return noise
         drifts, h = self._importance.during(self._chain.grid, k), self._chain.grid.widths[k]
-        noise = noise + h * drifts[self._modes]
-        self._log_densities = (
-            self._log_densities + noise @ drifts.T - h / 2 * drifts.square().sum(1)
-        )
+        noise = noise + pad(h * drifts[self._modes], (0, noise.shape[1] - drifts.shape[1]))
+        along = noise[:, : drifts.shape[1]] @ drifts.T
+        self._log_densities = self._log_densities + along - h / 2 * drifts.square().sum(1)
         return noise
 
     def likelihood_ratio(self) -> Tensor | None:

@@ -21,6 +21,8 @@ from bsde_torch.problem.steered import driver_pull
 
 _KEPT_NUMBERS = 2**26
 _UNSTEERED = 4  # one path in this many
+# Jumps to a path at the start, and at least as many later: every date needs the states after one.
+_EXTRA_JUMPS = 0.7
 _SPREAD_STEPS, _WIDER_NOISE = 4, 1.5
 
 
@@ -54,9 +56,17 @@ class TrainingPaths:
     def _widened(self) -> bool:
         return self.widen and self.equation.dim <= LOW_DIM
 
+    @property
+    def _extra_jumps(self) -> float:
+        return _EXTRA_JUMPS if self.widen and self.equation.jumps.intensity else 0.0
+
     def noise(self, k: int) -> Tensor:
         stream = Stream(self.equation.x0, *self.keys, k)
-        return self.chain.noise(k, stream, self.paths, _WIDER_NOISE if self._widened else 1.0)
+        scale, rate = (
+            _WIDER_NOISE if self._widened else 1.0,
+            self._extra_jumps / self.equation.horizon,
+        )
+        return self.chain.noise(k, stream, self.paths, scale, rate)
 
     def advance(self, k: int, x: Tensor, noise: Tensor) -> Tensor:
         grid, size = self.chain.grid, self.equation.chunk
@@ -106,6 +116,10 @@ class TrainingPaths:
                 chosen[:, None], x
             )
             x = torch.where(chosen[:, None], equation.events.at(0.0, x).x, x)
+        if self._extra_jumps:
+            jumps = equation.jumps.drawn(x[:, :0], _EXTRA_JUMPS, Stream(x, *self.keys, "jumps"))
+            moved = equation.jumps.applied(equation.time(self.chain.grid.clock(0)), x, jumps)
+            x = self._confined(0, equation.events.behind_walls(0.0, moved), x)
         if self._widened:
             # Spread by the model's own noise, which keeps the states in its domain.
             stream = Stream(x, *self.keys, "spread")

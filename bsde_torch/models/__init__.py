@@ -28,15 +28,47 @@ from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
 from bsde_torch.problem.base import FBSDE, KnownValue
 from bsde_torch.problem.coupled import CoupledFBSDE
 from bsde_torch.problem.manufactured import Manufactured
+from bsde_torch.problem.poisson import JumpFBSDE
 from bsde_torch.problem.stopping import ReflectedFBSDE, StoppedFBSDE
 
 __all__ = [
-    "FBSDE", "GBM", "HJB", "OU", "AllenCahn", "AmbiguousCall", "AmericanPut", "Barenblatt",
-    "BarrierCall", "Basket", "BenderZhang", "Burgers", "CoupledFBSDE", "DefaultRisk", "Digital",
-    "ExitTime", "HPWBounded", "HPWUnbounded", "Heston", "Kepler", "KnownValue", "Logistic",
-    "Manufactured", "MaxCall", "ProductPut", "QuadraticGradient", "ReactionDiffusion",
-    "ReflectedFBSDE", "Regulator", "SmallNoiseRegulator", "StoppedFBSDE", "Torus", "TwoRates",
-    "TwoRatesCall", "TwoRatesSpread", "Waves",
+    "FBSDE",
+    "GBM",
+    "HJB",
+    "OU",
+    "AllenCahn",
+    "AmbiguousCall",
+    "AmericanPut",
+    "Barenblatt",
+    "BarrierCall",
+    "Basket",
+    "BenderZhang",
+    "Burgers",
+    "CoupledFBSDE",
+    "DefaultRisk",
+    "Digital",
+    "ExitTime",
+    "HPWBounded",
+    "HPWUnbounded",
+    "Heston",
+    "JumpFBSDE",
+    "Kepler",
+    "KnownValue",
+    "Logistic",
+    "Manufactured",
+    "MaxCall",
+    "ProductPut",
+    "QuadraticGradient",
+    "ReactionDiffusion",
+    "ReflectedFBSDE",
+    "Regulator",
+    "SmallNoiseRegulator",
+    "StoppedFBSDE",
+    "Torus",
+    "TwoRates",
+    "TwoRatesCall",
+    "TwoRatesSpread",
+    "Waves",
 ]  # fmt: skip
 
 # Programs and pickles may name these modules here.

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bsde_torch.core import limits
 from bsde_torch.core.calculus import RowFunction, dot, finite, rms, value_and_gradient
@@ -21,12 +22,14 @@ from bsde_torch.problem.fingerprint import Fingerprint
 from bsde_torch.problem.habits import guarded
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import pull
+from bsde_torch.problem.poisson import jumps_of
 from bsde_torch.problem.schedule import Schedule
 from bsde_torch.problem.timeline import Timeline
 
 #: From states to a function's values and gradients there.
 Guess = Callable[[Tensor], tuple[Tensor, Tensor]]
 
+_STRATA = 4  # by about which jumps multiply the states of a step
 _MOST_TIMES = 1024  # that are kept as tensors, since making one is an operation on a GPU
 
 
@@ -93,6 +96,9 @@ class Equation:
         times = as_times("breaks", times, float(model.horizon))
         self.breaks = tuple(t for t in times if 0 < t < self.horizon)
         self.dim, self.noise_dim = len(self.x0), traits.noise_dim
+        self.jumps = jumps_of(self.model)
+        #: The columns of Z, with any jump term.
+        self.z_dim = self.noise_dim + self.jumps.columns
         self.has_exact_step = defines(model, "exact_step")
         self.extra_noise = model.extra_noise
         self.sigma_size = self.dim * (1 if traits.diagonal else self.noise_dim)
@@ -105,7 +111,7 @@ class Equation:
     def chunk(self) -> int:
         """Rows to handle at once: few enough for the cache, many enough to hide Python's cost."""
         rows = min(16384, 2**19 // self.dim, 2**23 // self.sigma_size)
-        rows *= 16 if self.large_chunks else 1
+        rows = rows * (16 if self.large_chunks else 1) // (_STRATA if self.jumps else 1)
         return max(32, 2 ** round(math.log2(max(rows, 1))))
 
     def to(self, dtype: torch.dtype) -> "Equation":
@@ -169,7 +175,8 @@ class Equation:
         return value, finite(gradient)
 
     def driver(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        return conform(self.model.driver(self.time(t), x, y, z), x, y.shape)
+        others = self.jumps.driver_arguments(z, self.noise_dim)
+        return conform(self.model.driver(self.time(t), x, y, *others), x, y.shape)
 
     def exact_step(self, t: float, x: Tensor, h: float, dw: Tensor) -> Tensor:
         t, h = self.traits.step_extras.around(t, h, float(self.model.horizon))
@@ -179,6 +186,12 @@ class Equation:
         self, t: float, x: Tensor, gradient: Tensor, y: Tensor | None = None
     ) -> Tensor:
         return pull(self.diffusion(t, x), gradient)
+
+    def with_jump_term(self, t: float, x: Tensor, y: Tensor, z: Tensor, u: RowFunction) -> Tensor:
+        """Z in full, where y and z are those of the continuation value u at the states x."""
+        return self.jumps.with_jump_term(
+            self.time(t), x, y, z, partial(self.events.after_jump, t, u)
+        )
 
     def driver_at(self, t: float, x: Tensor) -> FrozenDriver:
         """f(t, x, ·, ·) for y of shape (paths,) or (successors, paths), and z of (paths, q)."""
@@ -206,7 +219,9 @@ class Equation:
 
         settlement, slope = passage.settle(y), finite(value_and_gradient(paid, x)[1])
         z = z.where(settlement.keep[:, None] > 0, 0.0)
-        return settlement.value, z + self.z_from_gradient(t, x, slope)
+        return settlement.value, z + pad(
+            self.z_from_gradient(t, x, slope), (0, z.shape[1] - self.noise_dim)
+        )
 
     def discontinuities(self, t: float, logs: bool) -> Surface | None:
         """Of Y just before t, in x or in log |x|, as far as they are due to Φ or to t's events."""

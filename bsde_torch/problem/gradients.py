@@ -27,7 +27,7 @@ def require_driver_gradient(equation: Equation) -> None:
     y = exact.terminal(x)
     scale = float(y.std()) or rms(y) or 1.0
     y = y + 0.1 * scale * stream.normal(len(x))
-    z = stream.normal(len(x), exact.noise_dim) * scale / (exact.noise_dim * exact.horizon) ** 0.5
+    z = stream.normal(len(x), exact.z_dim) * scale / (exact.noise_dim * exact.horizon) ** 0.5
     driver, label = exact.driver_at(exact.horizon / 2, x), f"{equation.name}.driver"
     require_gradient(label, "y", lambda y: driver(y, z), y)
     require_gradient(label, "z", lambda z: driver(y, z), z)

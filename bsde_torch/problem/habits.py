@@ -25,7 +25,7 @@ _BLOWN_UP = 1e15  # a NaN from arguments this large is an effect of divergence, 
 _SHOWN = 4  # coordinates in a message
 _ALTERED = 1e-2  # of a result's size; far more than float32 explains
 #: The methods for which a constant stands for a value in every coordinate.
-GIVING_STATES = ("drift", "diffusion", "exact_step")
+GIVING_STATES = ("drift", "diffusion", "exact_step", "jump")
 _TIMELESS = ("terminal", "nonlinearity")
 # These use autograd, which `vmap` cannot follow, and only hand t to other guarded methods.
 _PASS_TIMES_ON = (Manufactured.driver, Manufactured.source)

@@ -65,6 +65,8 @@ class Passage:
         bridges: Callable[[], Sequence[tuple[Action, Bridge]]] = tuple,
         always: Sequence[Action] = (),
     ) -> None:
+        #: What happened to the states before the step, as on landing from a jump.
+        self.earlier: Sequence[Link] = ()
         self._arrival, self._find_bridges, self._always = x, bridges, always
         self._stations = list[tuple[Action, Tensor]]()
         for action in actions:
@@ -88,7 +90,7 @@ class Passage:
         for action, x in reversed(self._stations):
             links.append(Link(action, x, action.event.outcome(action.t, x, y)))
             y = links[-1].outcome.of(y)
-        for link in reversed(self._exits):
+        for link in reversed([*self.earlier, *self._exits]):
             links.append(link)
             y = link.outcome.of(y)
         return Settlement(y, links[::-1])

@@ -42,10 +42,10 @@ def suits_formulas(equation: Equation, logs: bool = False) -> bool:
 
 def targets(equation: Equation, axes: int, may_use_formulas: bool, interpolates: bool) -> str:
     """For `solve` and the studies. In low dimension, quadrature gives the most digits."""
-    if equation.events:
+    if equation.events or (equation.jumps and equation.dim == 1):
         return "cloud"
     smooth = may_use_formulas and not equation.traits.jumping
-    if smooth and equation.dim > LOW_DIM and suits_formulas(equation):
+    if smooth and (equation.dim > LOW_DIM or equation.jumps) and suits_formulas(equation):
         return "formula"
     return "quadrature" if axes <= MOST_QUADRATURE_AXES or interpolates else "antithetic"
 
@@ -60,6 +60,11 @@ def lattice_points(equation: Equation, steps: int, interpolates: bool, effort: f
 def stratum_points(effort: float) -> int:
     """For each stratum of the line along which targets=formula samples what an event changes."""
     return 4 if effort <= 1 else 6
+
+
+def mark_points(goal: float, interpolates: bool) -> int:
+    """Marks to a state in a fit. A regression averages their noise, and a rough one needs few."""
+    return 16 if interpolates else 4 if goal > 1e-2 else 8
 
 
 def regression_paths(equation: Equation) -> int:
@@ -79,6 +84,7 @@ def default_steps(equation: Equation) -> int:
     """For `solve`: 32, unless the events' dates or a stiff coupling need others."""
     pieces = len(equation.breaks) + 1 if equation.events else 1
     least = max(32, 2 * stable_steps(equation) * equation.feeds_back)
+    least = max(least, 2 * equation.jumps.intensity * equation.horizon)
     return pieces * math.ceil(least / pieces)
 
 

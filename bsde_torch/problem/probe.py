@@ -21,14 +21,15 @@ from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
 from bsde_torch.problem.calls import call_checked
 from bsde_torch.problem.copies import snapshot
+from bsde_torch.problem.discontinuities import CELLS, is_discontinuous
 from bsde_torch.problem.equation import Equation, Traits, conform, equation_of
 from bsde_torch.problem.exact_steps import check_exact_step
 from bsde_torch.problem.fingerprint import fingerprint
 from bsde_torch.problem.gradients import require_gradient, typical_states
 from bsde_torch.problem.habits import Guarded, check_adapted, guarded
-from bsde_torch.problem.jumps import CELLS, has_jump
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.noise import is_diagonal, push
+from bsde_torch.problem.poisson import jumps_of
 from bsde_torch.problem.rows import check_rows
 from bsde_torch.problem.schedule import Schedule
 from bsde_torch.problem.structure import is_nonnegative, is_proportional
@@ -112,7 +113,12 @@ def _probe(model: FBSDE) -> Traits:
     calls["driver"] = (t, x, y, z) if y.std() > 0 else (t, x, y + x[:, 0], stream.normal(*z.shape))
     own = model._own_calls(*calls["driver"])
     for name, args in own.items():
-        call_checked(exact, name, {"drift": x.shape, "diffusion": None}.get(name, y.shape), *args)
+        call_checked(
+            exact,
+            name,
+            {"drift": x.shape, "jump": x.shape, "diffusion": None}.get(name, y.shape),
+            *args,
+        )
     for name, when, shape in _event_calls(exact, t, x):
         calls[name] = (when, x)
         call_checked(exact, name, shape, when, x)
@@ -203,7 +209,9 @@ def _checked_paths(model: FBSDE) -> _Paths:
     events = Schedule(model, model.x0.new_tensor, lambda t, x: x, False)  # no step reads σ
     if not torch.equal(events.behind_walls(0.0, few), few):
         raise InputError(f"{type(model).__name__}.x0 lies behind its Wall, where distance < 0.")
-    states = [events.at(0.0, states[0]).x]
+    states, jumps = [events.at(0.0, states[0]).x], jumps_of(model)
+    if jumps:
+        call_checked(model, "jump", few.shape, *model._own_calls(when, few, few[:, 0], few)["jump"])
     stiffness = model.horizon * _fastest_rate(partial(model.drift, when), states[0][:7])
     # Shorter steps under a stiff drift, which would otherwise throw the paths far out.
     substeps = min(max(1, math.ceil(stiffness / _PROBE_STEPS)), _MOST_SUBSTEPS)
@@ -216,6 +224,10 @@ def _checked_paths(model: FBSDE) -> _Paths:
                 drifts, sigmas = [*drifts, drift], [*sigmas, sigma]
             dw = stream.normal(len(x), sigma.shape[-1], std=(h / substeps) ** 0.5)
             x = x + h / substeps * drift + push(sigma, dw)
+        mean = max(
+            jumps.intensity * h, 1 / (2 * _PROBE_STEPS) * bool(jumps.intensity)
+        )  # rare ones too
+        x = jumps.applied(t, x, jumps.drawn(x[:, :0], mean, stream))
         for now in sorted({float(end), *(s for s in events.times if t < s <= end)}):
             x = events.at(now, x).x
         states.append(x)
@@ -247,7 +259,10 @@ def _is_proportional(equation: Equation, paths: _Paths) -> bool:
     if equation.feeds_back:
         return False
     ends = paths.states[-1].abs() * equation.start.sign()  # Euler steps may have crossed zero
-    x = torch.cat([ends, ends[:8] / 10, ends[:8] * 10])
+    jumps = equation.jumps.drawn(ends[:, :0], 1.0, Stream(ends, "probe", "signs"))
+    x = torch.cat(
+        [equation.jumps.applied(paths.times[1], ends, jumps), ends[:8] / 10, ends[:8] * 10]
+    )
     try:
         return is_proportional(equation, [float(t) for t in paths.times[:-1]], [x] * _PROBE_STEPS)
     except Exception:  # such states may be outside the model's domain
@@ -304,15 +319,15 @@ def _jumping(
     # Early states too, since they crowd around x0.
     x = torch.cat([paths.states[1][: count // 2], paths.states[-1][count // 2 : count]])
     ends = paths.states[-1][: max(count, 2**14 // equation.dim)]
-    found = ["terminal"] * has_jump(equation.terminal, ends)
+    found = ["terminal"] * is_discontinuous(equation.terminal, ends)
     with contextlib.suppress(Exception):  # a far barrier; such states may be outside the domain
         far, least = 3 * ends - 2 * ends.mean(0), ends.amin(0)
         far = far.where((least <= 0) | (far > least / 4), least / 4)
-        found = found or ["terminal"] * has_jump(equation.terminal, far)
+        found = found or ["terminal"] * is_discontinuous(equation.terminal, far)
     for name in COEFFICIENTS:
         method = partial(getattr(equation, name), **({"y": y, "z": z} if name == "driver" else {}))
         times = paths.times[1::3] if name in timed else paths.times[:1]
-        found += [name] * any(has_jump(partial(method, float(t)), x) for t in times)
+        found += [name] * any(is_discontinuous(partial(method, float(t)), x) for t in times)
     return tuple(found)
 
 

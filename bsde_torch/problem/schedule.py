@@ -111,6 +111,17 @@ class Schedule:
         """The states after the moves that are made at all times."""
         return Passage(x, self._always(t)).x
 
+    def landing(self, span: Span, x: Tensor) -> Passage:
+        """The walls and barriers that states meet on landing from a jump at the start of a step."""
+        return Passage(
+            x, [one for one in self._always(self._inner(span).start) if not one.event.party]
+        )
+
+    def after_jump(self, t: float, continuation: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Y at states that a jump has reached just after t."""
+        passage = Passage(x, self._always(t))
+        return passage.settle(continuation(passage.x)).value
+
     def over(self, span: Span, x: Tensor, x_next: Tensor) -> Passage:
         """The events of a step from x (paths, d) to x_next (..., paths, d), and of its end."""
         if not self.acts_over(span):

@@ -60,7 +60,7 @@ def is_affine(equation: Equation, times: list[float], states: list[Tensor]) -> b
     unit = rms(finite(equation.terminal(states[-1]))) or 1.0
     for t, x in zip(times, states, strict=True):
         scales = unit * 10 ** (10 * stream.uniform(len(x), 1) - 7)
-        one, other = (scales * stream.normal(len(x), equation.noise_dim + 1) for _ in range(2))
+        one, other = (scales * stream.normal(len(x), equation.z_dim + 1) for _ in range(2))
         driver = equation.driver_at(t, x)
         a, b, c = (driver(v[:, 0], v[:, 1:]) for v in (one, other, 0.3 * one + 0.7 * other))
         allowed = size * (a.abs() + b.abs() + scales[:, 0] / equation.horizon)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
-from bsde_torch.expectations import EXPECTATIONS, Step
+from bsde_torch.expectations import EXPECTATIONS, MarkSample, Step
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid, spaced
 from bsde_torch.forward.importance import Importance
@@ -79,6 +79,11 @@ class Method:
         return self.nodes or policy.lattice_points(
             self.equation, steps, interpolates, self.effort.size
         )
+
+    def marks(self, stream: Stream) -> MarkSample:
+        """For the targets of a fit under jumps."""
+        shared = self.regressor.interpolates
+        return MarkSample(stream, policy.mark_points(self.effort.goal, shared), shared)
 
     def evaluator(self) -> Regressor:
         """The regressor that makes and evaluates this method's fits."""
@@ -165,6 +170,8 @@ class Scheme(nn.Module):
     #: Whether it takes events, and whether it takes an X that depends on Y and Z.
     takes_contracts: bool = False
     takes_coupling: bool = False
+    #: Whether it takes jumps. The jump term is then a last column of every Z.
+    takes_jumps: bool = False
 
     def solve(self, level: Level) -> Result:
         raise NotImplementedError

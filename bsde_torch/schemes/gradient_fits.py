@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import finite, grad_of_sum, joined, leaf, rms
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.expectations import Formula
+from bsde_torch.expectations import Formula, expected
 from bsde_torch.expectations.fields import Field, Terminal
 from bsde_torch.forward.dates import Place
 from bsde_torch.regressors.base import Data, State
@@ -36,17 +36,23 @@ def fit_gradients(level: Level, k: int, x: Tensor, following: Field, previous: S
     method, rows = level.method, max(1, level.method.equation.chunk // 2)
     pairs, parts = 1 if following.stand_in is following else _LAST_PAIRS, x.split(rows)
 
-    def step(x: Tensor, key: object) -> Formula:
-        draws = Formula.draw(level.chain, level.stream(k, key), pairs, len(x))
-        return Formula(level.chain, Place(k, 0.0), x, following, draws, method.points(level.steps))
+    place, size = Place(k, 0.0), method.points(level.steps)
+
+    def draws(x: Tensor, key: object) -> Tensor:
+        return Formula.draw(level.chain, level.stream(k, key), pairs, len(x))
 
     def piece(index: int) -> tuple[Tensor, Tensor]:
         part = leaf(parts[index])
-        y = checked_target(method.scheme, step(part, index))
+        marks = method.marks(level.stream(k, index, "marks"))
+        step = expected(
+            Formula, level.chain, place, part, following, draws(part, index), size, marks
+        )
+        y = checked_target(method.scheme, step)
         return y.detach(), grad_of_sum(y, part)
 
     def starts(x: Tensor) -> list[Tensor]:
-        return [torch.cat([step(part, "starts").blurred_units() for part in x.split(rows)])]
+        steps = (Formula(level.chain, place, part, following, x[:0]) for part in x.split(rows))
+        return [torch.cat([step.blurred_units() for step in steps])]
 
     y, gradient = joined(side_by_side(piece, range(len(parts)), x))
     DivergenceGuard(level)(k, finite(y))

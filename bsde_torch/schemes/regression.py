@@ -16,7 +16,7 @@ from bsde_torch.schemes.value_fits import ValueFits
 class RegressionScheme(Scheme):
     """Write `target`. The successors, the regression and the loop over dates are done here."""
 
-    takes_contracts = takes_coupling = True
+    takes_contracts = takes_coupling = takes_jumps = True
 
     def solve(self, level: Level) -> Result:
         method, work = level.method, ValueFits(level)

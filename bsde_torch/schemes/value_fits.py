@@ -9,7 +9,7 @@ from torch import Tensor
 from bsde_torch.core.calculus import RowFunction, joined, rms
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.expectations import Step
+from bsde_torch.expectations import Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import EVEN, chaos_terms
 from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
@@ -21,6 +21,7 @@ from bsde_torch.schemes.fronts import front_points
 from bsde_torch.schemes.functions import DateFit
 
 _RULE_PROBES = 128
+_COPIES_OF_X0, _POINTS_AT_X0 = 8, 64
 _POINTS_TO_A_FEATURE = 20
 
 
@@ -49,7 +50,9 @@ class ValueFits:
         self.equation, self.team = self.method.equation, self.method.team
         self.regressor = self.method.evaluator()
         self.fits_z = self.method.scheme.fits_z(self.method)
-        paired = self.method.expectation.paired and not self.equation.events
+        paired = self.method.expectation.paired and not (
+            self.equation.events or self.equation.jumps
+        )
         self.fits_chaos = (
             paired and isinstance(self.regressor, FitsCoefficients) and not self.fits_z
         )
@@ -62,17 +65,22 @@ class ValueFits:
         kind, chain = self.method.expectation, self.level.chain
         noise = kind.draw(chain, self.level.stream(k, key), draws, len(x))
         size = nodes or self.method.points(self.level.steps)
-        step = kind(chain, Place(k, 0.0), x, self.following, noise, size)
+        marks = self.method.marks(
+            self.level.shared_stream(k, "marks", None if self.regressor.interpolates else key)
+        )
+        marks = marks._replace(points=_POINTS_AT_X0, shared=False) if key == "x0" else marks
+        step = expected(kind, chain, Place(k, 0.0), x, self.following, noise, size, marks)
         step.smooth = self.smoother(k, x) if kind.is_single and draws == 1 else None
         return step
 
     def at_x0(self) -> tuple[float, Tensor]:
         """Every path starts at x0, so Y_0 and Z_0 are means and need no fit."""
-        draws = self.team.share(self.method.paths)
-        step = self.step(0, self.equation.starts(1), self.rules(cheap=True)[-1], draws, "x0")
+        copies = _COPIES_OF_X0 if self.equation.jumps else 1  # each with marks of its own
+        draws = max(2, self.team.share(self.method.paths) // copies**2)
+        step = self.step(0, self.equation.starts(copies), self.rules(cheap=True)[-1], draws, "x0")
         y, z = checked_target(self.method.scheme, step), self.method.scheme.hedge(step)
         self.guard(0, y, z)
-        return float(self.team.mean(y)), self.team.mean(z[0])
+        return float(self.team.mean(y.mean())), self.team.mean(z.mean(0))
 
     def rules(self, cheap: bool) -> list[int]:
         if not self.method.expectation.exact:
@@ -180,6 +188,7 @@ class ValueFits:
             )
 
         noisy = not self.method.expectation.is_noise_free(self.equation.dim)
+        noisy = noisy or bool(self.equation.jumps)
         data = Data(
             points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=noisy,
             team=self.team, effort=self.method.effort.size, finest=finest,

@@ -31,17 +31,20 @@ class Paths(_Series):
         ended_by: The index of the event that ended it, or −1, of shape (paths,).
         payments: What `Payment` events paid at each date, of shape (N + 1, paths). What an
             ending pays is the y at which the path stays.
+        jump_term: U at the first N dates, of shape (N, paths); None without jumps.
     """
 
     end_time: Tensor
     ended_by: Tensor
     payments: Tensor
+    jump_term: Tensor | None
 
 
 class _Record:
     """The paths so far."""
 
-    def __init__(self, x: Tensor, horizon: float, stream: Stream) -> None:
+    def __init__(self, x: Tensor, horizon: float, noise_dim: int, stream: Stream) -> None:
+        self._noise_dim = noise_dim
         self._stream, self.running = stream, torch.ones_like(x[:, 0], dtype=torch.bool)
         self.end_time = torch.full_like(x[:, 0], horizon)
         self.ended_by = torch.full_like(x[:, 0], -1, dtype=torch.long)
@@ -66,7 +69,8 @@ class _Record:
         self.payments.append(paid)
 
     def paths(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, payments: Tensor) -> Paths:
-        found = Paths(t, x, y, z)
+        found = Paths(t, x, y, z[..., : self._noise_dim])
+        found.jump_term = z[..., -1] if z.shape[-1] > self._noise_dim else None
         found.end_time, found.ended_by, found.payments = self.end_time, self.ended_by, payments
         return found
 
@@ -76,7 +80,9 @@ def simulate(level: "DiscreteFunctions", paths: int, seed: int) -> Paths:
     numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 2)
     require_memory(numbers * equation.x0.element_size(), "These paths", "paths")
     stream, starts = Stream(equation.x0, "simulate", seed), equation.x0.repeat(paths, 1)
-    record = _Record(starts, grid.horizon, Stream(starts, "simulate", seed, "exits"))
+    record = _Record(
+        starts, grid.horizon, equation.noise_dim, Stream(starts, "simulate", seed, "exits")
+    )
     if level.network:
         legs = list(chain.sample(stream, paths))
         x = torch.stack([legs[0].x, *(leg.x_next for leg in legs)])
@@ -87,7 +93,9 @@ def simulate(level: "DiscreteFunctions", paths: int, seed: int) -> Paths:
     for k in range(level.steps):
         hedges.append(z.where(record.running[:, None], 0.0))
         x = passage.x.where(record.running[:, None], equation.start)  # a state that is safe
-        passage = chain.passage(k, x, chain.move_given(k, x, y, z)(chain.noise(k, stream, paths)))
+        passage = chain.leg(
+            k, x, chain.noise(k, stream, paths), chain.move_given(k, x, y, z)
+        ).passage
         y, z = level.continuation(grid.dates[k + 1], passage.x)
         record.add(grid.dates[k + 1], passage, y)
     series = (record.states, record.values, hedges, record.payments)

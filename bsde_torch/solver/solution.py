@@ -17,7 +17,7 @@ from bsde_torch.core.files import sent_by_value
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS
 from bsde_torch.core.random import Stream
 from bsde_torch.events import Exercise
-from bsde_torch.expectations import Antithetic, Lattice, Quadrature, Step
+from bsde_torch.expectations import Antithetic, Lattice, MarkSample, Quadrature, Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import rescaled
 from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
@@ -35,7 +35,7 @@ from bsde_torch.solver import storage
 from bsde_torch.solver.simulation import Paths, simulate
 
 # The rules that give u between dates. Stored solutions are evaluated by them, so they are fixed.
-_PAIRS_BETWEEN_DATES, _LATTICE_BETWEEN_DATES = 32, 128
+_PAIRS_BETWEEN_DATES, _LATTICE_BETWEEN_DATES, _MARKS_BETWEEN_DATES = 32, 128, 16
 
 
 class DiscreteFunctions:
@@ -47,6 +47,7 @@ class DiscreteFunctions:
         self.chain = replace(method.chain(steps), guide=self.guess)
         self.own_chain = replace(self.chain, equation=self.equation.unsteered)
         self.by_formula = method.expectation.on_gradients
+        self._by_lattice = bool(self.equation.events) or method.expectation is Lattice
         self.grid = self.chain.grid
         self.regressor = method.evaluator()
         self.fits_z = method.scheme.fits_z(method)
@@ -88,7 +89,7 @@ class DiscreteFunctions:
         """The continuation value, its Z and any Hermite coefficients, at a fitted date or at T."""
         if k == self.steps or self.network:
             y, gradient = self.function(k).value_and_gradient(x)
-            return y, self.equation.z_from_gradient(self.grid.clock(k), x, gradient, y), x[:, :0]
+            return y, self._z_of_gradient(k, x, y, gradient), x[:, :0]
         if self.fits_z:
             outputs = self.regressor.predict(self.fits[k].state, x)
             return outputs[:, 0], outputs[:, 1:], x[:, :0]
@@ -97,7 +98,7 @@ class DiscreteFunctions:
             return self.function(k).value(x), z, x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
         z, chaos = (
-            self.equation.z_from_gradient(self.grid.clock(k), x, gradient, outputs[:, 0]),
+            self._z_of_gradient(k, x, outputs[:, 0], gradient),
             outputs[:, 1:],
         )
         return (
@@ -106,12 +107,17 @@ class DiscreteFunctions:
             chaos,
         )
 
+    def _z_of_gradient(self, k: int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
+        t, equation = self.grid.clock(k), self.equation
+        z = equation.z_from_gradient(t, x, gradient, y)
+        return equation.with_jump_term(t, x, y, z, self.function(k).value)
+
     def rule(self, k: int) -> int:
         """Nodes an axis that suit the step after date k; 0 where there are too many axes."""
         axes = quadrature_axes(self.equation, self.method.forward)
         if k in self.fits and self.fits[k].nodes:
             return self.fits[k].nodes
-        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula or self.equation.events:
+        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula or self._by_lattice:
             return 0
         return node_counts(axes, cheap=k + 1 == self.steps)[-1]
 
@@ -124,13 +130,14 @@ class DiscreteFunctions:
         kind: type[Step] = Quadrature if nodes else Antithetic
         if not nodes and self.by_formula:
             kind, size = self.method.expectation, self.method.points(self.steps)
-        elif not nodes and self.equation.events:
+        elif not nodes and self._by_lattice:
             kind, size, count = Lattice, _LATTICE_BETWEEN_DATES, 1
         # The same points at every call, so that the result is a function of (t, x).
         draws = kind.draw(chain, Stream(x, "between"), count, 1)
         successors = kind.cost(chain, size) if nodes else 2 * _PAIRS_BETWEEN_DATES
         for part in x.split(max(1, 2 * self.equation.chunk // successors)):
-            yield kind(chain, place, part, following, draws, size)
+            marks = MarkSample(Stream(x, "between", "marks"), _MARKS_BETWEEN_DATES, shared=True)
+            yield expected(kind, chain, place, part, following, draws, size, marks)
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.equation.settled(self._snapped(t), x, partial(self.continuation, t))
@@ -176,7 +183,11 @@ class Solution:
 
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self._functions = DiscreteFunctions(method, steps, result)
-        self.steps, self.y0, self.z0 = steps, self._functions.y0, self._functions.z0
+        self.steps, self.y0, self.z0 = (
+            steps,
+            self._functions.y0,
+            self._functions.z0[: method.equation.noise_dim],
+        )
         corners = (corner for fit in result.fits.values() for corner in (fit.low, fit.high))
         visited = torch.stack([method.equation.x0, *corners])
         self._fingerprint = fingerprints(method.equation, visited)
@@ -200,7 +211,17 @@ class Solution:
 
     def z(self, t: float | Tensor, x: Any) -> Tensor:
         """Z^N at (t, x), of shape (paths, q)."""
-        return self._evaluate(t, x, 1)
+        return self._evaluate(t, x, 1)[:, : len(self.z0)]
+
+    def jump_term(self, t: float | Tensor, x: Any) -> Tensor:
+        """U^N at (t, x), of shape (paths,): the intensity times the mean change of Y at a jump.
+
+        Raises:
+            InputError: If the model is not a `JumpFBSDE`.
+        """
+        if not self._functions.equation.jumps:
+            raise InputError(f"{self._functions.equation.name} has no jumps.")
+        return self._evaluate(t, x, 1)[:, -1]
 
     @own_numerics()
     def exercise(self, t: float | Tensor, x: Any) -> Tensor:

@@ -128,9 +128,9 @@ def choose_method(
     scheme = part("scheme", scheme, Scheme, Explicit)
     forward = part("forward", forward, ForwardStep, Euler)
     regressor = part("regressor", regressor, Regressor, MLP)
-    if (equation.events and not scheme.takes_contracts) or (
-        equation.feeds_back and not scheme.takes_coupling
-    ):
+    takes = (scheme.takes_contracts, scheme.takes_coupling, scheme.takes_jumps)
+    has = (equation.events, equation.feeds_back, equation.jumps)
+    if any(feature and not taken for feature, taken in zip(has, takes, strict=True)):
         raise Mismatch(
             f"{type(scheme).__name__} cannot solve an equation with {equation.kind}; use "
             "scheme=explicit."

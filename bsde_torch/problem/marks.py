@@ -1,0 +1,91 @@
+"""The law of the marks of jumps: samples of it, and unbiased rules for means over it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from bsde_torch.core.devices import moved_like, widest
+from bsde_torch.core.draws import OwnDraws
+from bsde_torch.core.errors import InputError
+from bsde_torch.core.random import Stream
+
+_MOST_ATOMS = 16  # of a discrete law, whose means are then sums over all of them
+_TAIL = 1e-7  # the least probability at which a quantile is taken, as float32 allows
+
+
+class Marks:
+    """Marks travel as rows of `size` numbers, in the dtype of the states."""
+
+    def __init__(self, law: Any, like: Tensor) -> None:
+        if not isinstance(law, Distribution):
+            raise InputError(
+                "marks must be an object of torch.distributions, such as Normal(0.0, 0.2), got "
+                f"{law!r}."
+            )
+        self._law, self._like = law, like
+        with OwnDraws("marks"):
+            self._example = law.sample()
+        self.size, scalar = self._example.numel(), self._example.numel() == 1
+        self._atoms = self._find_atoms() if scalar else None
+        self._has_quantiles = scalar and self._tries_quantiles()
+
+    def _find_atoms(self) -> tuple[Tensor, Tensor] | None:
+        if not self._law.has_enumerate_support:
+            return None
+        atoms = self._law.enumerate_support()
+        if len(atoms) > _MOST_ATOMS:
+            return None
+        chances = widest(self._law.log_prob(atoms)).flatten().softmax(0)
+        return self._rows(atoms), moved_like(chances, self._like)
+
+    def _tries_quantiles(self) -> bool:
+        try:
+            return bool(self._quantiles(self._like.new_tensor([0.3, 0.7])).isfinite().all())
+        except (NotImplementedError, ValueError, RuntimeError):
+            return False
+
+    def _rows(self, marks: Tensor) -> Tensor:
+        return moved_like(marks.detach().reshape(-1, self.size), self._like)
+
+    def _quantiles(self, uniform: Tensor) -> Tensor:
+        levels = uniform.clamp(_TAIL, 1 - _TAIL).to(self._example.device)
+        marks = self._law.icdf(levels.reshape(-1, *self._example.shape))
+        return self._rows(marks).view(*uniform.shape, 1)
+
+    def as_given(self, rows: Tensor) -> Tensor:
+        """In the law's own shape, and as whole numbers if it gives those."""
+        marks = rows.reshape(len(rows), *self._example.shape)
+        return marks if self._example.is_floating_point() else marks.round().long()
+
+    def sample(self, stream: Stream, *shape: int) -> Tensor:
+        """Of shape (*shape, size)."""
+        with OwnDraws("marks", *stream.uniform(2).tolist()):
+            marks = self._law.sample(torch.Size([max(math.prod(shape), 1)]))
+        return self._rows(marks)[: math.prod(shape)].view(*shape, self.size)
+
+    def mirrored(self, stream: Stream, pairs: int, *shape: int) -> Tensor:
+        """A sample (2 × pairs, *shape, size), whose halves are antithetic where that can be."""
+        if not self._has_quantiles:
+            return self.sample(stream, 2 * pairs, *shape)
+        uniform = stream.uniform(pairs, *shape)
+        return self._quantiles(torch.cat([uniform, 1 - uniform]))
+
+    def rule(self, stream: Stream, points: int, rows: int) -> tuple[Tensor, Tensor]:
+        """Marks (points, rows, size) and weights (points, rows) for an unbiased mean in each row.
+
+        With quantiles it is a randomly shifted rule whose weights vanish in both tails, which is
+        far more accurate than a sample.
+        """
+        if self._atoms:
+            atoms, chances = self._atoms
+            return atoms[:, None].expand(-1, rows, -1), chances[:, None].expand(-1, rows)
+        if not self._has_quantiles:
+            return self.sample(stream, points, rows), self._like.new_full(
+                (points, rows), 1 / points
+            )
+        turns = torch.arange(points, device=self._like.device)[:, None] + stream.uniform(rows)
+        turns = 2 * math.pi / points * turns
+        return self._quantiles((turns - turns.sin()) / (2 * math.pi)), (1 - turns.cos()) / points

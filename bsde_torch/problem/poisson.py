@@ -1,0 +1,213 @@
+"""Jumps as a kind of noise: a compound Poisson process beside the Brownian motion.
+
+The jumps of a step happen at its start, one after the other, and X then diffuses. In a step's
+noise they follow the Gaussian columns, each as a 1 and its mark, padded with zeros. The jump term
+U = E_k[Y_{k+1} (ΔN − λh)]/h is a last column of Z (Bouchard and Elie 2008).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from bsde_torch.core.errors import InputError, real_number
+from bsde_torch.core.random import Stream
+from bsde_torch.problem.base import FBSDE, conform
+from bsde_torch.problem.marks import Marks
+
+#: Jumps to a horizon, on average. The steps must be more than that, and each costs as much.
+MOST_JUMPS = 500
+_POINTS_OF_A_FIT = 8  # marks, with which U is read from a fit of Y
+_DEVIATIONS = 10  # of a count beyond its mean, where its law is cut off
+
+
+class Strata(NamedTuple):
+    """States (strata, paths, d) after none, one and several jumps; the first are the starts."""
+
+    x: Tensor
+    chances: Tensor
+    counts: Tensor
+
+
+class NoJumps:
+    """The noise of an equation that has only its Brownian motion. It is false."""
+
+    intensity, columns = 0.0, 0
+
+    def __bool__(self) -> bool:
+        return bool(self.columns)
+
+    def driver_arguments(self, z: Tensor, noise_dim: int) -> tuple[Tensor, ...]:
+        return (z,)
+
+    def drawn(self, gaussian: Tensor, mean: float, stream: Stream) -> Tensor:
+        """The noise of a step, in which there are `mean` jumps on average."""
+        return gaussian
+
+    def joined(self, first: Tensor, second: Tensor, width: int) -> Tensor:
+        """The noise of two steps as that of one. `width` is the number of Gaussian columns."""
+        return first + second
+
+    def innovations(self, noise: Tensor, noise_dim: int, width: int, h: float) -> Tensor:
+        """The increments of the martingales that the columns of Z multiply."""
+        return noise[:, :noise_dim]
+
+    def applied(self, t: Tensor, x: Tensor, jumps: Tensor) -> Tensor:
+        """The states after the jumps, which are the columns of the noise beyond the Gaussian."""
+        return x
+
+    def with_jump_term(
+        self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, u: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Z with the U of a function u of the state, whose values at x are y."""
+        return z
+
+
+class Poisson(NoJumps):
+    columns = 1
+
+    def __init__(self, model: Any) -> None:
+        self.intensity = real_number("intensity", model.intensity, at_least=0)
+        if self.intensity * model.horizon > MOST_JUMPS:
+            raise InputError(
+                f"intensity × horizon must be at most {MOST_JUMPS}, got "
+                f"{self.intensity * model.horizon:g}; put the small jumps into the diffusion."
+            )
+        self.marks, self._model = Marks(model.marks, model.x0), model
+
+    def driver_arguments(self, z: Tensor, noise_dim: int) -> tuple[Tensor, ...]:
+        return z[:, :noise_dim], z[:, noise_dim] if z.shape[1] > noise_dim else z.new_zeros(len(z))
+
+    def _slots(self, jumps: Tensor) -> Tensor:
+        return jumps.unflatten(1, (jumps.shape[1] // (1 + self.marks.size), 1 + self.marks.size))
+
+    def drawn(self, gaussian: Tensor, mean: float, stream: Stream) -> Tensor:
+        counts = _counts(mean, stream.uniform(len(gaussian)), least=0)
+        taken = torch.arange(int(counts.max()), device=counts.device) < counts[:, None]
+        slots = gaussian.new_zeros(*taken.shape, 1 + self.marks.size)
+        slots[taken] = pad(self.marks.sample(stream, int(counts.sum())), (1, 0), value=1.0)
+        return torch.cat([gaussian, slots.flatten(1)], 1)
+
+    def joined(self, first: Tensor, second: Tensor, width: int) -> Tensor:
+        slots = torch.cat([self._slots(first[:, width:]), self._slots(second[:, width:])], 1)
+        order = slots[..., 0].argsort(dim=1, descending=True, stable=True)
+        order = order[:, : int(slots[..., 0].sum(1).max()), None].expand(-1, -1, slots.shape[2])
+        return torch.cat(
+            [first[:, :width] + second[:, :width], slots.gather(1, order).flatten(1)], 1
+        )
+
+    def innovations(self, noise: Tensor, noise_dim: int, width: int, h: float) -> Tensor:
+        counts = self._slots(noise[:, width:])[..., 0].sum(1, keepdim=True)
+        return torch.cat([noise[:, :noise_dim], counts - self.intensity * h], 1)
+
+    def landed(self, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
+        """After one jump from the states x (paths, d), for marks (..., paths, size)."""
+        starts = x.expand(*marks.shape[:-2], *x.shape).flatten(0, -2)
+        given = self.marks.as_given(marks.expand(*marks.shape[:-2], len(x), -1).flatten(0, -2))
+        change = conform(self._model.jump(t, starts, given), x, starts.shape)
+        return (starts + change).view(*marks.shape[:-2], *x.shape)
+
+    def applied(self, t: Tensor, x: Tensor, jumps: Tensor) -> Tensor:
+        for slot in self._slots(jumps).unbind(1):
+            rows = slot[:, 0].nonzero()[:, 0]
+            if len(rows):
+                x = x.index_copy(0, rows, self.landed(t, x[rows], slot[rows, 1:]))
+        return x
+
+    def with_jump_term(
+        self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, u: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        # The same marks at every call, so that U is a function of (t, x).
+        marks, weights = self.marks.rule(Stream(x, "jump term"), _POINTS_OF_A_FIT, 1)
+        changes = u(self.landed(t, x, marks).flatten(0, 1)).view(-1, len(x)) - y
+        return torch.column_stack([z, self.intensity * (weights * changes).sum(0)])
+
+    def strata(
+        self, t: Tensor, x: Tensor, h: float, stream: Stream, points: int, shared: bool
+    ) -> Strata:
+        """Each number of jumps has its exact chance, and only the marks are sampled.
+
+        `points` marks are taken for one jump, and as many chains of several as their chance asks.
+        """
+        mean, rows = self.intensity * h, 1 if shared else len(x)
+        none, pairs = math.exp(-mean), max(1, min(points // 2, round(points * mean)), points // 8)
+        marks, weights = self.marks.rule(stream, points, rows)
+        levels = (torch.arange(pairs, device=x.device)[:, None] + stream.uniform(rows)) / pairs
+        counts = _counts(mean, levels, least=2).repeat(2, 1).expand(-1, len(x))
+        chains = self.marks.mirrored(stream, pairs, rows, int(counts.max())).expand(
+            -1, len(x), -1, -1
+        )
+        taken = torch.arange(chains.shape[2], device=x.device) < counts[..., None]
+        slots = torch.cat([taken[..., None].to(x), chains], -1).flatten(0, 1).flatten(1)
+        several = self.applied(t, x.repeat(2 * pairs, 1), slots).view(-1, *x.shape)
+        ones = x.new_ones(1, len(x))
+        rest = max(-math.expm1(-mean) - mean * none, 0.0) / (2 * pairs)
+        return Strata(
+            torch.cat([x[None], self.landed(t, x, marks), several]),
+            torch.cat([none * ones, mean * none * weights * ones, rest * ones.expand_as(counts)]),
+            torch.cat([0 * ones, ones.expand(len(marks), -1), counts.to(x)]),
+        )
+
+
+def _counts(mean: float, uniform: Tensor, least: int) -> Tensor:
+    """The quantiles of a Poisson count, given that it is at least `least`."""
+    most = least + math.ceil(mean + _DEVIATIONS * (mean**0.5 + 1))
+    log_mean = math.log(max(mean, 1e-300))
+    logs = [n * log_mean - math.lgamma(n + 1) for n in range(least, most)]
+    chances = torch.tensor(logs, dtype=torch.float64, device="cpu").softmax(0).cumsum(0)[:-1]
+    edges = uniform.new_tensor(chances.tolist())
+    return least + torch.searchsorted(edges, uniform.contiguous(), right=True)
+
+
+class JumpFBSDE(FBSDE):
+    """An FBSDE whose X also jumps, at the times of a Poisson process. Write `jump` too.
+
+    `drift`, `diffusion` and any `exact_step` describe X between the jumps, with no compensator.
+    So u solves ∂u/∂t + L u + U + f(t, x, u, ∇u σ, U) = 0, where the jump term is
+    U = intensity × (E u(t, x + jump(t, x, mark)) − u(t, x)).
+
+    Args:
+        x0: The start.
+        horizon: T.
+        intensity: The mean number of jumps in a unit of time; at most 500 to a horizon.
+        marks: The law of a jump's mark: any `torch.distributions` object, of numbers or vectors.
+        breaks: As for `FBSDE`.
+        events: As for `FBSDE`.
+
+    Raises:
+        InputError: For a negative intensity, or marks that are no distribution.
+    """
+
+    _kind = "jumps"
+    _user_methods = (*FBSDE._user_methods, "jump")
+
+    def __init__(
+        self, x0: Any, horizon: float, intensity: float, marks: Any, breaks: Any = None,
+        events: Any = None, **others: Any,
+    ) -> None:  # fmt: skip
+        super().__init__(x0, horizon, breaks=breaks, events=events, **others)
+        self.intensity, self.marks = intensity, marks
+        Poisson(self)  # for its checks
+
+    def jump(self, t: Tensor, x: Tensor, mark: Tensor) -> Tensor:
+        """The change of X at a jump, of shape (paths, d). `mark` has a row for each path."""
+        raise NotImplementedError
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:  # type: ignore[override]
+        """f, of shape (paths,), from y and the jump term U of shape (paths,), and z (paths, q)."""
+        raise NotImplementedError
+
+    def _own_calls(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> dict[str, Any]:
+        marks = Marks(self.marks, x)
+        given = marks.as_given(marks.sample(Stream(x, "probe", "marks"), len(x)))
+        return {"driver": (t, x, y, z, y.flip(0) / self.horizon), "jump": (t, x, given)}
+
+    def _completed(self, method: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        return (*args, args[2] / self.horizon) if method == "driver" and len(args) == 4 else args
+
+
+def jumps_of(model: FBSDE) -> NoJumps:
+    return Poisson(model) if isinstance(model, JumpFBSDE) else NoJumps()
