@@ -171,7 +171,7 @@ def _probe(model: FBSDE) -> Traits:
         constant=described and steady and {"drift", "diffusion"}.isdisjoint(timeline.varying),
         proportional=described and _is_proportional(equation, paths),
         separable=traits.diagonal and bool((mixed == sigma)[~odd].all()),
-        jumping=_jumping(equation, paths, calls["driver"][2:], timed),
+        jumping=_jumping(equation, paths, calls["driver"][2:4], timed),
         needs_double=_needs_double(equation, ends, y, z),
         converted=tuple(converted),
         fingerprint=fingerprint(equation, torch.cat(paths.states)),
