@@ -11,9 +11,9 @@ from bsde_torch.core.random import Stream
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.events import Barrier, Wall
 from bsde_torch.expectations import Formula, Lattice
+from bsde_torch.problem.discontinuities import is_discontinuous
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.jumps import has_jump
 
 #: Entries of a parameter up to which differences are affordable, and so are taken if in doubt.
 FEW = 16
@@ -35,7 +35,9 @@ def is_continuous(equation: Equation) -> bool:
     events, x = equation.events, typical_states(equation)
     if any(isinstance(one, Wall) or (isinstance(one, Barrier) and one.times) for one in events):
         return False
-    return not (equation.traits.jumping or any(has_jump(f, x) for f in _of_events(equation)))
+    return not (
+        equation.traits.jumping or any(is_discontinuous(f, x) for f in _of_events(equation))
+    )
 
 
 def follows_discontinuities(plan: Plan) -> bool:

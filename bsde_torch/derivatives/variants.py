@@ -11,9 +11,9 @@ from bsde_torch.core.errors import Mismatch
 from bsde_torch.events.base import Event, Outcome
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.discontinuities import is_discontinuous
 from bsde_torch.problem.equation import Equation, equation_of
 from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.jumps import has_jump
 from bsde_torch.problem.probe import check_model
 from bsde_torch.regressors.base import State
 
@@ -59,7 +59,7 @@ def keep_stopping_rules(base: Equation, other: Equation) -> None:
     for own, event in zip(base.events, other.events, strict=True):
         if event.party and other.original is not base.original and "outcome" not in vars(event):
             t = own.times[-1] if own.times else base.horizon / 2
-            abrupt = has_jump(partial(payoff_of, own, t), typical_states(base))
+            abrupt = is_discontinuous(partial(payoff_of, own, t), typical_states(base))
             clock = partial(np.interp, xp=knots(other), fp=knots(base))
             vars(event)["outcome"] = partial(_by_fitted_rule, own, event, clock, abrupt)
 
