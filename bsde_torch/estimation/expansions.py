@@ -86,11 +86,15 @@ class Triple(Expansion):
 
     limit, second = Smooth.limit[1:], Smooth.second[1:]
 
+    def __init__(self, coarsest: int) -> None:
+        # Against the gap, higher terms fall with the step.
+        self._share = min(max(2 / coarsest, 1 / 12), 1 / 4)
+
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         second, gap = contrast(self.second), contrast(_LAST_GAP[1:])
         slow = _slow_order_factor(second.value, gap.value)
-        floor = max(slow * second.clear, gap.clear / 4)
-        return floor, max(0.0, max(second.size, gap.size / 4) - floor)
+        floor = max(slow * second.clear, self._share * gap.clear)
+        return floor, max(0.0, max(second.size, self._share * gap.size) - floor)
 
 
 _HALVES = np.linalg.inv([[1, h, h**1.5] for h in (4, 2, 1)])[0]

@@ -100,7 +100,7 @@ class Plan:
     @property
     def expansion(self) -> Expansion:
         if self.depth < 4:
-            return (Finest(), Pair(), Triple())[self.depth - 1]
+            return (Finest(), Pair(), Triple(self.coarsest))[self.depth - 1]
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)
         return HalfPowers() if self.method.equation.events.continuous else Smooth()

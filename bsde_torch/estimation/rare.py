@@ -24,7 +24,7 @@ _STRETCH, _FINE_STEPS = 4.5, 64
 _FEW = 0.02  # a mean rests on few paths if this share of them carries it
 _TOWERING = 300.0  # a stretched payoff this many times the usual is followed up
 # Climbers and their steps. Rough modes will do where plain paths find most of a continuous payoff.
-_THOROUGH, _ROUGH = (768, 600), (192, 35)
+_THOROUGH, _ROUGH = (768, 600), (128, 7)
 _NEAR = 2.0  # standard deviations, which plain paths reach
 _PLAIN_CHANCE = 0.3
 _MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths

@@ -96,8 +96,9 @@ def _grid(request: Request) -> Method:
 
 def _ridges(request: Request) -> Method:
     equation, step = request.equation, request.gaussian_step
-    # Events that act at all times take many dates, each of which starts from the next one's fit.
-    paths = max(_RIDGE_STATES // (1 + equation.events.continuous), 16 * equation.dim)
+    # Events and jumps each give a state many successors, and the dates are many.
+    paths = _RIDGE_STATES // 2 ** (bool(equation.events) + bool(equation.jumps))
+    paths = max(paths, 16 * equation.dim)
     method = choose_method(equation, Averaged(), step, targets="formula", paths=paths)
     return replace(method, effort=_FIRST_RIDGES)
 

@@ -21,7 +21,7 @@ from bsde_torch.problem.passage import Settlement
 from bsde_torch.schemes.divergence import NO_SOLUTION
 from bsde_torch.solver.solution import Solution, functions_of
 
-_FEWEST_CARRIERS = 200
+_FEWEST_PATHS, _FEWEST_CARRIERS = 512, 200
 _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
@@ -60,8 +60,9 @@ class Sampler:
         finest, kind = levels[-1], plan.method.expectation
         exact, costly = finest.noise_free, plan.fitted and not (kind.sparse or kind.on_gradients)
         costly = costly or bool(finest.equation.events or finest.equation.jumps)
-        few = plan.is_first_look or (plan.fitted and plan.method.regressor.interpolates)
-        self._correction.draw(512 if few else 1024 if costly or self.ladder[-1] > _LONG else 4096)
+        dear = finest.equation.events or finest.equation.jumps or plan.method.regressor.interpolates
+        long = costly or self.ladder[-1] > _LONG
+        self._correction.draw(_FEWEST_PATHS * (1 if dear and plan.fitted else 2 if long else 8))
         fitted = [one for one in levels if isinstance(one, Linearised)]
         self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
         #: A bound on the bias that no comparison of levels shows.
@@ -300,7 +301,9 @@ class Sampler:
             path_gain >= best / 2
             or found.extrapolation.total - found.extrapolation.floor > tolerance / 4
         ):
-            self._correction.draw(1024 * math.ceil(self.paths * (growth - 1) / 1024))
+            self._correction.draw(
+                _FEWEST_PATHS * math.ceil(self.paths * (growth - 1) / _FEWEST_PATHS)
+            )
         for remainder, gain in zip(self._remainders, gains, strict=True):
             if gain > best / 2:
                 remainder.sharpen(growth)

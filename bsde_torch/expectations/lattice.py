@@ -82,7 +82,7 @@ class Lattice(Step):
             if width == 1 and isinstance(forward := self._chain.forward, GaussianStep):
                 law, draws = forward.law(self.equation, self.t, self.x, self.h), self._draws[:1]
                 draws, ahead = draws.expand(-1, rows, -1), torch.ones_like(self.x)
-                dw, weights = along_lines(law, self.h, ahead, draws, points // 4, surface)
+                dw, weights = along_lines(law, self.h, ahead, draws, max(4, points // 4), surface)
                 return _with_rest(dw / self.h**0.5, weights)
             points *= _MORE_AT_A_DISCONTINUITY
         shifts = normal_cdf(self._draws[0])

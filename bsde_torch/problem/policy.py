@@ -64,7 +64,7 @@ def stratum_points(effort: float) -> int:
 
 def mark_points(goal: float, interpolates: bool) -> int:
     """Marks to a state in a fit. A regression averages their noise, and a rough one needs few."""
-    return 16 if interpolates else 4 if goal > 1e-2 else 8
+    return 10 if interpolates else 4 if goal > 1e-2 else 8
 
 
 def regression_paths(equation: Equation) -> int:
