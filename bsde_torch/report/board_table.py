@@ -101,7 +101,8 @@ def _column(board: list[Row], rows: list[Row], key: str, spread: bool = True) ->
     cells = {_label(board, row): _STATUS[row["status"]] for row in rows if row["status"] != "ok"}
     for row in known:
         text = _cell(key, row[key], row.get(f"{key}_std") if spread else None)
-        cells[_label(board, row)] = Best(text) if row[key] == best else text
+        is_best = best is not None and percent(row[key]) == percent(best)  # to the digits shown
+        cells[_label(board, row)] = Best(text) if is_best else text
     linear, truth = rows[0]["y0_without_driver"], rows[0]["true_y0"]
     if linear is not None and key == "value":
         cells[NO_DRIVER] = number(linear, ".4g")

@@ -76,6 +76,12 @@ def test_the_table_ranks_by_u_and_keeps_the_failures(board):
     assert r"good\_u & \textbf{\boldmath 2.0$\pm$0.0}" in board.latex()
 
 
+def test_methods_that_tie_to_the_digits_shown_are_both_best():
+    methods = {"one": Skewed(1.1, 1.2), "two": Skewed(1.1001, 1.3)}
+    text = repr(compare({"m": models.Logistic()}, methods, repeats=1, **SMALL))
+    assert ["two", "*10", "*10", "30"] in [line.split()[:4] for line in text.splitlines()]
+
+
 def test_the_plot_has_a_band_for_each_training(board):
     axes = board.plot().axes
     assert [axis.get_title() for axis in axes] == 3 * ["near"] + 3 * ["far"]
