@@ -6,6 +6,7 @@ nav:
   - tutorial.md
   - equations.md
   - estimate.md
+  - derivatives.md
   - exercise.md
   - control.md
   - schemes.md

@@ -19,7 +19,10 @@ from bsde_torch.regressors.ridge import activations, normal_law
 Tangent = Callable[[float], State]
 
 _RIDGE = 1e-7  # relative; the units and their slopes are nearly dependent
-_LINEAR_MOVE = 0.2  # of a unit's activation; a longer move is penalised like the whole change
+# On a unit's whole slope. One that few states reach would otherwise grow huge, and spoil the
+# Gaussian means of the dates before.
+_STIFFNESS = 1e-4
+_MOVE_COST = 0.25  # of the squared change, for moving an activation by 1, which is far from linear
 
 
 def grid_nodes(state: State) -> Tensor:
@@ -43,7 +46,10 @@ def ridge_tangent(state: State, x: Tensor, change: Tensor, logs: bool) -> Tangen
     gram, scale = features.T @ features, features.norm(dim=0)
     scale = scale.where(scale > 0, 1.0)
     gram.diagonal().add_(_RIDGE * scale**2)
-    gram.diagonal()[sum(sizes[:4]) :] += 1e-2 * change.square().sum() / _LINEAR_MOVE**2
+    *_, heights, places, sharpnesses = gram.diagonal().split(sizes)
+    heights += _STIFFNESS * len(p) * (1 + p.var(0))
+    for moves in (places, sharpnesses):
+        moves += _MOVE_COST * change.square().sum()
     system = torch.column_stack([gram / scale / scale[:, None], features.T @ change / scale])
     (step,) = factorised(lambda m: [torch.linalg.solve_ex(m[:, :-1], m[:, -1]).result], system)
 

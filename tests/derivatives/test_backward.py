@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from greeks import (
+from option_greeks import (
     VOLS,
     GeometricCall,
     NeuralVolatility,

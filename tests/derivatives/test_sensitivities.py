@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from greeks import (
+from option_greeks import (
     VOLS,
     GeometricCall,
     Lognormal,
@@ -193,17 +193,17 @@ def test_a_driver_that_is_not_linear():
 
 @slow
 def test_the_greeks_of_five_correlated_assets():
-    found = sensitivities(GeometricCall, {"vols": VOLS, "rate": 0.05}, hessian=True)
+    found = sensitivities(GeometricCall, {"vols": VOLS, "rate": 0.05})
     deltas, vegas, rho, gammas = geometric_greeks()
     assert_close(found.gradient, deltas)
     assert_close(found["vols"], vegas, least=0.1 * found.estimate.y0 / VOLS.numpy())
     assert_close(found["rate"], rho)
+    found = sensitivities(GeometricCall, {}, 5e-2, hessian=True)
     assert_close(found.hessian, gammas, 5e-2, float(gammas.abs().max()))
 
 
 @slow
 def test_the_control_problem_in_a_hundred_dimensions():
-    found = sensitivities(models.HJB, {"lam": 1.0}, atol=0.0)
+    found = sensitivities(models.HJB, {"lam": 1.0})
     truth = slope(lambda lam: models.HJB(lam=lam).known_value().y0, {"lam": 1.0}, "lam")
-    assert_close(found["lam"], truth, least=0.1 * found.estimate.y0)
-    print(found["lam"], truth)
+    assert_close(found["lam"], truth)
