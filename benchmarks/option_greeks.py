@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import torch
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
-from bsde_torch import FBSDE
+from bsde_torch import FBSDE, JumpFBSDE
 
 
 class Lognormal(FBSDE):
@@ -44,6 +44,38 @@ def down_and_out(level, vol=0.2, rate=0.05, spot=100.0):
     """The call, by the reflection principle."""
     mirrored = call(vol, rate, spot=level**2 / spot)
     return call(vol, rate, spot=spot) - (level / spot) ** (2 * rate / vol**2 - 1) * mirrored
+
+
+class Merton(JumpFBSDE):
+    """The call, under log-jumps N(`mean`, 0.2²). The arguments may be parameters."""
+
+    def __init__(self, intensity=1.0, mean=-0.1):
+        marks = torch.distributions.Normal(torch.as_tensor(mean, dtype=torch.float64), 0.2)
+        super().__init__(x0=[100.0], horizon=1.0, intensity=intensity, marks=marks)
+
+    def drift(self, t, x):
+        return (0.05 - self.intensity * (self.marks.loc + 0.02).expm1()) * x
+
+    def diffusion(self, t, x):
+        return 0.2 * x
+
+    def jump(self, t, x, mark):
+        return x * mark[:, None].expm1()
+
+    def driver(self, t, x, y, z, jump_term):
+        return -0.05 * y
+
+    def terminal(self, x):
+        return (x[:, 0] - 100).relu()
+
+
+def merton(intensity=1.0, mean=-0.1, spot=100.0):
+    spot *= math.exp(-intensity * math.expm1(mean + 0.02))
+    return sum(
+        poisson.pmf(n, intensity)
+        * call(0.2 * (1 + n) ** 0.5, spot=spot * math.exp(n * (mean + 0.02)))
+        for n in range(30)
+    )
 
 
 def slope(function, values, name):

@@ -149,9 +149,8 @@ def judged(seed, family, seconds):
             one.converged,
             max(abs(one.value - truth) - doubt, 0) / (one.half_width + 1e-4 * size),
         )
-        print(
-            f"    {name}: {(one.value - truth) / size:+.2%} ± {one.half_width / size:.2%} {one.reason}"
-        )
+        error, width = (one.value - truth) / size, one.half_width / size
+        print(f"    {name}: {error:+.2%} ± {width:.2%} {one.reason}")
     return rows
 
 

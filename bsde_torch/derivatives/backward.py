@@ -94,7 +94,7 @@ class _WithGradient(torch.autograd.Function):
         return None, None, *(moved_like(outer, slope) * slope for slope in ctx.saved_tensors)
 
 
-def _trainable(model: FBSDE) -> dict[str, Tensor]:
+def _trainable(model: Any) -> dict[str, Tensor]:
     """The tensors anywhere in the model that require a gradient, by name."""
     found: list[Tensor] = []
 
@@ -103,7 +103,8 @@ def _trainable(model: FBSDE) -> dict[str, Tensor]:
         return value
 
     substituted(model, note)
-    named = [*vars(model).items(), *model.named_buffers(), *model.named_parameters()]
+    named = [*vars(model).items()]
+    named += [*model.named_buffers(), *model.named_parameters()] if isinstance(model, FBSDE) else []
     names = {id(value): name for name, value in named}
     return {names.get(id(one), f"tensor {i + 1}"): one for i, one in enumerate(found)}
 
@@ -145,7 +146,11 @@ def _sources(
     attached, fixed = read(leaves), {name: one.detach() for name, one in leaves.items()}
     _warn_of_outside_tensors(base.name, attached, [*leaves.values()])
     sources: dict[tuple[str, ...], Source] = {}
+    marks = _trainable(model.marks).values() if base.jumps else ()
     for name, one in leaves.items():
+        if any(wanted[name] is own for own in marks):  # a sample of them has no graph
+            sources[name,] = session.differences(name)
+            continue
         step = moved_like(torch.from_numpy(_bump(family, name, STEPS[one.dtype])), one).view(
             one.shape
         )

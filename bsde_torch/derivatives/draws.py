@@ -32,7 +32,7 @@ class Draws:
     points: range
     #: The direction of ΔW that matters most.
     z: Tensor
-    _made: dict[TimeGrid, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    _made: dict[object, tuple[list[Tensor], Tensor]] = field(default_factory=dict)
 
     @property
     def paths(self) -> int:
@@ -42,22 +42,35 @@ class Draws:
         """Of values by path, for each replicate."""
         return values.unflatten(0, (len(self.replicates), -1)).mean(1)
 
-    def along(self, chain: Chain, importance: Importance | None) -> tuple[Tensor, Tensor]:
-        """The noise (steps, paths, width), and the likelihood ratio at the end of each step."""
-        if chain.grid not in self._made:
-            like = chain.equation.x0.detach()
-            stream = Stream(like, *self.keys, self.replicates[0], self.points.start)
-            plain = torch.stack(
-                [chain.noise(k, stream, self.paths) for k in range(chain.grid.steps)]
+    def stream(self, *keys: object) -> Stream:
+        return Stream(self.z, *self.keys, self.replicates[0], self.points.start, *keys)
+
+    def along(
+        self, chain: Chain, base: Chain, importance: Importance | None
+    ) -> tuple[list[Tensor], Tensor]:
+        """The noise of each step of a chain, and the likelihood ratio at its end.
+
+        Jumps come as often as they do under `base`, so that nearby models share them.
+        """
+        key = (chain.grid, chain.equation if chain.equation.jumps else None)
+        if key not in self._made:
+            stream, jumps, widths = self.stream(), chain.equation.jumps, chain.grid.widths
+            gaussian = torch.stack(
+                [stream.normal(self.paths, chain.noise_dim, std=h**0.5) for h in widths]
             )
-            self._stratify(plain[..., : len(self.z)], chain.grid)
-            noise, ratios = Noise(chain, stream, self.paths, importance), []
-            for k, row in enumerate(plain):
-                plain[k] = noise.shifted(k, row)
-                ratio = noise.likelihood_ratio()
-                ratios.append(like.new_ones(self.paths) if ratio is None else ratio)
-            self._made[chain.grid] = plain, torch.stack(ratios)
-        return self._made[chain.grid]
+            self._stratify(gaussian[..., : len(self.z)], chain.grid)
+            source, noises, ratios = Noise(chain, stream, self.paths, importance), [], []
+            logs = gaussian.new_zeros(self.paths)
+            for k, row in enumerate(gaussian):
+                sampled = base.equation.jumps.intensity * base.grid.widths[k]
+                noises.append(source.shifted(k, jumps.drawn(row, sampled, stream)))
+                if (true := jumps.intensity * widths[k]) != sampled:
+                    counts = chain.innovations(k, noises[k])[:, -1] + true
+                    logs = logs + counts * math.log(true / sampled) + sampled - true
+                ratio = source.likelihood_ratio()
+                ratios.append(logs.exp() * (1.0 if ratio is None else ratio))
+            self._made[key] = noises, torch.stack(ratios)
+        return self._made[key]
 
     def _stratify(self, dw: Tensor, grid: TimeGrid) -> None:
         """Replace some orthonormal components of ΔW in place, which leaves its law as it is."""

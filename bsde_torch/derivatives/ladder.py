@@ -10,7 +10,7 @@ Each r_k is a mean over one step, which smooths kinks and discontinuities. Unlik
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
-from bsde_torch.expectations import Formula, Lattice, Step
+from bsde_torch.expectations import Formula, Lattice, MarkSample, Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import EVEN, chaos_terms
 from bsde_torch.expectations.step import Successors
@@ -39,6 +39,7 @@ from bsde_torch.solver.solution import DiscreteFunctions
 
 _ZOOMS = 4  # to 10⁻⁴ of a step, since the error of a cut is divided by the bump
 _LAST_PAIRS = 8  # of successors in the last step, where the derivative of Φ may be discontinuous
+_MARKS = 6  # to a state, for a step with one jump
 _TANGENT_STATES = 512  # a fit's tangent is linear in a few dozen coefficients
 
 
@@ -67,7 +68,8 @@ class _Pairs(Step):
 
     @cached_property
     def z(self) -> Tensor:
-        assert self._hedge is not None
+        if self._hedge is None:
+            return super().z
         unhedged = self._centred() - dot(self._hedge, self.dw)
         return self._hedge + self.mean(unhedged[..., None] * self.dw) / self.h
 
@@ -84,7 +86,7 @@ class Level:
     def __init__(self, method: Method, steps: int, functions: DiscreteFunctions | None) -> None:
         self.method, self.steps, self.functions = method, steps, functions
         self.base, self.grid = method.equation.unsteered, method.grid(steps)
-        self.y0, self.z0 = 0.0, self.base.x0.new_zeros(self.base.noise_dim)
+        self.y0, self.z0 = 0.0, self.base.x0.new_zeros(self.base.z_dim)
         if functions:
             self.y0, self.z0 = functions.result.y0, functions.result.z0
         self.axis = self.z0[: self.base.noise_dim]
@@ -121,9 +123,9 @@ class Level:
             for multiple, (weight, equation) in stencil.items():
                 later = {k + 1: found[k + 1](multiple)} if found else {}
                 following = self._field(k + 1, equation, False, later)
-                change = (
-                    change + weight * self._step(chains[multiple], k, x, following, noise, False)[1]
-                )
+                marks = Stream(x, "tangents", self.steps, k)
+                target = self._step(chains[multiple], k, x, following, noise, marks, False)[1]
+                change = change + weight * target
             found[k] = (
                 ridge_tangent(state, x, change, self.method.forward.logs)
                 if self.kind is Formula
@@ -136,25 +138,31 @@ class Level:
         equation = Steered(equation, own.strongest) if isinstance(own, Steered) else equation
         return _Chain(equation, self.method.forward, grid)
 
-    def continuation(self, variant: Variant, x: Tensor, noise: Tensor, ratios: Tensor) -> Tensor:
+    def continuation(
+        self, variant: Variant, x: Tensor, noise: Sequence[Tensor], ratios: Tensor, draws: Draws
+    ) -> Tensor:
         """ŷ_0 + Σ Γ_k r_k by path, from the states x after the events of time 0."""
         equation, states = variant.equation, variant.fits.get(self, {})
         chain, rows = self.chain(equation), torch.arange(len(x), device=x.device)
         total = fit = x.new_full((len(x),), self.y0)
         weight = torch.ones_like(total)
         for k in range(self.steps):
-            following, own = self._field(k + 1, equation, x.requires_grad, states), noise[k, rows]
-            step, target, growth = self._step(chain, k, x, following, own, k + 1 < self.steps)
+            following, own = self._field(k + 1, equation, x.requires_grad, states), noise[k][rows]
+            marks, goes_on = draws.stream("marks", self.steps, k), k + 1 < self.steps
+            step, target, growth = self._step(chain, k, x, following, own, marks, goes_on)
             total = total.index_add(0, rows, weight * ratios[k, rows] * (target - fit))
-            if k + 1 == self.steps:
+            if not goes_on:
                 break
-            passage = chain.passage(k, x, step.move(own))
-            x, fit, weight = passage.x, following.value(passage.x), weight * growth
-            if (settled := passage.settle(fit)).links:
-                alive = settled.keep != 0
-                rows, x, fit, weight = (v[alive] for v in (rows, x, fit, weight * settled.keep))
-                if not len(rows):
-                    break
+            passage = chain.leg(k, x, own, None if equation.jumps else step.move).passage
+            before, x, fit = x, passage.x, following.value(passage.x)
+            settled = passage.settle(fit)
+            weight, alive = weight * growth * settled.keep, settled.keep != 0
+            if equation.jumps:  # marks are drawn by row, so an ended path keeps its row
+                x, fit = x.where(alive[:, None], before), fit.where(alive, 0.0)
+            elif settled.links:
+                rows, x, fit, weight = (v[alive] for v in (rows, x, fit, weight))
+            if not len(rows):
+                break
             if x.requires_grad:
                 x.register_hook(finite)  # as for a square root at zero
         return total
@@ -171,19 +179,22 @@ class Level:
         return (_Attached if attached else Terminal)(equation, fitted)
 
     def _step(
-        self, chain: Chain, k: int, x: Tensor, following: Field, noise: Tensor, goes_on: bool
-    ) -> tuple[Step, Tensor, Tensor]:
+        self, chain: Chain, k: int, x: Tensor, following: Field, noise: Tensor, marks: Stream,
+        goes_on: bool,
+    ) -> tuple[Step, Tensor, Tensor]:  # fmt: skip
         """The step from x, its target, and γ_k if the path `goes_on`."""
-        kind, scheme, clean = self.kind, self.method.scheme, self.kind.is_noise_free(self.base.dim)
-        draws = noise[None] / chain.grid.widths[k] ** 0.5
+        kind, scheme, base = self.kind, self.method.scheme, self.base
+        clean = kind.is_noise_free(base.dim) and not base.jumps
+        draws = noise[None, :, : chain.noise_dim] / chain.grid.widths[k] ** 0.5
         # A formula samples only what its fit of Φ misses, unless it has an event to deal with.
         smooth = following.continuous and not chain.equation.events.acts_over(chain.span(k))
         spread = k + 1 == self.steps and (kind is _Pairs or (kind is Formula and smooth))
         y, z, chaos = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1), x[:, :0]
         if self.functions and k and (spread or not clean):
             y, z, chaos = self.functions.at_date(k, x.detach())
-        draws = _spread_along(draws[0], z[:, : self.base.noise_dim]) if spread else draws
-        step = kind(chain, Place(k, 0.0), x, following, draws, self.points, None if clean else z)
+        draws = _spread_along(draws[0], z[:, : base.noise_dim]) if spread else draws
+        rules, hedge = (self.points, MarkSample(marks, _MARKS)), None if clean else z
+        step = expected(kind, chain, Place(k, 0.0), x, following, draws, *rules, hedge)
         if clean and not goes_on:
             return step, scheme.target(step), y
         by_y, by_z = self._slopes(step, *((step.y_mean, step.z) if clean else (y, z)))
@@ -191,14 +202,10 @@ class Level:
             target = scheme.target(step)
         else:  # a noisy Z may enter to first order only
             target = scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
-        if chaos.shape[1]:  # what the fit knows of the noise that a pair leaves
-            terms = chaos_terms(
-                z.repeat(len(draws), 1), step.dw[: len(draws)].flatten(0, 1), step.h
-            )[1]
-            target = target - by_y * dot(
-                chaos[:, :EVEN], terms[:, :EVEN].reshape(len(draws), -1, EVEN).mean(0)
-            )
-        return step, target, by_y + dot(by_z, noise[:, : by_z.shape[1]]) / step.h
+        if chaos.shape[1] and not base.jumps:  # what the fit knows of the noise that a pair leaves
+            terms = [chaos_terms(z, dw, step.h)[1][:, :EVEN] for dw in step.dw[: len(draws)]]
+            target = target - by_y * dot(chaos[:, :EVEN], torch.stack(terms).mean(0))
+        return step, target, by_y + dot(by_z, chain.innovations(k, noise)) / step.h
 
     def _slopes(self, step: Step, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Of the target in Y_{k+1} and Z_k, with their graph if the states have one."""
@@ -240,15 +247,19 @@ class Ladder:
         equation = variant.equation
         if not self.finest.has_tangents:
             keep_stopping_rules(self.finest.base, equation)
-        noise, ratios = draws.along(self.finest.chain(equation), self.finest.method.importance)
+        finest, x0 = self.finest, variant.x0.repeat(draws.paths, 1) if x0 is None else x0
+        chain = finest.chain(equation)
+        noise, ratios = draws.along(chain, finest.chain(finest.base), finest.method.importance)
         for level in self.levels:
-            passage = equation.events.at(
-                0.0, variant.x0.repeat(draws.paths, 1) if x0 is None else x0
-            )
-            y, group = 0 * passage.x[:, 0], self.finest.steps // level.steps
+            passage, group = equation.events.at(0.0, x0), finest.steps // level.steps
+            y = 0 * passage.x[:, 0]
             if not any(self._ends):
-                coarse = noise.unflatten(0, (-1, group)).sum(1)
-                y = level.continuation(variant, passage.x, coarse, ratios[group - 1 :: group])
+                coarse = [
+                    reduce(chain.joined, noise[k : k + group]) for k in range(0, len(noise), group)
+                ]
+                y = level.continuation(
+                    variant, passage.x, coarse, ratios[group - 1 :: group], draws
+                )
             links = zip(passage.settle(y).links, self._ends, strict=True)
             for ((_, event, t), x, outcome), ends in reversed(list(links)):
                 y = outcome.of(y) if not event.party else payoff_of(event, t, x) if ends else y

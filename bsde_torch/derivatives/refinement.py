@@ -25,6 +25,7 @@ _MOST_ROWS, _MOST_NOISE, _MOST_ATTACHED = 2048, 2**23, 2**15
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FIT_GAIN = 1.5  # larger fits that cut the noise by less are the last that are made for that
+_NOISY = 2.0  # tolerances, which would take four times the paths
 _SETTLED = 0.25  # of the tolerance; a noise below that is not worth more paths
 _SPARE_STEPS = 2**21  # of one path, some seconds, for a small derivative to meet rtol by itself
 # After so many looks that all contain 0, a derivative counts as this many times its least size.
@@ -80,6 +81,8 @@ class Refinement:
         self._depends_on_fits = plan.fitted and bool(inexact)
         #: The paths of the last look, and the noise of one before the fits were last enlarged.
         self._paths, self._old_noise = self._first_paths, math.inf
+        #: In steps of one path, like the price.
+        self.spent = 0
         self.best = Look.unknown(len(source.bias), "its first paths were not finished")
 
     @property
@@ -105,6 +108,7 @@ class Refinement:
             except Diverged as error:
                 self.best = self.best._replace(reason=f"a further fit failed. {error}".rstrip("."))
                 return
+            self.spent += self.price
             look, fits = self._keep(parts), (self._plan, self._size)
             zero = np.abs(look.value) <= 2 * look.half_width  # which holds for many entries at once
             at_zero = at_zero + 1 if (zero | look.converged).all() else 0
@@ -231,9 +235,10 @@ class Refinement:
         plan, larger = self._plan, self._fits.states(self._size + 1, self._plan.ladder)
         if share(parts.hidden) >= 1 and share(parts.half_width) < 2 * share(parts.hidden):
             return False
-        if share(parts.extrapolation + parts.fit) <= _FLOOR_SHARE or (
-            zero and share(parts.sampling) > 1
-        ):
+        biased = share(parts.extrapolation + parts.fit) > _FLOOR_SHARE
+        # Where the noise is in the coarsest level, it is cheaper to drop that than to sample it.
+        coarse = share(parts.unclear_extrapolation) > max(share(parts.sampling), _NOISY)
+        if not (biased or coarse) or (zero and share(parts.sampling) > 1):
             noise = share(parts.sampling) * self._paths**0.5
             worth = noise**2 * self._source.walks > _FIT_COST * larger
             if worth and not zero and _FIT_GAIN * noise < self._old_noise:
@@ -241,7 +246,8 @@ class Refinement:
             elif worth and not zero:
                 self._old_noise = 0.0
             return True
-        if (share(parts.fit) >= share(parts.extrapolation) or plan.single) and larger < math.inf:
+        blames_fit = plan.single or (biased and share(parts.fit) >= share(parts.extrapolation))
+        if blames_fit and larger < math.inf:
             self._size += 1
             return True
         self._plan = plan if plan.single else plan.with_finer_levels()

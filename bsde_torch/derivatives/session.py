@@ -189,7 +189,7 @@ class Session:
                 check(assumed, chain, leg.k, leg.x, leg.x_next)
 
     def differentiate(self, sources: Mapping[str, Source]) -> dict[str, Look]:
-        """The cheapest look comes next, so a hard derivative does not starve the others."""
+        """They get equal shares of the work, so a hard derivative does not starve the others."""
         plan, size = self.plan, self.size
         spread = terminal_law(plan.sampled.chain(plan.coarsest)).spread
         spread = min(spread or size, size or spread) or math.inf
@@ -200,7 +200,7 @@ class Session:
         running = {name: one.looks() for name, one in work.items()}
         with suppress(TimeUp), deadline(self.started + self.seconds):
             while running:
-                name = min(running, key=lambda name: work[name].price)
+                name = min(running, key=lambda name: work[name].spent + work[name].price)
                 if next(running[name], StopIteration) is StopIteration:
                     del running[name]
         late = f"Time ran out after {self.seconds:g} s: "

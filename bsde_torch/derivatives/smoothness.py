@@ -14,6 +14,7 @@ from bsde_torch.expectations import Formula, Lattice
 from bsde_torch.problem.discontinuities import is_discontinuous
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import typical_states
+from bsde_torch.problem.poisson import Poisson
 
 #: Entries of a parameter up to which differences are affordable, and so are taken if in doubt.
 FEW = 16
@@ -33,7 +34,10 @@ def _of_events(equation: Equation) -> Iterator[RowFunction]:
 def is_continuous(equation: Equation) -> bool:
     """Whether a path's payoff is continuous in its start. A wall's normal has no graph."""
     events, x = equation.events, typical_states(equation)
-    if any(isinstance(one, Wall) or (isinstance(one, Barrier) and one.times) for one in events):
+    if any(
+        isinstance(one, Wall) or (isinstance(one, Barrier) and (one.times or equation.jumps))
+        for one in events
+    ):
         return False
     return not (
         equation.traits.jumping or any(is_discontinuous(f, x) for f in _of_events(equation))
@@ -43,8 +47,10 @@ def is_continuous(equation: Equation) -> bool:
 def follows_discontinuities(plan: Plan) -> bool:
     """Whether each step is cut at them, in a way that moves with the state."""
     equation, kind = plan.method.equation, plan.method.expectation
-    if plan.discontinuous or any(
-        event.times is None or "move" in event.roles for event in equation.events
+    if (
+        plan.discontinuous
+        or equation.jumps
+        or any(event.times is None or "move" in event.roles for event in equation.events)
     ):
         return False
     on_a_line = kind is Lattice and equation.dim == equation.noise_dim == 1
@@ -63,9 +69,7 @@ class Readings:
         size = float(self._y.std()) or 1.0
         self._y = self._y + 0.1 * size * stream.normal(len(self.x))
         self._z = (
-            size
-            * stream.normal(len(self.x), base.noise_dim)
-            / (base.noise_dim * base.horizon) ** 0.5
+            size * stream.normal(len(self.x), base.z_dim) / (base.noise_dim * base.horizon) ** 0.5
         )
         self._dw = stream.normal(len(self.x), base.noise_dim + base.extra_noise)
         self.contract = 1 + len(list(_of_events(base)))
@@ -76,6 +80,10 @@ class Readings:
         for t in ((k + 0.37) * h for k in range(_MOST_TIMES)):
             yield from (partial(equation.drift, t), partial(equation.diffusion, t))
             yield partial(equation.driver, t, y=self._y, z=self._z)
+            if isinstance(jumps := equation.jumps, Poisson):
+                marks = jumps.marks.sample(Stream(self.x, "readings", "marks"), len(self.x))
+                yield partial(jumps.landed, equation.time(t), marks=marks)
+                yield partial(torch.full_like, fill_value=jumps.intensity)
             if equation.has_exact_step:
                 yield partial(equation.exact_step, t, h=h / 2, dw=(h / 2) ** 0.5 * self._dw)
 

@@ -50,7 +50,9 @@ def variant_of(base: Equation, model: FBSDE) -> Variant:
     traits = replace(base.traits, copying=frozenset(model._user_methods))
     other = equation_of(model, traits, base.x0.device, base.x0.dtype)
     if _layout(other) != _layout(base):
-        raise Mismatch("it changes the dimension, the events or the number of dates")
+        raise Mismatch(
+            "it changes the dimension, the events, the number of dates, or whether X jumps"
+        )
     return Variant(other, other.x0)
 
 
@@ -66,7 +68,7 @@ def keep_stopping_rules(base: Equation, other: Equation) -> None:
 
 def _layout(equation: Equation) -> list[object]:
     events = [(type(event), event.times and len(event.times)) for event in equation.events]
-    return [equation.dim, len(equation.breaks), *events]
+    return [equation.dim, bool(equation.jumps.intensity), len(equation.breaks), *events]
 
 
 def payoff_of(choice: Event, t: float, x: Tensor) -> Tensor:

@@ -5,11 +5,13 @@ import torch
 from option_greeks import (
     VOLS,
     GeometricCall,
+    Merton,
     NeuralVolatility,
     call,
     digital,
     flat_network_gradient,
     geometric_greeks,
+    merton,
     slope,
 )
 from torch import nn
@@ -61,6 +63,7 @@ def test_backward_fills_every_gradient_and_keeps_no_paths():
     assert float(model.x0.grad) == pytest.approx(3 * delta, rel=WITHIN)
 
 
+@pytest.mark.slow
 def test_a_graph_that_is_cut_in_part_or_wholly():
     class Cut(Call):
         def driver(self, t, x, y, z):
@@ -123,3 +126,12 @@ def test_a_network_with_thousands_of_weights():
     for weights, truth in zip(model.parameters(), flat_network_gradient(model), strict=True):
         assert (weights.grad - truth).norm() <= WITHIN * truth.norm()
     assert model.net[-1].weight.grad.any()
+
+
+@pytest.mark.slow
+def test_the_law_of_jumps_that_the_drift_also_reads():
+    values = {"intensity": 1.0, "mean": -0.1}
+    given = {name: nn.Parameter(torch.tensor(v, dtype=torch.float64)) for name, v in values.items()}
+    differentiable_y0(Merton(**given), rtol=3e-2).backward()
+    for name, one in given.items():
+        assert float(one.grad) == pytest.approx(slope(merton, values, name), rel=3 * WITHIN)
