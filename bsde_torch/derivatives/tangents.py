@@ -47,7 +47,7 @@ def ridge_tangent(state: State, x: Tensor, change: Tensor, logs: bool) -> Tangen
     scale = scale.where(scale > 0, 1.0)
     gram.diagonal().add_(_RIDGE * scale**2)
     *_, heights, places, sharpnesses = gram.diagonal().split(sizes)
-    heights += _STIFFNESS * len(p) * (1 + p.var(0))
+    heights += _STIFFNESS * (1 + (p - p.mean(0)).square()).sum(0)
     for moves in (places, sharpnesses):
         moves += _MOVE_COST * change.square().sum()
     system = torch.column_stack([gram / scale / scale[:, None], features.T @ change / scale])
