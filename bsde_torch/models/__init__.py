@@ -8,6 +8,7 @@ from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxC
 from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
 from bsde_torch.models.digital import Digital
 from bsde_torch.models.hpw import HPWBounded, HPWUnbounded
+from bsde_torch.models.jumps import JumpWaves, Merton, VasicekJumps
 from bsde_torch.models.pricing import (
     GBM,
     Barenblatt,
@@ -52,11 +53,13 @@ __all__ = [
     "HPWUnbounded",
     "Heston",
     "JumpFBSDE",
+    "JumpWaves",
     "Kepler",
     "KnownValue",
     "Logistic",
     "Manufactured",
     "MaxCall",
+    "Merton",
     "ProductPut",
     "QuadraticGradient",
     "ReactionDiffusion",
@@ -68,6 +71,7 @@ __all__ = [
     "TwoRates",
     "TwoRatesCall",
     "TwoRatesSpread",
+    "VasicekJumps",
     "Waves",
 ]  # fmt: skip
 

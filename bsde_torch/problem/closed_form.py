@@ -1,6 +1,7 @@
 """A model's `solution`, checked against its PDE. No solver takes a value from it."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -13,11 +14,20 @@ from bsde_torch.problem.calls import call_checked
 from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.problem.gradients import require_gradient, typical_states
 from bsde_torch.problem.manufactured import spatial_terms
+from bsde_torch.problem.poisson import Poisson
 from bsde_torch.problem.rows import check_rows
 
 _WHEN = (0.1037, 0.5113, 0.8971)  # no round times, where a break is likely
 _TOLERANCE = 2e-5  # leaves room for parameters that were rounded to float32
 _MOST_NOISE = 1e-10  # relative; with more, a finite difference cannot meet that tolerance
+# U is a mean over marks. It is taken by several rules, whose spread tells how well. They grow
+# while a miss could be their own: each size is tried only after the one before has failed.
+_RULES, _RULE_SIZES, _RULE_ERRORS = 8, (64, 1024), 5.0
+_WITHOUT_JUMPS = ("(∂_t + L)u + f", "the driver's z is ∇u σ, not ∇u")
+_WITH_JUMPS = (
+    "(∂_t + L)u + U + f",
+    "the jumps are not compensated, so any compensator belongs in `drift`",
+)
 
 
 class ClosedForm:
@@ -33,6 +43,13 @@ class ClosedForm:
             return y, self.equation.z_from_gradient(t, x, gradient, y)
 
         return self.equation.settled(t, x, after_events)
+
+    def jump_term(self, t: float, x: Tensor, points: int, key: int = 0) -> Tensor:
+        """U after the events of t, from a rule of so many marks."""
+        equation, jumps = self.equation, self.equation.jumps
+        assert isinstance(jumps, Poisson)
+        u = partial(equation.events.after_jump, t, partial(self.u, t))
+        return jumps.jump_term(equation.time(t), x, u, jumps.fixed_rule(points, key))
 
     def guess(self, t: float) -> Guess:
         def at_t(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,17 +106,34 @@ class ClosedForm:
                 partial(self.u, t), own.drift(t, x), own.diffusion(t, x), x
             )
             terms = [(self.u(t + dt, x) - self.u(t - dt, x)) / (2 * dt), generator]
-            terms.append(equation.driver(t, x, u, z))
-            # A quantile, since a second derivative may not exist at a few states.
-            miss = float(finite(torch.stack(terms).sum(0)).abs().quantile(0.9))
-            size = sum(rms(finite(term)) for term in terms)
             largest = max(rms(u), rms(finite(self.u(0.0, x))))  # u may round to zero later on
-            if not miss <= tolerance * (size + 1e-3 * largest / horizon):
+            for others, doubt in self._other_terms(t, x, u, z):
+                misses = finite(torch.stack(terms + others).sum(0)).abs() - doubt
+                # A quantile, since a second derivative may not exist at a few states.
+                miss = float(misses.quantile(0.9))
+                size = sum(rms(finite(term)) for term in terms + others)
+                if miss <= tolerance * (size + 1e-3 * largest / horizon):
+                    break
+            else:
+                left, slip = _WITH_JUMPS if equation.jumps else _WITHOUT_JUMPS
                 raise InputError(
-                    f"{label} does not solve the PDE: at t = {t:g}, (∂_t + L)u + f is {miss:.2g} "
-                    f"for terms of size {size:.2g}. Correct it (the driver's z is ∇u σ, not ∇u), "
-                    "or remove `solution`."
+                    f"{label} does not solve the PDE: at t = {t:g}, {left} is {miss:.2g} for "
+                    f"terms of size {size:.2g}. Correct it ({slip}), or remove `solution`."
                 )
+
+    def _other_terms(
+        self, t: float, x: Tensor, u: Tensor, z: Tensor
+    ) -> Iterator[tuple[list[Tensor], Tensor | float]]:
+        """f and any U, with a bound on the error of their sum. Later ones are more accurate."""
+        driver = partial(self.equation.driver, t, x, u)
+        if not self.equation.jumps:
+            yield [driver(z)], 0.0
+            return
+        for points in _RULE_SIZES:
+            each = torch.stack([self.jump_term(t, x, points, key) for key in range(_RULES)])
+            sums = torch.stack([one + driver(torch.column_stack([z, one])) for one in each])
+            terms = [each.mean(0), driver(torch.column_stack([z, each.mean(0)]))]
+            yield terms, _RULE_ERRORS * finite(sums.std(0)) / _RULES**0.5
 
 
 def warn_of_wrong_solution(model: FBSDE, equation: Equation) -> None:

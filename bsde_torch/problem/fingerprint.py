@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from bsde_torch.core.random import Stream
 from bsde_torch.problem.base import BESIDE, conform
 from bsde_torch.problem.habits import GIVING_STATES, guarded
 from bsde_torch.problem.many_times import MOST_NUMBERS
+from bsde_torch.problem.marks import Marks
 from bsde_torch.problem.noise import push
 
 if TYPE_CHECKING:
@@ -24,6 +26,7 @@ Fingerprint = dict[str, Any]
 
 _CPU = torch.device("cpu")
 _MOST_BREAKS, _MOST_STATES, _FEWEST_STATES = 256, 4096, 16  # so that it takes milliseconds
+_MARKS = 17  # a prime, so that they pair with the states in ever new ways
 _TAILS = 6.0  # the probe's box spans about three standard deviations, and this gives eighteen
 # Distances from x0, in those of the box's corners, and the number of times that are read there.
 # The tails are read apart, since a model may raise an error in them.
@@ -46,6 +49,9 @@ def fingerprint(equation: "Equation", states: Tensor) -> Fingerprint:
     where = {"low": x.amin(0).tolist(), "high": x.amax(0).tolist(), "size": size or 1.0}
     where |= {"times": [t for t in times if 0 < t < horizon], "shape": _shape(equation)}
     where["states"] = max(_FEWEST_STATES, min(_MOST_STATES, 2**15 // equation.sigma_size))
+    if equation.jumps:  # kept, since a sample may change with PyTorch's version
+        stream = Stream(model.x0, "fingerprint")
+        where["marks"] = Marks(model.marks, model.x0).sample(stream, _MARKS).tolist()
     return where | {"means": _Reading(equation, model, where).means()}
 
 
@@ -72,7 +78,7 @@ def changed_part(stored: list[Any], equation: "Equation") -> str | None:
                 return name
             # Each is a mean and the mean of the sizes, or empty after an error.
             for before, now in zip(old[name], new[name], strict=True):
-                if not _close(before, now, _SAME * max(before, default=0)):
+                if not _close(before, now, _SAME * max(map(abs, before), default=0)):
                     return name
     return None
 
@@ -134,6 +140,12 @@ class _Reading:
 
     def means(self) -> dict[str, list[list[float]]]:
         found: dict[str, list[list[float]]] = {}
+        if self.equation.jumps:
+            found["intensity"] = [[self.equation.jumps.intensity]]
+            law, marks = Marks(self.model.marks, self.y), self._marks(_MARKS)
+            if marks.shape[1] != law.size:
+                return found | {"marks": [[]] * 3}
+            found["marks"] = law.readings(marks)
         for shell, count in _SHELLS:
             x = _states(self.where, self.model.x0, shell)
             for label, name, times, args in self._calls(x, count):
@@ -144,6 +156,10 @@ class _Reading:
                 found.setdefault(label, []).append(mean)
         return found
 
+    def _marks(self, count: int) -> Tensor:
+        stored = self.y.new_tensor(self.where.get("marks", [[]]))
+        return stored[torch.arange(count, device=_CPU) % len(stored)]
+
     def _calls(
         self, x: Tensor, count: int
     ) -> Iterator[tuple[str, str, list[float], tuple[Any, ...]]]:
@@ -151,7 +167,10 @@ class _Reading:
         model, t = self.model, x.new_zeros(())
         always = [self.horizon * (k + 0.37) / count for k in range(count)] + self.where["times"]
         calls = {"drift": (t, x), "diffusion": (t, x), "driver": (t, x, self.y, self.z)}
-        for name, args in (calls | model._own_calls(*calls["driver"])).items():
+        calls |= model._own_calls(*calls["driver"])
+        if "jump" in calls:
+            calls["jump"] = (t, x, Marks(model.marks, x).as_given(self._marks(len(x))))
+        for name, args in calls.items():
             yield name, name, always, args[1:]
         yield "terminal", "terminal", [], (x,)
         for place, (event, times, methods) in enumerate(model._declared_events()):

@@ -1,6 +1,7 @@
 """Checks that autograd reaches through a model, made only where a gradient is needed."""
 
 from collections.abc import Callable
+from functools import partial
 
 from torch import Tensor
 
@@ -42,6 +43,10 @@ def require_state_gradients(equation: Equation) -> None:
     require_gradient(f"{exact.name}.drift", "x", lambda x: exact.drift(t, x), x)
     require_gradient(f"{exact.name}.diffusion", "x", lambda x: exact.diffusion(t, x), x)
     require_gradient(f"{exact.name}.driver", "x", lambda x: exact.driver(t, x, y, z), x)
+    jumps = exact.jumps.drawn(x[:, :0], 1.0, stream)
+    if jumps.numel():
+        landed = partial(exact.jumps.applied, exact.time(t), jumps=jumps)
+        require_gradient(f"{exact.name}.jump", "x", landed, x)
 
 
 def passes(requirement: Callable[[Equation], None], equation: Equation) -> bool:

@@ -14,6 +14,8 @@ from bsde_torch.core.random import Stream
 
 _MOST_ATOMS = 16  # of a discrete law, whose means are then sums over all of them
 _TAIL = 1e-7  # the least probability at which a quantile is taken, as float32 allows
+_POOL = 2**14  # marks whose moments a calibrated sample is given: a mean to 1% of the spread
+_POINTS_A_MOMENT = 3  # with fewer, calibrated weights grow wild
 
 
 class Marks:
@@ -28,9 +30,19 @@ class Marks:
         self._law, self._like = law, like
         with OwnDraws("marks"):
             self._example = law.sample()
+        if self._example.ndim > 1 or not self._example.numel():
+            raise InputError(
+                "marks must be numbers or vectors, got a law of shape "
+                f"{self.shape}; draw them flat, and reshape them in `jump`."
+            )
         self.size, scalar = self._example.numel(), self._example.numel() == 1
         self._atoms = self._find_atoms() if scalar else None
         self._has_quantiles = scalar and self._tries_quantiles()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one mark, as `jump` gets it."""
+        return tuple(self._example.shape)
 
     def _find_atoms(self) -> tuple[Tensor, Tensor] | None:
         if not self._law.has_enumerate_support:
@@ -89,3 +101,39 @@ class Marks:
         turns = torch.arange(points, device=self._like.device)[:, None] + stream.uniform(rows)
         turns = 2 * math.pi / points * turns
         return self._quantiles((turns - turns.sin()) / (2 * math.pi)), (1 - turns.cos()) / points
+
+    def shared_rule(self, stream: Stream, points: int) -> tuple[Tensor, Tensor]:
+        """A `rule` of one row, to serve every state, where no other row averages its error.
+
+        So a plain sample has its weights calibrated to the law's first moments.
+        """
+        marks, weights = self.rule(stream, points, 1)
+        if self._atoms or self._has_quantiles:
+            return marks, weights
+        pool = widest(torch.cat([marks[:, 0], self.sample(stream, _POOL)]).cpu())
+        powers = [((pool - pool.mean(0)) / pool.std(0)).nan_to_num(0.0, 0.0, 0.0)]
+        if self.size * (self.size + 3) // 2 * _POINTS_A_MOMENT <= points:
+            first, second = torch.triu_indices(self.size, self.size, device="cpu")
+            powers.append(powers[0][:, first] * powers[0][:, second])
+        features = torch.cat(powers, 1)
+        own = features[:points] - features[:points].mean(0)
+        missed = features.mean(0) - features[:points].mean(0)
+        # A ridge, which matters only where there are too many moments for the points.
+        ridge = 1e-3 if features.shape[1] * _POINTS_A_MOMENT <= points else points / 2
+        gram = own @ own.T + ridge * torch.eye(points, dtype=own.dtype, device="cpu")
+        return marks, weights + moved_like(torch.linalg.solve(gram, own @ missed), weights)[:, None]
+
+    def readings(self, marks: Tensor) -> list[list[float]]:
+        """Numbers that tell one law from another: its moments, and its density at these marks."""
+        given = marks.reshape(len(marks), *self.shape).to(self._example)
+        law, found = self._law, []
+        for read in (lambda: law.mean, lambda: law.variance, lambda: law.log_prob(given)):
+            try:
+                found.append(read())
+            except (NotImplementedError, ValueError, RuntimeError, IndexError):
+                found.append(marks[:0])
+        if not any(value.numel() for value in found):  # a law that can only be sampled
+            found[0] = self.sample(Stream(self._like, "readings"), len(marks))
+        return [
+            widest(v.detach().cpu()).nan_to_num(0.0, 0.0, 0.0).flatten().tolist() for v in found
+        ]

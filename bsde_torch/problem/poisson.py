@@ -5,8 +5,9 @@ noise they follow the Gaussian columns, each as a 1 and its mark, padded with ze
 U = E_k[Y_{k+1} (ΔN − λh)]/h is a last column of Z (Bouchard and Elie 2008).
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from bsde_torch.problem.marks import Marks
 #: Jumps to a horizon, on average. The steps must be more than that, and each costs as much.
 MOST_JUMPS = 500
 _POINTS_OF_A_FIT = 8  # marks, with which U is read from a fit of Y
+_MOST_NUMBERS = 2**15  # of the states after a jump that are held at once, to stay in the cache
 _DEVIATIONS = 10  # of a count beyond its mean, where its law is cut off
 
 
@@ -65,11 +67,33 @@ class NoJumps:
         """Z with the U of a function u of the state, whose values at x are y."""
         return z
 
+    def multipliers(self, innovations: Tensor) -> Tensor:
+        """What the columns of Z multiply in a step of Y: ΔW, and for U, ΔN/λ − h."""
+        return innovations
+
+    def z_units(self, unit: Any, noise_dim: int, like: Tensor) -> Any:
+        """The natural size of each column of Z, where that of a Brownian one is `unit`."""
+        return unit
+
+    def along(
+        self, increments: Iterator[Tensor], dates: Sequence[float], stream: Stream
+    ) -> Iterator[Tensor]:
+        """The noise from date to date, given its Gaussian part.
+
+        The times and marks of the jumps depend on the stream alone, so all grids share them.
+        """
+        return increments
+
 
 class Poisson(NoJumps):
     columns = 1
 
     def __init__(self, model: Any) -> None:
+        if model._equation_type:
+            raise InputError(
+                f"{type(model).__name__} has both jumps and coupling, which cannot be solved "
+                "together; subclass JumpFBSDE or CoupledFBSDE, and not both."
+            )
         self.intensity = real_number("intensity", model.intensity, at_least=0)
         if self.intensity * model.horizon > MOST_JUMPS:
             raise InputError(
@@ -77,6 +101,7 @@ class Poisson(NoJumps):
                 f"{self.intensity * model.horizon:g}; put the small jumps into the diffusion."
             )
         self.marks, self._model = Marks(model.marks, model.x0), model
+        self._rules: dict[tuple[int, object], tuple[Tensor, Tensor]] = {}
 
     def driver_arguments(self, z: Tensor, noise_dim: int) -> tuple[Tensor, ...]:
         return z[:, :noise_dim], z[:, noise_dim] if z.shape[1] > noise_dim else z.new_zeros(len(z))
@@ -103,6 +128,30 @@ class Poisson(NoJumps):
         counts = self._slots(noise[:, width:])[..., 0].sum(1, keepdim=True)
         return torch.cat([noise[:, :noise_dim], counts - self.intensity * h], 1)
 
+    def multipliers(self, innovations: Tensor) -> Tensor:
+        return torch.cat([innovations[:, :-1], innovations[:, -1:] / (self.intensity or 1.0)], 1)
+
+    def z_units(self, unit: Any, noise_dim: int, like: Tensor) -> Any:
+        return unit * like.new_tensor([1.0] * noise_dim + [self.intensity**0.5])
+
+    def along(
+        self, increments: Iterator[Tensor], dates: Sequence[float], stream: Stream
+    ) -> Iterator[Tensor]:
+        first, horizon = next(increments), dates[-1]
+        slots = self._slots(self.drawn(first[:, :0], self.intensity * horizon, stream))
+        times = horizon * stream.uniform(*slots.shape[:2])
+        times = times.where(slots[..., 0] > 0, torch.inf).sort(1).values
+        # A last slot that is never due, at which the paths with no more jumps wait.
+        slots, times = pad(slots, (0, 0, 0, 1)), pad(times, (0, 1), value=torch.inf)
+        rows = torch.arange(len(first), device=first.device)
+        following = torch.zeros_like(rows)
+        for t, gaussian in zip(dates[1:], itertools.chain([first], increments), strict=True):
+            columns = [gaussian]
+            while (due := times[rows, following] <= t).any():
+                columns.append(slots[rows, following] * due[:, None])
+                following = following + due
+            yield torch.cat(columns, 1)
+
     def landed(self, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
         """After one jump from the states x (paths, d), for marks (..., paths, size)."""
         starts = x.expand(*marks.shape[:-2], *x.shape).flatten(0, -2)
@@ -124,6 +173,24 @@ class Poisson(NoJumps):
         marks, weights = self.marks.rule(Stream(x, "jump term"), _POINTS_OF_A_FIT, 1)
         changes = u(self.landed(t, x, marks).flatten(0, 1)).view(-1, len(x)) - y
         return torch.column_stack([z, self.intensity * (weights * changes).sum(0)])
+
+    def fixed_rule(self, points: int, key: object = 0) -> tuple[Tensor, Tensor]:
+        """The same marks and weights at every call, so that U is a function of (t, x)."""
+        if (points, key) not in self._rules:
+            stream = Stream(self._model.x0, "fixed rule", key)
+            self._rules[points, key] = self.marks.shared_rule(stream, points)
+        return self._rules[points, key]
+
+    def jump_term(
+        self, t: Tensor, x: Tensor, u: Callable[[Tensor], Tensor], rule: tuple[Tensor, Tensor]
+    ) -> Tensor:
+        """U of a function u of the state, by a rule of any size."""
+        y, most = u(x), max(1, _MOST_NUMBERS // max(x.numel(), 1))
+        total = torch.zeros_like(y)
+        for marks, weights in zip(*(part.split(most) for part in rule), strict=True):
+            changes = u(self.landed(t, x, marks).flatten(0, 1)).view(len(marks), len(x)) - y
+            total = total + (weights * changes).sum(0)
+        return self.intensity * total
 
     def strata(
         self, t: Tensor, x: Tensor, h: float, stream: Stream, points: int, shared: bool
@@ -178,7 +245,7 @@ class JumpFBSDE(FBSDE):
         events: As for `FBSDE`.
 
     Raises:
-        InputError: For a negative intensity, or marks that are no distribution.
+        InputError: For a negative intensity, or marks that are no law of numbers or vectors.
     """
 
     _kind = "jumps"

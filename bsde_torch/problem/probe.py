@@ -28,6 +28,7 @@ from bsde_torch.problem.fingerprint import fingerprint
 from bsde_torch.problem.gradients import require_gradient, typical_states
 from bsde_torch.problem.habits import Guarded, check_adapted, guarded
 from bsde_torch.problem.manufactured import Manufactured
+from bsde_torch.problem.marks import Marks
 from bsde_torch.problem.noise import is_diagonal, push
 from bsde_torch.problem.poisson import jumps_of
 from bsde_torch.problem.rows import check_rows
@@ -87,6 +88,7 @@ def check_model(model: FBSDE) -> None:
     real_number("horizon", model.horizon, above=0)
     if model.hypotheses is not None and model.hypotheses not in HYPOTHESES:
         raise unknown("value of `hypotheses`", model.hypotheses, HYPOTHESES)
+    jumps_of(model)  # for its checks, since the intensity and the marks may have been edited
     if model._equation_type and (events := model._declared_events()):
         raise InputError(
             f"{type(model).__name__} has both {model._kind} and {events[0].event.noun}, which "
@@ -211,7 +213,7 @@ def _checked_paths(model: FBSDE) -> _Paths:
         raise InputError(f"{type(model).__name__}.x0 lies behind its Wall, where distance < 0.")
     states, jumps = [events.at(0.0, states[0]).x], jumps_of(model)
     if jumps:
-        call_checked(model, "jump", few.shape, *model._own_calls(when, few, few[:, 0], few)["jump"])
+        _check_jump(model, when, few)
     stiffness = model.horizon * _fastest_rate(partial(model.drift, when), states[0][:7])
     # Shorter steps under a stiff drift, which would otherwise throw the paths far out.
     substeps = min(max(1, math.ceil(stiffness / _PROBE_STEPS)), _MOST_SUBSTEPS)
@@ -232,6 +234,19 @@ def _checked_paths(model: FBSDE) -> _Paths:
             x = events.at(now, x).x
         states.append(x)
     return _Paths(times, states, sigmas, drifts, stiffness)
+
+
+def _check_jump(model: FBSDE, t: Tensor, x: Tensor) -> None:
+    """On a count of paths that differs from d and from the length of a mark."""
+    length = Marks(model.marks, x).size
+    count = next(n for n in (3, 5, 7) if n not in (x.shape[1], length))
+    x = x[:1].repeat(count, 1)
+    args = model._own_calls(t, x, x[:, 0], x)["jump"]
+    try:
+        call_checked(model, "jump", x.shape, *args)
+    except InputError as error:
+        shape = f"(paths, {length})" if args[2].ndim > 1 else "(paths,)"
+        raise InputError(f"{error} Under these `marks`, `mark` has shape {shape}.") from error
 
 
 def _stiffness_under_terminal(equation: Equation) -> float:
@@ -328,6 +343,12 @@ def _jumping(
         method = partial(getattr(equation, name), **({"y": y, "z": z} if name == "driver" else {}))
         times = paths.times[1::3] if name in timed else paths.times[:1]
         found += [name] * any(is_discontinuous(partial(method, float(t)), x) for t in times)
+    if equation.jumps:
+        marks = equation.jumps.drawn(x[:, :0], 2.0, Stream(x, "probe", "jumps"))
+        marks = marks.repeat_interleave(CELLS + 1, 0)
+        times = paths.times[1::3] if "jump" in timed else paths.times[:1]
+        landed = (partial(equation.jumps.applied, t, jumps=marks) for t in times)
+        found += ["jump"] * any(is_discontinuous(one, x) for one in landed)
     return tuple(found)
 
 

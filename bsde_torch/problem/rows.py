@@ -48,7 +48,7 @@ def check_rows(model: FBSDE, method: str, *args: Any) -> None:
                 "a coordinate as x[:, 0]. A mean over paths (a mean field) cannot be solved."
             )
 
-    for given in (args, each(lambda a: a + (_STRETCH - 1) * (a - a.mean(0)), args)):
+    for given in (args, each(_stretched, args)):
         try:
             check(given)
         except InputError:
@@ -59,6 +59,10 @@ def check_rows(model: FBSDE, method: str, *args: Any) -> None:
                     f"{label} fails for some numbers of paths ({error}); it must take any number, "
                     "so avoid .squeeze() without an axis and sizes that are fixed."
                 ) from error
+
+
+def _stretched(rows: Tensor) -> Tensor:
+    return rows + (_STRETCH - 1) * (rows - rows.mean(0)) if rows.is_floating_point() else rows
 
 
 def _differ(found: Tensor, wanted: Tensor, share: float, sizes: Tensor | None = None) -> bool:

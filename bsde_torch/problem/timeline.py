@@ -1,4 +1,4 @@
-"""A look along t: how b, σσ* and f change in time, on a few typical states.
+"""A look along t: how b, σσ*, f and any jump change in time, on a few typical states.
 
 Nested grids all sample the same few times, so they can agree and all be wrong. This looks at
 thousands of other times, and closely wherever it finds something.
@@ -99,6 +99,10 @@ class _Sketches:
     def _entries(self, name: str, t: Tensor, x: Tensor) -> Tensor:
         """For k times, and k blocks of rows."""
         equation, model, copies = self.equation, self.equation.model, len(x) // len(self.x)
+        if name == "jump":  # as the drift that it amounts to
+            marks = model._own_calls(t[0], self.x, self.y, self.x)[name][2]
+            sizes = getattr(model, name)(t, x, marks.repeat(copies, *[1] * (marks.ndim - 1)))
+            return equation.jumps.intensity * sizes / self.spread
         if name not in COEFFICIENTS:
             unit = self.distance if name.endswith("distance") else self.scale
             value = (getattr(model, name)(t, x) / unit).nan_to_num(0.0, _FAR_BELOW)
@@ -153,7 +157,7 @@ class _Sketches:
 def look_along_time(equation: "Equation", states: Sequence[Tensor]) -> Timeline:
     """Scan an equation in float64 on the CPU, given the states of some paths at even dates."""
     timed = equation.traits.timed
-    names = [name for name in COEFFICIENTS if name in timed]
+    names = [name for name in (*COEFFICIENTS, "jump") if name in timed]
     names += sorted(timed.intersection(equation.events.watched))
     if not names:
         return Timeline()

@@ -22,7 +22,8 @@ Y0 = {
     "basket_call": 10.5263957, "waves": 2.36802773, "american_put": 6.09037,
     "product_put": 0.12997, "max_call": 26.156, "barrier_call": 7.74022, "exit_time": 0.1,
     "bender_zhang": math.exp(-0.1), "small_noise_regulator": 1.4598923,
-    "ambiguous_call": 6.1641909,
+    "ambiguous_call": 6.1641909, "merton": 0.2272662, "merton_frequent": 0.2714569,
+    "vasicek_jumps": 11.4453, "jump_waves": 2.09618628,
 }  # fmt: skip
 
 

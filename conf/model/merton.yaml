@@ -1,0 +1,9 @@
+_target_: bsde_torch.models.Merton
+x0: 1.0
+strike: 0.9
+horizon: 1.0
+rate: 0.05
+sigma: 0.25
+intensity: 0.3
+jump_mean: 0.5
+jump_std: 0.25

@@ -1,0 +1,9 @@
+_target_: bsde_torch.models.Merton
+x0: 1.0
+strike: 0.9
+horizon: 1.0
+rate: 0.1
+sigma: 0.3
+intensity: 3.0
+jump_mean: 0.0
+jump_std: 0.2

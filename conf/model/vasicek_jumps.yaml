@@ -1,0 +1,12 @@
+_target_: bsde_torch.models.VasicekJumps
+dim: 100
+x0: 100.0
+horizon: 0.5
+reversion: 0.01
+mean: 100.0
+sigma: 2.0
+intensity: 0.5
+default_rate: 0.03
+low_strike: 80.0
+high_strike: 100.0
+premium: 5.0
