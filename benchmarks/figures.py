@@ -31,6 +31,6 @@ def from_page(page: str, name: str) -> None:
 
 if __name__ == "__main__":
     from_page("tutorial.md", "tutorial.png")
-    from_page("exercise.md", "exercise.png")
+    from_page("events.md", "exercise.png")
     from_page("control.md", "control.png")
     two_slopes()

@@ -15,6 +15,7 @@ from bsde_torch.core.devices import moved_to
 from bsde_torch.core.errors import InputError
 from bsde_torch.problem.base import conform
 from bsde_torch.problem.copies import placed, snapshot
+from bsde_torch.problem.extrapolation import IN_A_MODEL, tolerating
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.many_times import ManyTimes, is_mapping
 from bsde_torch.problem.precision import Converting, mapped
@@ -63,7 +64,8 @@ class Guarded:
             return self.method(*args) if self._spreads_times else self._many(self._block, *args)
         tensors = [arg for arg in (*args, *options.values()) if isinstance(arg, Tensor)]
         differentiated = any(tensor.requires_grad for tensor in tensors)
-        value = self._in_full_precision(partial(self._call, args, options, differentiated))
+        with tolerating(IN_A_MODEL):
+            value = self._in_full_precision(partial(self._call, args, options, differentiated))
         if not isinstance(value, Tensor):
             return value
         self._note_nan(value.detach(), tensors)
@@ -106,8 +108,8 @@ class Guarded:
         if versions != [tensor._version for tensor in tensors]:
             if not self.copies:
                 raise InputError(
-                    f"{self.label} edits an argument in place on rare states only, too late to "
-                    "be given a copy; write x = x.clamp(...) and the like for x.clamp_(...)."
+                    f"{self.label} edits an argument in place, which it did not do when the model "
+                    "was checked; write x = x.clamp(...) instead of x.clamp_(...), and so on."
                 )
             self.edits = True
             if differentiated and not careful:

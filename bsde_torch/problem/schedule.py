@@ -152,7 +152,9 @@ class Schedule:
 
     def depth(self, span: Span, x: Tensor) -> Tensor:
         """How far inside those barriers the states are, in standard deviations of the step."""
-        depths = [(b.distance / b.spread).nan_to_num(0.0) for _, b in self.bridges(span, x)]
+        # Infinite where the distance has no slope, as at the centre of a ball.
+        ratios = (bridge.distance / bridge.spread for _, bridge in self.bridges(span, x))
+        depths = [ratio.nan_to_num(0.0, torch.inf, -torch.inf) for ratio in ratios]
         return torch.stack(depths).amin(0) if depths else torch.full_like(x[:, 0], torch.inf)
 
     def nearest_edge(self, span: Span, x: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,7 @@ from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.problem.equation import Guess
+from bsde_torch.problem.extrapolation import tolerated_share
 from bsde_torch.problem.fingerprint import fingerprints
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes.base import Method, Result, Scheme
@@ -181,6 +182,8 @@ class DiscreteFunctions:
 class Solution:
     """What `solve` returns: `y0`, `z0`, and the functions `y` and `z` on [0, T]."""
 
+    _warned_a_model = False
+
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self._functions = DiscreteFunctions(method, steps, result)
         self.steps, self.y0, self.z0 = (
@@ -299,7 +302,9 @@ class Solution:
         return value if x.requires_grad and torch.is_grad_enabled() else value.detach()
 
     def _warn_if_outside(self, t: float, x: Tensor) -> None:
-        functions = self._functions
+        functions, tolerated = self._functions, tolerated_share.get()
+        if tolerated >= 1 or (tolerated and self._warned_a_model):
+            return
         k, share = functions.grid.locate(t)
         on_date = not share
         dates = [k] if on_date and k in functions.fits else [k, k + 1]
@@ -313,7 +318,8 @@ class Solution:
             far |= offsets.square().mean(1) > 0.8**2  # most of a large box is corners
         if k < functions.steps:  # beyond a barrier, no fit is used
             far &= functions.equation.events.depth(functions.chain.span(k, share), x) > 0
-        if far.any():
+        if far.sum() > tolerated * len(x):
+            self._warned_a_model |= tolerated > 0  # its methods are called thousands of times
             warnings.warn(
                 f"{int(far.sum())} of {len(x)} states lie far outside those fitted at t={t:g}, so "
                 "their values are extrapolated; solve with start=Box(low, high) to cover them.",
