@@ -14,6 +14,7 @@ from torch import Tensor
 
 from bsde_torch.core.random import Stream
 from bsde_torch.problem.base import BESIDE, conform
+from bsde_torch.problem.extrapolation import IN_THE_CHECKS, tolerating
 from bsde_torch.problem.habits import GIVING_STATES, guarded
 from bsde_torch.problem.many_times import MOST_NUMBERS
 from bsde_torch.problem.marks import Marks
@@ -35,6 +36,7 @@ _WIDEST_LOG = 7.0  # further out, a sine of x would depend on the machine's roun
 _SAME, _ZERO = 1e-6, 1e-12  # relative and absolute; the first allows for `model.float()`
 
 
+@tolerating(IN_THE_CHECKS)
 def fingerprint(equation: "Equation", states: Tensor) -> Fingerprint:
     """At all times, on the box that holds the states, and far beyond it."""
     x = torch.cat([v.detach().cpu().double() for v in (equation.x0[None], states)])
@@ -64,6 +66,7 @@ def fingerprints(equation: "Equation", visited: Tensor) -> list[Fingerprint]:
     return [own] if covered else [own, fingerprint(equation, x)]
 
 
+@tolerating(IN_THE_CHECKS)
 def changed_part(stored: list[Any], equation: "Equation") -> str | None:
     """What sets the equation apart from the one that has these fingerprints, if anything."""
     if not stored or not isinstance(stored[0], dict):

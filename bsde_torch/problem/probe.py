@@ -24,6 +24,7 @@ from bsde_torch.problem.copies import snapshot
 from bsde_torch.problem.discontinuities import CELLS, is_discontinuous
 from bsde_torch.problem.equation import Equation, Traits, conform, equation_of
 from bsde_torch.problem.exact_steps import check_exact_step
+from bsde_torch.problem.extrapolation import IN_THE_CHECKS, tolerating
 from bsde_torch.problem.fingerprint import fingerprint
 from bsde_torch.problem.gradients import require_gradient, typical_states
 from bsde_torch.problem.habits import Guarded, check_adapted, guarded
@@ -96,6 +97,7 @@ def check_model(model: FBSDE) -> None:
         )
 
 
+@tolerating(IN_THE_CHECKS)
 def _probe(model: FBSDE) -> Traits:
     exact = guarded(model, _CPU, torch.float64, model._user_methods)
     if model._equation_type:  # its b and σ are tried at y = Φ
@@ -210,7 +212,9 @@ def _checked_paths(model: FBSDE) -> _Paths:
         call_checked(model, name, shape, t, few)
     events = Schedule(model, model.x0.new_tensor, lambda t, x: x, False)  # no step reads σ
     if not torch.equal(events.behind_walls(0.0, few), few):
-        raise InputError(f"{type(model).__name__}.x0 lies behind its Wall, where distance < 0.")
+        raise InputError(
+            f"{type(model).__name__}.x0 lies outside its Wall; start where distance > 0."
+        )
     states, jumps = [events.at(0.0, states[0]).x], jumps_of(model)
     if jumps:
         _check_jump(model, when, few)
@@ -328,7 +332,7 @@ def _edits(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:
 def _jumping(
     equation: Equation, paths: _Paths, y_and_z: tuple[Tensor, ...], timed: frozenset[str]
 ) -> tuple[str, ...]:
-    """The methods that jump in x."""
+    """The methods that are discontinuous in x."""
     count = max(4, min(len(paths.states[0]), 2**14 // equation.sigma_size))
     y, z = (value[:count].repeat_interleave(CELLS + 1, 0) for value in y_and_z)
     # Early states too, since they crowd around x0.

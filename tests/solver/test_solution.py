@@ -53,6 +53,15 @@ def test_bad_arguments_and_far_states(heat):
         heat.z(0.5, torch.full((1, 1), 30.0))
 
 
+@pytest.mark.parametrize(("shift", "count"), [(0.0, 0), (30.0, 1)])
+def test_inside_another_model_it_warns_once_and_only_of_real_trouble(shift, count):
+    heat = solve(toy(), 4, regressor=Grid(32))
+    model = toy(terminal=lambda x: heat.y(0.5, x / 2 + shift))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solve(model, 2, regressor=Grid(32))
+    assert [one.category for one in caught] == [OutsideFitWarning] * count
+
+
 @pytest.mark.parametrize("start", [Box(-9, 9), torch.distributions.Normal(0.0, 4.0)])
 def test_a_law_of_starting_points(start):
     solution, x = solve(toy(), 4, start=start), torch.linspace(-8, 8, 9).double()[:, None]
