@@ -2,26 +2,40 @@ site_name: bsde_torch
 theme: readthedocs
 strict: true
 nav:
-  - index.md
-  - tutorial.md
-  - equations.md
-  - estimate.md
-  - derivatives.md
-  - exercise.md
-  - control.md
-  - schemes.md
-  - comparing.md
-  - training.md
-  - extending.md
-  - paper.md
-  - method.md
-  - models.md
-  - reference.md
-  - api.md
-  - files.md
-  - scaling.md
-  - benchmarks.md
-  - architecture.md
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+  - Guides:
+      - equations.md
+      - pde.md
+      - stationary.md
+      - events.md
+      - control.md
+      - estimate.md
+      - troubleshooting.md
+      - derivatives.md
+      - exposure.md
+      - schemes.md
+      - extending.md
+      - training.md
+      - comparing.md
+      - scaling.md
+  - Method:
+      - paper.md
+      - method.md
+      - benchmarks.md
+  - Reference:
+      - reference.md
+      - api.md
+      - models.md
+      - files.md
+      - architecture.md
+exclude_docs: "*.py*"
+extra_css: [site.css]
+hooks: [docs/mathml.py]
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
 plugins:
   - search
   - mkdocstrings:
@@ -29,6 +43,10 @@ plugins:
         python:
           options:
             show_root_heading: true
-            show_root_full_path: false
             show_source: false
             heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_signature_annotations: true
+            filters: ["!^_"]

@@ -12,7 +12,7 @@ max_seconds: 600
 seed: 0
 sensitivities: []  # keys of the model in which to differentiate Y_0, as in [rate,strike]
 sensitivities_rtol: null  # rtol, but at least 1e-2
-forward: null  # Euler, or the model's exact step where there are over three Brownian motions
+forward: null  # chosen from the problem; the result names the step that was taken
 
 hydra:
   run:

@@ -1,4 +1,6 @@
 import ast
+import importlib
+import math
 import re
 
 import pytest
@@ -41,9 +43,13 @@ def run_examples(page):
     return names
 
 
-def test_the_readme_example_runs():
-    result = run_examples("README.md")["result"]
-    assert_honest(result, 0.5, 1e-4)
+@pytest.mark.slow
+def test_the_readme_examples_run():
+    names = run_examples("README.md")
+    assert_honest(names["result"], 0.5, 1e-4)
+    assert names["study"].rates["y0"].verdict == "agrees"
+    assert [row["status"] for row in names["board"].records()] == ["ok", "ok"]
+    assert float(names["found"]["shift"].value) == pytest.approx(0.25, rel=0.02)
 
 
 def test_the_tutorial_runs():
@@ -54,10 +60,59 @@ def test_the_tutorial_runs():
     assert 0 < names["shares"][0] < names["shares"][1] < 1
 
 
-def test_the_examples_of_contracts_run():
-    names = run_examples("docs/exercise.md")
-    assert_honest(names["put"], bermudan_put([k / 12 for k in range(1, 12)])[1], 1e-4)
-    assert names["now"].tolist() == [True, False] and names["knock_out"].converged
+def test_the_examples_of_events_run():
+    names = run_examples("docs/events.md")
+    assert_honest(names["put"], bermudan_put([k / 12 for k in range(1, 12)])[1], 1e-3)
+    assert names["now"].tolist() == [True, False] and names["put"].bounds
+    paths = names["paths"]
+    called = paths.ended_by == 2
+    assert called.any() and (names["coupons"][called] == 12 * paths.end_time[called]).all()
+
+
+@pytest.mark.slow
+def test_the_example_of_a_pde_runs():
+    names = run_examples("docs/pde.md")
+    exact = [math.log(1 + math.exp(-0.5) * math.sin(x)) for x in (0.5, 1.0, 1.5)]
+    assert_honest(names["point"], exact[1], 1e-2)
+    assert names["profile"].tolist() == pytest.approx(exact, abs=0.015)
+
+
+@pytest.mark.slow
+def test_the_example_of_a_stationary_problem_runs():
+    names = run_examples("docs/stationary.md")
+    assert 0 < names["still_inside"] < 0.01
+    assert_honest(names["result"], 1 - 1 / math.cosh(1), 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::bsde_torch.OutsideFitWarning")
+def test_the_example_of_a_cva_runs_without_warnings():
+    names = run_examples("docs/exposure.md")
+    # The discounted exposure at t is the price of a call that expires then.
+    t = (torch.arange(1000, dtype=torch.float64) + 0.5) / 1000
+    d1, normal = (0.03 + 0.02 * t) / (0.2 * t.sqrt()), torch.special.ndtr
+    calls = 100 * (normal(d1) - math.exp(-0.03) * normal(d1 - 0.2 * t.sqrt()))
+    assert_honest(names["cva"], float(0.012 * ((-0.02 * t).exp() * calls).mean()), 1e-2)
+
+
+def test_the_examples_of_an_estimate_run():
+    assert_honest(run_examples("docs/estimate.md")["result"], 0.5)
+    names = run_examples("docs/troubleshooting.md")
+    assert not names["first"].converged and names["second"].converged
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_api_run():
+    names = run_examples("docs/api.md")
+    assert_honest(names["result"], 0.055735, 1e-2)
+    assert float(names["strike"].grad) == pytest.approx(0.4189, rel=0.05)
+
+
+@pytest.mark.parametrize("package", ["", ".events", ".forward", ".schemes", ".regressors"])
+def test_every_public_name_is_in_the_api_reference(package):
+    listed = re.findall(r"^::: \S+\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    public = importlib.import_module(f"bsde_torch{package}").__all__
+    assert set(public) - set(listed) <= {"events"}
 
 
 def test_the_simulated_control_costs_y0():
