@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from bsde_torch.events.base import Event, Outcome, StateFunction
+from bsde_torch.events.base import Event, Outcome, StateFunction, ValueFunction
 from bsde_torch.events.boundary import check_distance
 
 
@@ -26,9 +26,9 @@ class Barrier(Event):
     noun, roles = "a barrier", ("distance", "value")
 
     def __init__(
-        self, distance: StateFunction, value: StateFunction | None = None, times: Any = None
+        self, distance: ValueFunction, value: ValueFunction | None = None, times: Any = None
     ) -> None:
-        self.distance = distance
+        self.distance: StateFunction = distance
         self.value: StateFunction = nothing if value is None else value
         self.pays = value is not None
         super().__init__(times)

@@ -4,11 +4,17 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from bsde_torch.core.errors import InputError
 
-#: Of a time and of states (paths, d). A user's function gets the time as a 0-d tensor.
+Time = Float[Tensor, ""]
+States = Float[Tensor, "paths d"]
+#: The functions that a user gives. A number stands for the same value on every path.
+ValueFunction = Callable[[Time, States], Float[Tensor, " paths"] | float]
+MoveFunction = Callable[[Time, States], States]
+#: One of those as an event holds it. In the solvers' copies it takes a float for the time.
 StateFunction = Callable[[Any, Tensor], Any]
 
 #: What stands for a payoff of −∞, which is never taken.

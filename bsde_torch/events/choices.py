@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from bsde_torch.core.calculus import require_gradient
-from bsde_torch.events.base import NEVER, Event, Outcome, StateFunction
+from bsde_torch.events.base import NEVER, Event, Outcome, StateFunction, ValueFunction
 
 
 class Choice(Event):
@@ -44,8 +44,8 @@ class Exercise(Choice):
 
     noun, roles, party = "early exercise", ("payoff",), 1
 
-    def __init__(self, payoff: StateFunction, times: Any = None) -> None:
-        self.payoff = payoff
+    def __init__(self, payoff: ValueFunction, times: Any = None) -> None:
+        self.payoff: StateFunction = payoff
         super().__init__(times)
 
 
@@ -59,6 +59,6 @@ class Cancel(Choice):
 
     noun, roles, party = "cancellation", ("price",), -1
 
-    def __init__(self, price: StateFunction, times: Any = None) -> None:
-        self.price = price
+    def __init__(self, price: ValueFunction, times: Any = None) -> None:
+        self.price: StateFunction = price
         super().__init__(times)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from bsde_torch.core.calculus import finite, value_and_gradient
-from bsde_torch.events.base import Event, StateFunction
+from bsde_torch.events.base import Event, MoveFunction, StateFunction, ValueFunction
 from bsde_torch.events.boundary import check_distance
 
 _MOST_BOUNCES = 32  # in one step; a corner takes one for each side
@@ -26,8 +26,8 @@ class Reset(Event):
 
     noun, roles, needs_times = "a reset", ("move",), True
 
-    def __init__(self, move: StateFunction, times: Any = None) -> None:
-        self.move = move
+    def __init__(self, move: MoveFunction, times: Any = None) -> None:
+        self.move: StateFunction = move
         super().__init__(times)
 
     def moved(self, t: float, x: Tensor) -> Tensor:
@@ -47,8 +47,8 @@ class Wall(Event):
 
     noun, roles = "a wall", ("distance",)
 
-    def __init__(self, distance: StateFunction) -> None:
-        self.distance = distance
+    def __init__(self, distance: ValueFunction) -> None:
+        self.distance: StateFunction = distance
         super().__init__(None)
 
     def moved(self, t: float, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bsde_torch.events.base import Event, Outcome, StateFunction
+from bsde_torch.events.base import Event, Outcome, StateFunction, ValueFunction
 
 
 class Payment(Event):
@@ -21,8 +21,8 @@ class Payment(Event):
 
     noun, roles, needs_times = "a payment", ("amount",), True
 
-    def __init__(self, amount: StateFunction, times: Any = None) -> None:
-        self.amount = amount
+    def __init__(self, amount: ValueFunction, times: Any = None) -> None:
+        self.amount: StateFunction = amount
         super().__init__(times)
 
     def outcome(self, t: float, x: Tensor, y: Tensor) -> Outcome:

@@ -14,7 +14,7 @@ from bsde_torch.core.errors import InputError, unknown, whole_number
 from bsde_torch.core.limits import MAX_STEPS
 from bsde_torch.problem.base import BESIDE, SAME_TIME, as_point
 
-#: The power p in t = T (1 − (1 − k/N)^p). The third is Gobet and Makhlouf's, for a Φ that jumps.
+#: The power p in t = T (1 − (1 − k/N)^p). The third is Gobet and Makhlouf's, for a step in Φ.
 SPACINGS = {"even": 1, "graded": 3}
 
 
@@ -126,8 +126,8 @@ def spaced(horizon: float, steps: int, spacing: str, breaks: Sequence[float]) ->
         return TimeGrid.even(horizon, steps)
     if steps <= len(breaks):
         raise InputError(
-            f"steps={steps} is too few to hold the model's {len(breaks)} breaks or dates of its "
-            f"own; raise steps to at least {len(breaks) + 1}."
+            f"steps={steps} is too few to hold the model's {len(breaks)} breaks and times of "
+            f"events; raise steps to at least {len(breaks) + 1}."
         )
     power = SPACINGS[spacing]
     places = [1 - (1 - t / horizon) ** (1 / power) for t in breaks]

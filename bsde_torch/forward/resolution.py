@@ -133,7 +133,7 @@ class _Rearrangement:
         offsets = values - gained[-1] / length
         distances = np.linalg.norm(offsets, axis=1)
         gaps = np.diff(shares)
-        safe = np.minimum(np.append(gaps, 1), np.append(1, gaps)) > 1e-6  # not on a jump
+        safe = np.minimum(np.append(gaps, 1), np.append(1, gaps)) > 1e-6  # not on a break
         order = np.argsort(np.where(safe, distances, np.inf))[: max(1, safe.sum())]
         # The values nearest the mean that can make it up, so that the pieces differ little.
         for count in (1, 8, 64, 512, len(order)):
@@ -221,8 +221,8 @@ def warn_of_missed_features(equation: Equation, grid: TimeGrid) -> None:
     if missed:
         shown = ", ".join(f"{t:.7g}" for t in missed[:6]) + ", ..." * (len(missed) > 6)
         message = (
-            f"{what} jumps in time between the dates of N={grid.steps}, so Y_0 may be far off. "
-            f"Declare it with super().__init__(..., breaks=[{shown}]), or use estimate."
+            f"{what} has a discontinuity in t between the dates of N={grid.steps}, so Y_0 may be "
+            f"far off. Declare it with super().__init__(..., breaks=[{shown}]), or use estimate."
         )
     else:
         steps = list(itertools.pairwise(grid.dates)) if grid.steps < len(timeline.times) else []

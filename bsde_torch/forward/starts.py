@@ -14,7 +14,15 @@ from bsde_torch.problem.base import as_point
 
 
 class Box:
-    """Uniform between two corners. One number stands for every coordinate."""
+    """Starting points that are uniform between two corners.
+
+    Args:
+        low: d numbers, or one for every coordinate.
+        high: Likewise.
+
+    Raises:
+        InputError: If low exceeds high in some coordinate.
+    """
 
     def __init__(self, low: Any, high: Any) -> None:
         self.low, self.high = as_point("start.low", low), as_point("start.high", high)
@@ -24,7 +32,15 @@ class Box:
 
 
 class Gaussian:
-    """Independent normal coordinates. One number stands for every coordinate."""
+    """Starting points with independent normal coordinates.
+
+    Args:
+        mean: d numbers, or one for every coordinate.
+        std: The standard deviations, likewise.
+
+    Raises:
+        InputError: If a standard deviation is negative.
+    """
 
     def __init__(self, mean: Any, std: Any) -> None:
         self.mean, self.std = as_point("start.mean", mean), as_point("start.std", std)

@@ -102,7 +102,7 @@ class Milstein(ForwardStep):
 
     def check(self, equation: Equation) -> None:
         if equation.feeds_back:
-            raise Mismatch(f"forward=milstein cannot take {equation.kind}; use forward=euler.")
+            raise Mismatch(f"forward=milstein does not support {equation.kind}; use forward=euler.")
         if equation.traits.additive:
             return
         exact = equation.in_double()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from bsde_torch.core.devices import moved_like, widest
@@ -29,7 +30,14 @@ FrozenDriver = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class KnownValue:
-    """Y_0, and Z_0 if it is known, with their source and the uncertainty of Y_0."""
+    """What `FBSDE.known_value` returns, as in `KnownValue(57.3, uncertainty=0.05)`.
+
+    Attributes:
+        y0: The true Y_0.
+        z0: The q components of Z_0, if they are known.
+        source: Where the values come from, for the tables.
+        uncertainty: How far y0 may be off.
+    """
 
     y0: float
     z0: Sequence[float] | None = None
@@ -96,6 +104,10 @@ class FBSDE(nn.Module):
         horizon: T.
         breaks: Times at which b, σ or f change abruptly. They become dates of every grid.
         events: A list of objects from `bsde_torch.events`. At one time they act in its order.
+
+    Raises:
+        InputError: For a start that is not finite, a horizon that is not positive, or a time
+            outside [0, T]. The methods are checked later, when the model is first solved.
     """
 
     x0: Tensor
@@ -138,27 +150,43 @@ class FBSDE(nn.Module):
             value = value if vector else moved_like(as_point(name, value), self.x0)
         super().__setattr__(name, value)
 
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+    def drift(self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]) -> Float[Tensor, "paths d"]:
         """b, of shape (paths, d)."""
         raise NotImplementedError
 
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+    def diffusion(
+        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]
+    ) -> Float[Tensor, "paths d *q_if_full"]:
         """σ, of shape (paths, d) if it is diagonal and (paths, d, q) otherwise."""
         raise NotImplementedError
 
-    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    def driver(
+        self,
+        t: Float[Tensor, ""],
+        x: Float[Tensor, "paths d"],
+        y: Float[Tensor, " paths"],
+        z: Float[Tensor, "paths q"],
+    ) -> Float[Tensor, " paths"]:
         """f, of shape (paths,), from y of shape (paths,) and z of shape (paths, q)."""
         raise NotImplementedError
 
-    def terminal(self, x: Tensor) -> Tensor:
+    def terminal(self, x: Float[Tensor, "paths d"]) -> Float[Tensor, " paths"]:
         """Φ, of shape (paths,)."""
         raise NotImplementedError
 
-    def solution(self, t: Tensor, x: Tensor) -> Tensor:
+    def solution(
+        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]
+    ) -> Float[Tensor, " paths"]:
         """u in closed form, of shape (paths,). Only the error analysis reads it."""
         raise NotImplementedError
 
-    def exact_step(self, t: Tensor, x: Tensor, h: float, dw: Tensor) -> Tensor:
+    def exact_step(
+        self,
+        t: Float[Tensor, ""],
+        x: Float[Tensor, "paths d"],
+        h: float,
+        dw: Float[Tensor, "paths noise"],
+    ) -> Float[Tensor, "paths d"]:
         """X_{t+h} given X_t = x.
 
         `dw` holds ΔW, followed by `extra_noise` columns that are N(0, h) and independent of it.

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, slopes
@@ -99,7 +100,8 @@ class Coupled(Equation):
     def check(self, x: Tensor) -> None:
         if defines(self.original, "exact_step"):
             raise InputError(
-                f"{self.name}.exact_step cannot know Y and Z; remove it with `exact_step = None`."
+                f"{self.name}.exact_step does not get Y and Z, on which X depends; remove it "
+                "with `exact_step = None`."
             )
         require_terminal_gradient(self)
         t, (y, gradient) = 0.37 * self.horizon, self.terminal_guess(x)
@@ -119,11 +121,19 @@ class CoupledFBSDE(FBSDE):
     _kind = "coupling"
     _equation_type = Coupled
 
-    def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:  # type: ignore[override]
+    def drift(  # type: ignore[override]
+        self,
+        t: Float[Tensor, ""],
+        x: Float[Tensor, "paths d"],
+        y: Float[Tensor, " paths"],
+        z: Float[Tensor, "paths q"],
+    ) -> Float[Tensor, "paths d"]:
         """b, of shape (paths, d), from y of shape (paths,) and z of shape (paths, q)."""
         raise NotImplementedError
 
-    def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:  # type: ignore[override]
+    def diffusion(  # type: ignore[override]
+        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"], y: Float[Tensor, " paths"]
+    ) -> Float[Tensor, "paths d *q_if_full"]:
         """σ, of shape (paths, d) if it is diagonal and (paths, d, q) otherwise."""
         raise NotImplementedError
 

@@ -1,6 +1,7 @@
 """Drivers built so that a chosen u solves the equation."""
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, autograd_on, dot, grad_of_sum, leaf
@@ -49,11 +50,13 @@ class Manufactured(FBSDE):
 
     _user_methods = (*FBSDE._user_methods, "source", "nonlinearity")
 
-    def nonlinearity(self, y: Tensor, z: Tensor) -> Tensor:
+    def nonlinearity(
+        self, y: Float[Tensor, " paths"], z: Float[Tensor, "paths q"]
+    ) -> Float[Tensor, " paths"]:
         """g, of shape (paths,)."""
         raise NotImplementedError
 
-    def source(self, t: Tensor, x: Tensor) -> Tensor:
+    def source(self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]) -> Float[Tensor, " paths"]:
         """The part of f without y and z. Autograd takes q passes: override it where q is large."""
         law = self.drift(t, x), self.diffusion(t, x)
         u, z, generator = spatial_terms(lambda x: self.solution(t, x), *law, x)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from bsde_torch.events import Barrier, Exercise
@@ -29,7 +30,9 @@ class ReflectedFBSDE(FBSDE):
         super().__init__(x0, horizon, breaks=breaks, **others)
         self._exercise = None if exercise is None else as_times("exercise", exercise, self.horizon)
 
-    def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
+    def obstacle(
+        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]
+    ) -> Float[Tensor, " paths"]:
         """What exercise pays, of shape (paths,)."""
         raise NotImplementedError
 
@@ -65,11 +68,15 @@ class StoppedFBSDE(FBSDE):
             None if monitoring is None else as_times("monitoring", monitoring, self.horizon)
         )
 
-    def distance(self, t: Tensor, x: Tensor) -> Tensor:
+    def distance(
+        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]
+    ) -> Float[Tensor, " paths"]:
         """Of shape (paths,): positive inside, and crossing zero with a slope. Any scale will do."""
         raise NotImplementedError
 
-    def boundary(self, t: Tensor, x: Tensor) -> Tensor:
+    def boundary(
+        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]
+    ) -> Float[Tensor, " paths"]:
         """Y on leaving, of shape (paths,)."""
         return torch.zeros_like(x[:, 0])
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from bsde_torch.core.calculus import RowFunction, autograd_on, grad_of_sum, leaf
@@ -21,14 +22,21 @@ State = dict[str, Tensor]
 
 @dataclass(frozen=True)
 class Data:
-    """Points x (rows, d) with targets y (rows, outputs), and a held-out set to choose by."""
+    """What a regressor is given to fit.
 
-    x: Tensor
-    y: Tensor
-    held_x: Tensor
-    held_y: Tensor
+    Attributes:
+        x: The points.
+        y: The targets at them.
+        held_x: Further points, not to be fitted, by which to choose among fits.
+        held_y: The targets at those.
+        noisy: Whether y is a sample of the function, as opposed to its value.
+    """
+
+    x: Float[Tensor, "rows d"]
+    y: Float[Tensor, "rows outputs"]
+    held_x: Float[Tensor, "held d"]
+    held_y: Float[Tensor, "held outputs"]
     stream: Stream
-    #: Whether y is a sample of the function, as opposed to its value.
     noisy: bool
     #: Columns with mean zero given x, which explain part of the noise in y[:, 0].
     controls: Tensor | None = None
@@ -67,7 +75,7 @@ class Regressor(nn.Module):
         """Fit the data. `previous` is the fit of a similar function, to start from."""
         raise NotImplementedError
 
-    def predict(self, state: State, x: Tensor) -> Tensor:
+    def predict(self, state: State, x: Float[Tensor, "rows d"]) -> Float[Tensor, "rows outputs"]:
         """The fitted function at x, of shape (rows, outputs)."""
         raise NotImplementedError
 
@@ -94,7 +102,7 @@ class Regressor(nn.Module):
         """A design with more points where the `crowded` ones lie."""
         return points if self.interpolates else torch.cat([points, crowded])
 
-    def predict_first(self, state: State, x: Tensor) -> Tensor:
+    def predict_first(self, state: State, x: Float[Tensor, "rows d"]) -> Float[Tensor, " rows"]:
         """The first output alone, for a regressor that can save the work of the others."""
         return self.predict(state, x)[:, 0]
 

@@ -39,7 +39,11 @@ def _horner(powers: Tensor, stencils: Tensor, offsets: Tensor) -> Tensor:
 
 
 class Grid(Regressor):
-    """Local polynomials of degree 7 through `nodes` points an axis, for one or two inputs."""
+    """Interpolation by local polynomials of degree 7. A model with d > 2 is refused.
+
+    Args:
+        nodes: Points on each axis; by default 600 for d = 1 and 64 for d = 2.
+    """
 
     interpolates = True
 

@@ -13,7 +13,10 @@ from bsde_torch.regressors.payoff_net import PayoffNet
 class MLP(Regressor):
     """Two hidden layers trained by Adam, under an output layer solved by least squares.
 
-    The architecture follows the dimension, and so does `width` unless it is given.
+    The architecture follows from the problem.
+
+    Args:
+        width: Units in a hidden layer; by default it follows from the dimension.
     """
 
     trainable = True

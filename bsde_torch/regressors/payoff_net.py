@@ -1,4 +1,4 @@
-"""A network for the value of going on under an obstacle or in a domain."""
+"""A network for the continuation value of an equation with events."""
 
 from collections.abc import Sequence
 

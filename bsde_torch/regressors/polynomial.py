@@ -28,8 +28,11 @@ class Polynomial(Regressor):
     """Chebyshev polynomials up to a total `degree`, under a ridge chosen on held-out points.
 
     By default the degree is the largest, up to 20, that keeps to 300 terms. Where that allows
-    no quadratic, the squares of the coordinates are added. Above three dimensions the guide is
+    no quadratic, the squares of the coordinates are added. Above three dimensions Φ is
     a basis function too, as the payoff usually is in this method.
+
+    Args:
+        degree: The largest total degree of a term.
     """
 
     def __init__(self, degree: int | None = None) -> None:

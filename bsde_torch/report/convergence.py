@@ -94,10 +94,19 @@ def convergence(
 ) -> Convergence:
     """Solve for each N in `steps`, and set the measured orders against the theory.
 
-    The arguments are the config keys of `train`, with objects for the groups, and give its
-    numbers. A level that diverges is a run with the status "failed". No file is written unless
-    `checkpoints` names a folder. Trained fits then keep their checkpoints there, and the same
-    call goes on from them.
+    It gives the numbers of the command `train`. A level that diverges is a run with the status
+    "failed". The arguments that are not listed here are those of `solve`.
+
+    Args:
+        model: The equation.
+        steps: The values of N; "auto" follows from the dimension.
+        repeats: Fits for each N, with the seeds from `seed` on.
+        errors: "default", "all", or a list of names such as "y0" and "y_strong".
+        p: The errors along paths are L^p norms.
+        eval_paths: The fresh paths on which they are measured.
+        limit_law: Whether to test the limit law of √N times the error too.
+        checkpoints: A folder in which trained fits keep their checkpoints, so that the same call
+            goes on from them. Without it no file is written.
 
     Raises:
         InputError: For a wrong model or setting.
@@ -121,7 +130,13 @@ def convergence(
 
 @own_numerics()
 def plot_paths(solution: Solution, paths: int = 5, seed: int = 0) -> Figure:
-    """Y and Z's first component along a few paths, beside the model's `solution` if it has one."""
+    """Y and Z's first component along a few paths, beside the model's `solution` if it has one.
+
+    Args:
+        solution: What `solve` returned.
+        paths: How many to draw, up to 100.
+        seed: The same seed gives the same paths.
+    """
     level = functions_of(solution)
     closed = ClosedForm(level.equation) if defines(level.equation.original, "solution") else None
     return paths_figure(along_paths(level, closed, whole_number("paths", paths, high=100), seed))

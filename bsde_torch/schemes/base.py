@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from bsde_torch.core.errors import InputError, Mismatch
@@ -176,11 +177,11 @@ class Scheme(nn.Module):
     def solve(self, level: Level) -> Result:
         raise NotImplementedError
 
-    def target(self, step: Step) -> Tensor:
+    def target(self, step: Step) -> Float[Tensor, " paths"]:
         """Y at the states of a step, of shape (paths,). It also defines Y between the dates."""
         raise NotImplementedError
 
-    def hedge(self, step: Step) -> Tensor:
+    def hedge(self, step: Step) -> Float[Tensor, "paths q"]:
         """Z at the states of a step, of shape (paths, q)."""
         return step.z
 

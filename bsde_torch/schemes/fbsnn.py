@@ -17,6 +17,8 @@ class FBSNN(PathScheme):
     The loss is Σ_k |Y_{k+1} − Y_k + h f_k − Z_k·ΔW_k|² + |Y_N − Φ|² + |∇u(T) − ∇Φ|², for `depth`
     layers of `width` sine units. Inputs and output are standardised, ∇ is taken in those inputs,
     and the rate falls like a cosine; the paper has neither and lowers its rate in steps.
+
+    The arguments are those of `PathScheme`.
     """
 
     activation = staticmethod(torch.sin)

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bsde_torch.core.calculus import joined
@@ -34,6 +36,8 @@ from bsde_torch.schemes.training.networks import TrainedNetwork
 from bsde_torch.schemes.training.record import TrainingRecord
 from bsde_torch.solver import storage
 from bsde_torch.solver.simulation import Paths, simulate
+
+States = Float[Tensor, "paths d"] | ArrayLike
 
 # The rules that give u between dates. Stored solutions are evaluated by them, so they are fixed.
 _PAIRS_BETWEEN_DATES, _LATTICE_BETWEEN_DATES, _MARKS_BETWEEN_DATES = 32, 128, 16
@@ -180,7 +184,17 @@ class DiscreteFunctions:
 
 @sent_by_value
 class Solution:
-    """What `solve` returns: `y0`, `z0`, and the functions `y` and `z` on [0, T]."""
+    """What `solve` returns: the discrete solution, as functions on [0, T].
+
+    Its methods take states x of shape (paths, d), as a tensor, an array or a list of rows. They
+    raise `InputError` for another shape or a time outside [0, T], and warn with
+    `OutsideFitWarning` far from the fitted states.
+
+    Attributes:
+        y0: Y_0, a float.
+        z0: Z_0, of shape (q,).
+        steps: N.
+    """
 
     _warned_a_model = False
 
@@ -196,7 +210,7 @@ class Solution:
         self._fingerprint = fingerprints(method.equation, visited)
 
     @property
-    def dates(self) -> Tensor:
+    def dates(self) -> Float[Tensor, " N_plus_1"]:
         """The N + 1 dates, in float64 on the CPU."""
         return torch.tensor(self._functions.grid.dates, dtype=torch.float64, device="cpu")
 
@@ -208,26 +222,26 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution({self._functions.equation.name}, steps={self.steps}, y0={self.y0:.9g})"
 
-    def y(self, t: float | Tensor, x: Any) -> Tensor:
+    def y(self, t: float | Tensor, x: States) -> Float[Tensor, " paths"]:
         """u^N(t, x), of shape (paths,), for x of shape (paths, d)."""
         return self._evaluate(t, x, 0)
 
-    def z(self, t: float | Tensor, x: Any) -> Tensor:
+    def z(self, t: float | Tensor, x: States) -> Float[Tensor, "paths q"]:
         """Z^N at (t, x), of shape (paths, q)."""
         return self._evaluate(t, x, 1)[:, : len(self.z0)]
 
-    def jump_term(self, t: float | Tensor, x: Any) -> Tensor:
+    def jump_term(self, t: float | Tensor, x: States) -> Float[Tensor, " paths"]:
         """U^N at (t, x), of shape (paths,): the intensity times the mean change of Y at a jump.
 
         Raises:
             InputError: If the model is not a `JumpFBSDE`.
         """
         if not self._functions.equation.jumps:
-            raise InputError(f"{self._functions.equation.name} has no jumps.")
+            raise InputError(f"{self._functions.equation.name} has no jumps, and so no jump term.")
         return self._evaluate(t, x, 1)[:, -1]
 
     @own_numerics()
-    def exercise(self, t: float | Tensor, x: Any) -> Tensor:
+    def exercise(self, t: float | Tensor, x: States) -> Bool[Tensor, " paths"]:
         """Whether to exercise at (t, x), of shape (paths,). It is false at T, where Y is Φ.
 
         Raises:
@@ -273,7 +287,11 @@ class Solution:
         forward: ForwardStep | None = None,
         regressor: Regressor | None = None,
     ) -> "Solution":
-        """Read a saved solution of `model`. Pass any part that is not from this package."""
+        """Read a saved solution of `model`. Pass any part that is not from this package.
+
+        Raises:
+            InputError: If the file is damaged, is in a newer format, or solves another equation.
+        """
         parts = {"scheme": scheme, "forward": forward, "regressor": regressor}
         return cls(*storage.load(Path(path), model, device, parts))
 

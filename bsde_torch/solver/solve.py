@@ -68,7 +68,7 @@ def solve(
         regressor: The class of functions to fit; by default `regressors.MLP()`.
         targets: How conditional expectations are taken; "auto" follows from the problem.
         paths: The states fitted at each date.
-        nodes: Quadrature nodes an axis, or the points of the lattice rule of targets=cloud.
+        nodes: Quadrature nodes on each axis, or the points of the lattice rule of targets=cloud.
         start: A Box, a Gaussian or a torch distribution of other starts for which u is wanted.
         device: Where to work; by default where the model is.
         dtype: torch.float32 or torch.float64; by default it follows from the problem.
@@ -182,7 +182,7 @@ def lacking_for_formulas(
     needs = {
         "forward=euler, whose step is Gaussian": type(forward) in (Euler, LogEuler),
         "regressor=mlp with no width": type(regressor) is MLP and regressor.width is None,
-        "a scheme that is `differentiable`": scheme.differentiable,
+        "a scheme with `differentiable = True`": scheme.differentiable,
         "b, σ and f that are continuous in x": set(equation.traits.jumping) <= {"terminal"},
     }
     return next((need for need, met in needs.items() if not met), None)

@@ -1,3 +1,5 @@
+import math
+
 import problems
 import pytest
 from helpers import assert_honest
@@ -8,13 +10,21 @@ from bsde_torch import (
     Solution,
     convergence,
     estimate,
+    events,
     models,
     solve,
 )
+from bsde_torch.estimation.pilot import first_time_scale
+from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import Grid
 from bsde_torch.schemes import DBDP1
 
 slow = pytest.mark.slow
+
+
+def test_a_start_where_the_distance_has_no_slope():
+    ends = events.Barrier(lambda t, x: 1 - x[:, 0] ** 2)
+    assert first_time_scale(prepare(problems.toy(given={"events": [ends]}))) == math.inf
 
 
 def test_order_1_and_not_a_half():

@@ -17,7 +17,15 @@ from bsde_torch.schemes.implicit import implicit_target
 
 
 class TrainedScheme(Scheme):
-    """A scheme that trains networks of its own by gradient descent, on single paths."""
+    """A scheme that trains networks of its own by gradient descent, on single paths.
+
+    Args:
+        iterations: Steps of the optimiser.
+        batch: Paths in each.
+        rate: The first learning rate.
+        seconds: The time to train for, in the place of `iterations`.
+        optimizer: Called as `optimizer(parameters, lr=rate)`; by default Adam.
+    """
 
     auto_targets = "plain"
 
