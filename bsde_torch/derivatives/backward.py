@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import leaf
+from bsde_torch.core.deadline import TimeUp
 from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
 from bsde_torch.core.errors import Diverged, ModelWarning
 from bsde_torch.core.random import Stream
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.ladder import Ladder
-from bsde_torch.derivatives.parameters import Family
-from bsde_torch.derivatives.session import FIRST_BUMP, LEAST, Session
+from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
+from bsde_torch.derivatives.search import LEAST, DerivativeSearch
 from bsde_torch.derivatives.smoothness import (
     FEW,
     STEPS,
@@ -59,13 +60,18 @@ def differentiable_y0(
     wanted = _trainable(model) if torch.is_grad_enabled() else {}
     with own_numerics():
         family = _family(model, wanted)
-        session = Session(family, rtol, atol, max_seconds, seed, device, dtype)
-        session.allow_for({name: _bump(family, name, FIRST_BUMP) for name in wanted})
-        estimate = session.estimate(forward, regressor)
-        if not math.isfinite(estimate.half_width):
-            raise Diverged(f"Y_0 has no interval. {estimate.reason}")
-        sources = _sources(session, model, wanted) if wanted else {}
-        looks = session.differentiate({", ".join(names): one for names, one in sources.items()})
+        search = DerivativeSearch(family, rtol, atol, max_seconds, seed)
+        offsets = {name: _bump(family, name, FIRST_BUMP) for name in wanted}
+        try:
+            with search.time_limit():
+                search.prepare(device, dtype)
+                estimate = search.estimate(offsets, forward, regressor)
+                if not math.isfinite(estimate.half_width):
+                    raise Diverged(f"Y_0 has no interval. {estimate.reason}")
+                sources = _sources(search, model, wanted) if wanted else {}
+                looks = search.differentiate({", ".join(n): one for n, one in sources.items()})
+        except TimeUp:
+            raise Diverged(f"Y_0 has no interval. {search.late}") from None
     if not estimate.converged:
         warnings.warn(f"Y_0 missed its tolerance. {estimate.reason}", RuntimeWarning, 2)
     gradients: dict[str, Tensor] = {}
@@ -78,7 +84,7 @@ def differentiable_y0(
         parts = torch.from_numpy(look.value).split([wanted[name].numel() for name in names])
         gradients |= dict(zip(names, parts, strict=True))
     slopes = [moved_like(gradients[name], one).view(one.shape) for name, one in wanted.items()]
-    y0 = session.base.x0.new_tensor(estimate.y0).to(model.x0.device)
+    y0 = search.base.x0.new_tensor(estimate.y0).to(model.x0.device)
     return _WithGradient.apply(y0, slopes, *wanted.values())
 
 
@@ -130,10 +136,10 @@ def _bump(family: Family, name: str, share: float) -> np.ndarray:
 
 
 def _sources(
-    session: Session, model: FBSDE, wanted: dict[str, Tensor]
+    search: DerivativeSearch, model: FBSDE, wanted: dict[str, Tensor]
 ) -> dict[tuple[str, ...], Source]:
     """Autograd for all the tensors for which it is right, and differences for each other one."""
-    base, family, readings = session.base, session.family, Readings(session.base)
+    base, family, readings = search.base, search.family, Readings(search.base)
 
     def read(values: dict[str, Tensor]) -> Tensor:
         variant = variant_of(base, _with(model, wanted, values))
@@ -149,7 +155,7 @@ def _sources(
     marks = _trainable(model.marks).values() if base.jumps else ()
     for name, one in leaves.items():
         if any(wanted[name] is own for own in marks):  # a sample of them has no graph
-            sources[name,] = session.differences(name)
+            sources[name,] = search.differences(name)
             continue
         step = moved_like(torch.from_numpy(_bump(family, name, STEPS[one.dtype])), one).view(
             one.shape
@@ -165,19 +171,17 @@ def _sources(
         # It may move a discontinuity of the contract, which autograd would not see.
         many = one.numel() > FEW or len(leaves) > FEW // 4
         smooth = continuous or (
-            many
-            and follows_discontinuities(session.plan)
-            and not changed[: readings.contract].any()
+            many and follows_discontinuities(search.plan) and not changed[: readings.contract].any()
         )
         if sound and smooth and slope is not None and readings.agree(slope, ahead, behind):
             by_autograd.append(name)
         else:
-            sources[name,] = session.differences(name)
+            sources[name,] = search.differences(name)
     if by_autograd:
         variant = variant_of(
             base, _with(model, wanted, fixed | {n: leaves[n] for n in by_autograd})
         )
-        sources[tuple(by_autograd)] = _Autograd(session, variant, [leaves[n] for n in by_autograd])
+        sources[tuple(by_autograd)] = _Autograd(search, variant, [leaves[n] for n in by_autograd])
     return sources
 
 
@@ -239,12 +243,12 @@ class _Autograd(Source):
 
     replicates, apart = 8, True
 
-    def __init__(self, session: Session, variant: Variant, leaves: list[Tensor]) -> None:
+    def __init__(self, search: DerivativeSearch, variant: Variant, leaves: list[Tensor]) -> None:
         counts = [one.numel() for one in leaves]
         # The change of Y_0 as a whole tensor is scaled, shared among its entries.
         units = [(float(one.detach().norm()) or 1.0) * one.numel() ** 0.5 for one in leaves]
         least, starts = LEAST / np.repeat(units, counts), np.cumsum([0, *counts[:-1]])
-        super().__init__(_ByLength(session.atol, session.rtol, least, starts))  # type: ignore[arg-type]
+        super().__init__(_ByLength(search.atol, search.rtol, least, starts))  # type: ignore[arg-type]
         self._variant, self._leaves = variant, leaves
 
     def sample(self, ladder: Ladder, draws: Draws) -> np.ndarray:

@@ -13,6 +13,11 @@ from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.problem.base import FBSDE
 
+#: Of a parameter's size. Shorter bumps leave more noise at discontinuities.
+FIRST_BUMP = 0.05
+#: Divisors of that bump, which are tried in turn where there is no model for it.
+SHORTER = (1, 4, 16, 256)
+
 
 @dataclass(frozen=True)
 class Family:
@@ -46,7 +51,8 @@ class Family:
                 moved[name] = entries.astype(value.dtype)
             else:
                 moved[name] = entries.tolist()
-        return self.make(moved)
+        with torch.random.fork_rng([]):  # so that it draws the same numbers each time, if any
+            return self.make(moved)
 
 
 def _check(name: str, value: Any) -> None:

@@ -4,26 +4,31 @@ import inspect
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from bsde_torch.core.deadline import TimeUp
 from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import sent_by_value
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.ladder import Ladder
+from bsde_torch.derivatives.nearby import require_separate_models
 from bsde_torch.derivatives.parameters import Family
 from bsde_torch.derivatives.refinement import Look
-from bsde_torch.derivatives.session import Session
+from bsde_torch.derivatives.search import DerivativeSearch
 from bsde_torch.derivatives.smoothness import FEW, Readings, follows_discontinuities, is_continuous
 from bsde_torch.derivatives.sources import Differences, Gradient, Source, Tolerance, gradients
 from bsde_torch.derivatives.variants import Variant
 from bsde_torch.estimation.estimate import Estimate
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.probe import check_model
 from bsde_torch.regressors.base import Regressor
 
 # Of the spread of X. A second difference divides its noise by both, so it takes the longer one.
@@ -123,23 +128,33 @@ def sensitivities(
     """
     _check_call(make, parameters, progress)
     family = Family(lambda values: make(**values), dict(parameters))
-    session = Session(family, rtol, atol, max_seconds, seed, device, dtype)
-    named = {name: session.differences(name) for name in parameters}
-    session.allow_for({name: source.offsets() for name, source in named.items()})
-    estimate, dim = session.estimate(forward, regressor, progress), session.base.dim
-    shapes = {name: family.entries(name).shape for name in parameters} | {_GRADIENT: (dim,)}
-    shapes |= {_HESSIAN: (dim, dim)} if hessian else {}
-    if math.isfinite(estimate.half_width):
-        looks = session.differentiate({**named, **_in_the_start(session, hessian)})
-    else:
-        looks = {n: Look.unknown(math.prod(s), estimate.reason) for n, s in shapes.items()}
+    search, estimate = DerivativeSearch(family, rtol, atol, max_seconds, seed), None
+    check_model(search.model)
+    like, looks = search.model.x0, None
+    with suppress(TimeUp), search.time_limit():
+        search.prepare(device, dtype)
+        like, named = search.base.x0, {name: search.differences(name) for name in parameters}
+        require_separate_models(search.base, family)
+        offsets = {name: source.offsets() for name, source in named.items()}
+        estimate = search.estimate(offsets, forward, regressor, progress)
+        if math.isfinite(estimate.half_width):
+            looks = search.differentiate({**named, **_in_the_start(search, hessian)})
+    estimate = estimate or Estimate.unbounded(
+        math.nan, like.new_full((1,), math.nan), None, search.late
+    )
+    shapes = {name: family.entries(name).shape for name in parameters} | {_GRADIENT: (len(like),)}
+    shapes |= {_HESSIAN: (len(like), len(like))} if hessian else {}
+    reason = estimate.reason or search.late
+    looks = looks or {
+        name: Look.unknown(math.prod(shape), reason) for name, shape in shapes.items()
+    }
     found = {
-        name: _shaped(look, shapes[name], isinstance(parameters.get(name), float), session)
+        name: _shaped(look, shapes[name], isinstance(parameters.get(name), float), like)
         for name, look in looks.items()
     }
     converged = estimate.converged and all(look.converged.all() for look in looks.values())
     gradient, second = found.pop(_GRADIENT), found.pop(_HESSIAN, None)
-    seconds = time.monotonic() - session.started
+    seconds = time.monotonic() - search.started
     return Sensitivities(found, gradient, second, estimate, converged, seconds)
 
 
@@ -164,18 +179,18 @@ def _check_call(make: Any, parameters: Any, progress: Any) -> None:
         raise InputError(f"{name}{signature} cannot take these parameters: {error}.") from None
 
 
-def _in_the_start(session: Session, hessian: bool) -> dict[str, Source]:
-    base = session.base
+def _in_the_start(search: DerivativeSearch, hessian: bool) -> dict[str, Source]:
+    base = search.base
     spread, x0 = to_numpy(base.traits.typical.std(0)), np.abs(to_numpy(base.x0))
     spread = np.where(spread > 1e-9 * x0, spread, np.where(x0 > 0, x0, 1.0))
     # Each of d coordinates moves Y by about 1/√d of what all do.
     units, start = spread * base.dim**0.5, Variant(base, base.x0)
-    tolerance = session.tolerance(units)
+    tolerance = search.tolerance(units)
 
     def move(offsets: np.ndarray) -> Variant:
         return Variant(base, base.x0 + moved_like(torch.from_numpy(offsets), base.x0))
 
-    smooth = is_continuous(base) or (base.dim > FEW and follows_discontinuities(session.plan))
+    smooth = is_continuous(base) or (base.dim > FEW and follows_discontinuities(search.plan))
     first: Source
     if smooth and Readings(base).reach_the_state():
         first, reading = Gradient(tolerance, start), gradients
@@ -187,7 +202,7 @@ def _in_the_start(session: Session, hessian: bool) -> dict[str, Source]:
 
     if not hessian:
         return {_GRADIENT: first}
-    largest = _ByLargest(session.atol, session.rtol, np.outer(tolerance.least, 1 / units).ravel())
+    largest = _ByLargest(search.atol, search.rtol, np.outer(tolerance.least, 1 / units).ravel())
     second = _Symmetric(largest, "x0", move, _HESSIAN_BUMP * spread, reading, first.walks)
     return {_GRADIENT: first, _HESSIAN: second}
 
@@ -207,10 +222,9 @@ class _Symmetric(Differences):
         return (square + square.swapaxes(-1, -2)).reshape(entries.shape) / 2
 
 
-def _shaped(look: Look, shape: tuple[int, ...], plain: bool, session: Session) -> Derivative:
+def _shaped(look: Look, shape: tuple[int, ...], plain: bool, like: Tensor) -> Derivative:
     value, width, converged = (torch.from_numpy(part.copy()).view(shape) for part in look[:3])
     if plain:
         return Derivative(float(value), float(width), bool(converged), look.reason)
-    like = session.base.x0
     value, width = (moved_like(part, like) for part in (value, width))
     return Derivative(value, width, converged.to(like.device), look.reason)

@@ -16,6 +16,7 @@ from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.ladder import Ladder, Level
+from bsde_torch.derivatives.parameters import SHORTER
 from bsde_torch.derivatives.variants import Variant
 
 #: Means of some quantities under a variant, of shape (replicates, levels, quantities).
@@ -23,7 +24,6 @@ Reading = Callable[[Variant, Ladder, Draws], np.ndarray]
 
 #: Multiples of the bump and their weights: central, or one-sided at the edge of a range.
 _STENCILS = ({1: 0.5, -1: -0.5}, {1: 2.0, 2: -0.5, 0: -1.5}, {-1: -2.0, -2: 0.5, 0: 1.5})
-_SHORTER = (1, 4, 16, 256)  # divisors of the first bump that are tried where a model is refused
 _MOST_TRIES, _MOST_EXCESS = 8, 32.0  # by then a bump is near the rounding of its parameter
 _TRUNCATION_SHARE = 0.1  # of the tolerance
 _MOST_CHANGE = 0.06  # of Y; a longer bump might step over all that happens
@@ -122,7 +122,7 @@ class Differences(Source):
         """The first for which there are models, also at twice the bump. Central ones come first."""
         cause: Exception | None = None
         for stencil in _STENCILS:
-            for bump in self.bumps[entry] / np.array(_SHORTER):
+            for bump in self.bumps[entry] / np.array(SHORTER):
                 try:
                     for multiple in {*stencil, *(2 * m for m in stencil)}:
                         self._variant(entry, multiple * bump)
@@ -190,7 +190,9 @@ class Differences(Source):
                 bump = self.bumps[entry] = self.bumps[entry] / 2 ** math.ceil(math.log2(excess))
                 self._move_fits(ladder.finest, entry, (1, 2))
                 ends = (level(self._variant(entry, m * bump)).mean() for m in self._stencils[entry])
-                excess = _bounded(max(abs(end - centre) for end in ends), _MOST_CHANGE * spread)
+                excess = _bounded(
+                    np.abs(np.array(list(ends)) - centre).max(), _MOST_CHANGE * spread
+                )
                 if excess > 1:
                     continue
                 short, long = (self._difference(read, entry, b)[:, 0] for b in (bump, 2 * bump))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bsde_torch.core.errors import Mismatch
+from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.events.base import Event, Outcome
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.problem.base import FBSDE
@@ -53,7 +53,16 @@ def variant_of(base: Equation, model: FBSDE) -> Variant:
         raise Mismatch(
             "it changes the dimension, the events, the number of dates, or whether X jumps"
         )
+    if not _is_finite(other) and _is_finite(base):  # as for √(1 − ρ²) beyond ρ = 1
+        raise InputError("its b, σ, f or Φ is not finite")
     return Variant(other, other.x0)
+
+
+def _is_finite(equation: Equation) -> bool:
+    t, x = 0.37 * equation.horizon, typical_states(equation, 4)
+    y = equation.terminal(x)
+    f = equation.driver(t, x, y, x.new_ones(len(x), equation.z_dim))
+    return all(v.isfinite().all() for v in (equation.drift(t, x), equation.diffusion(t, x), y, f))
 
 
 def keep_stopping_rules(base: Equation, other: Equation) -> None:

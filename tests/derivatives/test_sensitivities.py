@@ -20,6 +20,7 @@ from option_greeks import (
 from problems import linear_feedback, toy
 
 from bsde_torch import InputError, events, models, sensitivities
+from bsde_torch.regressors import MLP
 
 slow = pytest.mark.slow
 
@@ -125,6 +126,19 @@ def switching(when):
     )
 
 
+SHARED = {}
+
+
+def through_a_global(size):
+    SHARED["size"] = size
+    return toy(terminal=lambda x: SHARED["size"] * x[:, 0])
+
+
+def at_random(size):
+    weight = size * np.random.default_rng().uniform(1, 2)
+    return toy(terminal=lambda x: weight * x[:, 0])
+
+
 @pytest.mark.parametrize(
     ("make", "values", "message"),
     [
@@ -138,6 +152,8 @@ def switching(when):
         (lambda rate: rate, {"rate": 0.05}, "instance of an FBSDE"),
         (lambda end: linear_feedback(end=end)[0], {"end": 2.0}, "CoupledFBSDE"),
         (Merton, {"intensity": 0.0}, "no derivative in intensity"),
+        (through_a_global, {"size": 1.0}, "changed the first one"),
+        (at_random, {"size": 1.0}, "two different models"),
         (switching, {"when": 0.4}, "no derivative in when.*`breaks`"),
     ],
 )
@@ -217,3 +233,67 @@ def test_the_control_problem_in_a_hundred_dimensions():
 def test_the_intensity_and_the_marks_of_jumps():
     found = assert_matches(Merton, merton, {"intensity": 1.0, "mean": -0.1}, rtol=3e-2)
     assert_close(found.gradient, [slope(merton, {"spot": 100.0}, "spot")], 3e-2)
+
+
+@slow
+def test_a_correlation_near_one_whose_root_is_taken_in_a_method():
+    def make(rho):
+        def diffusion(t, x):
+            root = x.new_tensor([[1.0, 0.0], [rho, 1 - rho**2]])
+            root[1, 1] = root[1, 1].sqrt()
+            return root.expand(len(x), 2, 2)
+
+        return toy(x0=[0.0, 0.0], diffusion=diffusion, terminal=lambda x: x.prod(1))
+
+    assert_close(sensitivities(make, {"rho": 0.98})["rho"], 1.0)
+
+
+@slow
+def test_a_payoff_that_is_rare():
+    assert_matches(Lognormal, call, {"vol": 0.2, "strike": 250.0}, rtol=3e-2)
+
+
+@slow
+def test_a_driver_that_needs_a_change_of_drift():
+    def make(lam):  # by Cole–Hopf, Y_0 = log(1 + 2λ)/(2λ)
+        return toy(
+            driver=lambda t, x, y, z: -lam / 2 * z[:, 0] ** 2, terminal=lambda x: x[:, 0] ** 2
+        )
+
+    found = assert_matches(
+        make, lambda lam: math.log1p(2 * lam) / (2 * lam), {"lam": 2.0}, rtol=3e-2
+    )
+    assert "change of drift" in found.estimate.method
+
+
+@slow
+def test_the_place_of_a_wall():
+    def make(level):
+        wall = events.Wall(lambda t, x: x[:, 0] - level)
+        return toy(x0=1.5, given={"events": [wall]}, terminal=lambda x: x[:, 0])
+
+    # Y_0 = level + E|x0 − level + W_1|
+    found = sensitivities(make, {"level": 1.0}, rtol=3e-2)
+    assert_close(found["level"], math.erfc(0.5 / 2**0.5), 3e-2)
+    assert_close(found.gradient, [math.erf(0.5 / 2**0.5)], 3e-2)
+
+
+@slow
+def test_a_driver_that_is_discontinuous():
+    def make(level):  # the time spent above the level
+        return toy(
+            driver=lambda t, x, y, z: (x[:, 0] > level).to(x), terminal=lambda x: 0 * x[:, 0]
+        )
+
+    local_time = 2 * (math.exp(-0.125) / (2 * math.pi) ** 0.5 - 0.25 * math.erfc(0.5 / 2**0.5))
+    assert_close(sensitivities(make, {"level": 0.5}, rtol=5e-2)["level"], -local_time, 5e-2)
+
+
+@slow
+def test_early_exercise_under_fits_that_cannot_follow_the_strike():
+    def make(strike):
+        return models.AmericanPut(strike=strike, dates=4)
+
+    on_grid = sensitivities(make, {"strike": 100.0})["strike"]
+    found = sensitivities(make, {"strike": 100.0}, rtol=3e-2, regressor=MLP(24))
+    assert_close(found["strike"], on_grid.value, 3e-2, slack=on_grid.half_width)
