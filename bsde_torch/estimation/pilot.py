@@ -11,12 +11,15 @@ from bsde_torch.core.random import Stream
 from bsde_torch.events import Barrier
 from bsde_torch.events.base import Span
 from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.dates import TimeGrid
+from bsde_torch.forward.steps import Euler
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.steered import driver_pull
 from bsde_torch.problem.structure import is_affine
 from bsde_torch.solver.solution import DiscreteFunctions
 
 _PATHS, _EXIT_PATHS = 512, 64
+_OCTAVES, _NEARLY_NONE, _STEPS_TO_A_LIFE = 10, 0.01, 4  # lifetimes from T/2 down to T/1024 are seen
 _DEEP = 0.95  # of the successors stop too, if the edge is 1.6 standard deviations away
 _MUCH_OF_THE_MASS = 0.25  # with less in each step, the rounding averages out to a term in 1/N
 _LOOKS = 64  # dates at which the driver is looked at, at most
@@ -57,11 +60,36 @@ def payoffs(chain: Chain, paths: int, noise: Callable[[int], Tensor]) -> Tensor:
     return best.maximum(total + (alive * equation.terminal(leg.x_next)).where(alive != 0, 0.0))
 
 
-def first_time_scale(equation: Equation) -> float:
-    """The time in which events that act at all times take effect from the start.
+def grid_for_events(equation: Equation, grid: TimeGrid) -> TimeGrid:
+    """With shorter steps at the start, if events that act at all times take effect there."""
+    life = _lifetime(equation)
+    if life < grid.horizon / 2:
+        cuts = [life * (j + 1) / _STEPS_TO_A_LIFE for j in range(_STEPS_TO_A_LIFE)]
+        shares = (
+            [(t - start) / h for t in cuts]
+            for start, h in zip(grid.dates, grid.widths, strict=False)
+        )
+        grid = grid.cut([[s for s in own if 0.01 < s < 0.9] + [1.0] for own in shares])
+    return grid.graded_from(_first_time_scale(equation))
 
-    That is the time to diffuse to a barrier, or for the drift to carry X away from a choice.
-    """
+
+def _lifetime(equation: Equation) -> float:
+    """The time by which barriers have ended nearly all paths, as in a stationary problem."""
+    horizon, x = equation.horizon, equation.starts(_EXIT_PATHS)
+    if not equation.events.bridges(Span(0.0, horizon, 0.0), x[:1]):
+        return horizon
+    dates = [0.0, *(horizon * 2 ** (-j / 3) for j in range(_OCTAVES * 3, 2, -1))]
+    chain, inside = Chain(equation, Euler(), TimeGrid.through(dates)), torch.ones_like(x[:, 0])
+    for leg in chain.sample(Stream(x, "lifetime"), _EXIT_PATHS):
+        for _, bridge in equation.events.bridges(chain.span(leg.k), leg.x):
+            inside = finite(inside * bridge.survival(leg.x_next).clamp(0, 1))
+        if inside.mean() < _NEARLY_NONE:
+            return dates[leg.k + 1]
+    return horizon
+
+
+def _first_time_scale(equation: Equation) -> float:
+    """The time to diffuse to a barrier, or for the drift to carry X away from a choice."""
     events, x = equation.events, equation.starts(1)
     scale = float(events.depth(Span(0.0, 1.0, 0.0), x)) ** 2
     if any(event.party and event.times is None for event in events):

@@ -27,6 +27,8 @@ from bsde_torch.solver.solve import memory_needed
 _MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9
 _LIGHT_TRAINING, _FEW_STATES = 0.25, 2048
 _MOST_RIDGE_EFFORT = 3.0  # a step of their training costs its square
+#: A relative miss of the gradient at which ridge fits may give way to another route.
+POOR_RIDGES = 0.15
 _STRONGEST = 3.0  # times the typical ∂f/∂z, at which the change of drift is cut off
 _LEAST_STEERED_STEPS = 4
 # Steps of the coarsest level, for two or three levels to be the last word. Events make steps dear.
@@ -110,7 +112,11 @@ class Plan:
         """Whether the network might do where these ridge fits do not."""
         method, equation = self.method, self.method.equation
         plain = not equation.feeds_back and not method.importance
-        return method.expectation.on_gradients and plain and equation.dim > LOW_DIM
+        return (
+            method.expectation.on_gradients
+            and plain
+            and equation.dim > (1 if equation.events else LOW_DIM)
+        )
 
     def __str__(self) -> str:
         how, why = self.route.how, self.route.why
@@ -161,12 +167,7 @@ class Plan:
     def steered(self, peak: float) -> "Plan | None":
         """With the paths run under the drift σ ∂f/∂z; None if they are, or cannot be."""
         method, equation = self.method, self.method.equation
-        if (
-            equation.feeds_back
-            or equation.events
-            or equation.jumps
-            or equation.traits.terminal_jumps
-        ):
+        if equation.feeds_back or equation.jumps or equation.traits.terminal_jumps:
             return None
         if method.importance or not peak:
             return None

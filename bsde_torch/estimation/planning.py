@@ -11,8 +11,8 @@ from bsde_torch.core.random import Stream
 from bsde_torch.estimation.assumptions import Assumption, Refuted, check
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.linearised import Linearised
-from bsde_torch.estimation.pilot import first_time_scale, look_at_driver, payoffs, terminal_law
-from bsde_torch.estimation.plan import Plan, doubled_to
+from bsde_torch.estimation.pilot import grid_for_events, look_at_driver, payoffs, terminal_law
+from bsde_torch.estimation.plan import POOR_RIDGES, Plan, doubled_to
 from bsde_torch.estimation.rare import find_importance
 from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.forward.chain import Chain
@@ -35,7 +35,6 @@ _PILOT_STEPS, _PILOT_PATHS, _TRIAL_PATHS = 4, 256, 2048
 _MANY_STEPS, _MANY_DEAR_STEPS = 16, 6
 _SHORT_STEP = 1 / 64  # of the horizon
 _MOST_PULL = 1.5  # ∫|∂f/∂z|² dt; without a change of drift, a share exp(−that) of the paths counts
-_POOR_RIDGES = 0.15  # a relative miss of ∇Φ at which the network gets a try
 # Of a path, against one along a fit. A step with the true tails needs no fine levels either.
 _UNFITTED_COST, _TRUE_TAILS_COST = 0.1, 0.01
 
@@ -78,7 +77,7 @@ class Planner:
         except Diverged:  # the search deals with that
             return plan
         shared = plan.method.terminal_fit
-        if shared and shared.state["miss"] > _POOR_RIDGES and plan.may_give_way:
+        if shared and shared.state["miss"] > POOR_RIDGES and plan.may_give_way:
             network = self._on_grid(replace(self.request, ridges=False), plan.time)
             rivals.append(self._in_exact_steps(replace(network, affine=affine)))
         return min([plan, *rivals], key=lambda one: self._cost(one, steps)) if rivals else plan
@@ -86,7 +85,7 @@ class Planner:
     def _on_grid(self, request: Request, time: Resolved) -> Plan:
         route, equation = route_for(request), request.equation
         if equation.events.continuous:
-            time = time._replace(grid=time.grid.graded_from(first_time_scale(equation)))
+            time = time._replace(grid=grid_for_events(equation, time.grid))
         grid, method = time.grid, route.method(request)
         forward = method.forward if _suits(method.forward, time) else Euler()
         method = replace(method, base=grid, forward=forward, tilt=True)

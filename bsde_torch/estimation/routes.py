@@ -79,7 +79,7 @@ class Request:
             return False
         if equation.traits.terminal_jumps and equation.feeds_back:
             return False  # X would follow the gradient of Φ, which misses its discontinuity
-        return policy.suits_formulas(equation, isinstance(step, LogEuler))
+        return policy.suits_formulas(equation, step.logs)
 
     @property
     def is_rough(self) -> bool:
@@ -148,9 +148,9 @@ class Route(NamedTuple):
 ROUTES = (
     Route(
         "interpolation on a grid",
-        "d = 1 with events, jumps or a discontinuous Φ",
+        "d is small and there are events, jumps or a discontinuous Φ",
         lambda r: (
-            r.equation.dim == 1
+            r.equation.dim <= (1 if r.ridges else 2)
             and r.is_rough
             and r.has_default_family
             and not r.equation.feeds_back

@@ -1,6 +1,7 @@
 """Choosing levels, fit size and paths until the interval meets the tolerance."""
 
 import math
+import statistics
 import time
 import warnings
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from bsde_torch.estimation.assumptions import Assumption, Refuted
 from bsde_torch.estimation.interval import Interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, terminal_law
-from bsde_torch.estimation.plan import Plan
+from bsde_torch.estimation.plan import POOR_RIDGES, Plan
 from bsde_torch.estimation.planning import Planner
 from bsde_torch.estimation.result import PARTS, Estimate
 from bsde_torch.estimation.routes import Request, route_for
@@ -237,7 +238,7 @@ class Search:
             if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
                 self.request = replace(self.request, ridges=False)
                 return self._plan_afresh()
-            return self._finer_levels()
+            return self._finer_levels(far_off=True)
         plan, law = self.plan, terminal_law(levels[-1].chain)
         if not law.last_step_share <= 0.5 and not (plan.rare or plan.single):
             self._distrust(
@@ -277,15 +278,24 @@ class Search:
             if bias + found.fit.floor > _FLOOR_SHARE * reach:
                 if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
                     self.plan = plan.with_smaller_fit()
-                refit = found.fit.floor >= bias and self._adopt(plan.with_larger_fit())
+                refit = found.fit.floor >= bias and self._better_fits()
                 return refit or self._finer_levels()
             if plan.time.doubt > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.doubt:
                 return False
             if sampler.cheaper_to_refine(found, reach):
                 return self._finer_levels()
-            if sampler.cheaper_to_refit(found, reach) and self._adopt(plan.with_larger_fit()):
+            if sampler.cheaper_to_refit(found, reach) and self._better_fits():
                 return True
             sampler.narrow(found, tolerance)
+
+    def _better_fits(self) -> bool:
+        """Larger ones, or those of another route if ridge functions miss by much at many dates."""
+        if self.plan.may_give_way and self.plan.method.equation.events:
+            fits = functions_of(self.solutions[self.plan.ladder[-1]]).fits.values()
+            if statistics.mean(float(one.state["miss"]) for one in fits) > POOR_RIDGES:
+                self.request = replace(self.request, ridges=False)
+                return self._plan_afresh()
+        return self._adopt(self.plan.with_larger_fit())
 
     def _may_yet_settle(self) -> bool:
         """Count a failure. A coupled equation need not have a solution, so its search ends."""

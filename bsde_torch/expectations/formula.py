@@ -21,7 +21,7 @@ from bsde_torch.expectations.stratified import along_lines
 from bsde_torch.forward.steps import Gaussian, GaussianStep, Move
 from bsde_torch.problem.noise import pull
 from bsde_torch.regressors.base import State
-from bsde_torch.regressors.ridge import blurred_activations, gaussian_mean
+from bsde_torch.regressors.ridge import blurred_activations, gaussian_mean, second_order_noise
 
 _PROBES = (-3.5, -2.0, -0.7, 0.7, 2.0, 3.5)  # standard deviations, where events are looked for
 _EDGE = 4.0  # standard deviations, within which a step may leave the states that were fitted
@@ -138,10 +138,12 @@ class Formula(Antithetic):
         noise, weights = along_lines(near, self.h, direction[rows], draws[:, rows], size, surface)
         value, control = self._settled(self.x[rows], near.move(noise))
         if at_edge.any():
-            # No state was fitted beyond the edge, so C may be wild there. Its tangent stands in.
-            own, gradient = gaussian_mean(self._state, law.chart.of(self.x))
+            # No state was fitted beyond the edge, where C may be wild. Its Taylor terms stand in.
+            v = law.chart.of(self.x)
+            own, gradient = gaussian_mean(self._state, v)
             y, z = own.where(at_edge, y), pull(law.sigma, gradient).where(at_edge[:, None], z)
-            control = (y[rows] + dot(noise, z[rows])).where(at_edge[rows], control)
+            bend = second_order_noise(self._state, v[rows], near.sigma, noise, self.h)
+            control = (y[rows] + dot(noise, z[rows]) + bend).where(at_edge[rows], control)
         missed, weights = value - control, weights * odds
         mean = (weights * missed).sum(0)
         slope = ((weights * (missed - mean / odds))[..., None] * noise).sum(0) / self.h

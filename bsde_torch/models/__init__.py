@@ -26,6 +26,7 @@ from bsde_torch.models.semilinear import (
 )
 from bsde_torch.models.smooth import OU, Kepler, Logistic, Torus
 from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
+from bsde_torch.models.with_events import CallableNote, DividendCall, FisherKPP
 from bsde_torch.problem.base import FBSDE, KnownValue
 from bsde_torch.problem.coupled import CoupledFBSDE
 from bsde_torch.problem.manufactured import Manufactured
@@ -45,10 +46,13 @@ __all__ = [
     "Basket",
     "BenderZhang",
     "Burgers",
+    "CallableNote",
     "CoupledFBSDE",
     "DefaultRisk",
     "Digital",
+    "DividendCall",
     "ExitTime",
+    "FisherKPP",
     "HPWBounded",
     "HPWUnbounded",
     "Heston",

@@ -225,9 +225,17 @@ class Equation:
 
     def discontinuities(self, t: float, logs: bool) -> Surface | None:
         """Of Y just before t, in x or in log |x|, as far as they are due to Φ or to t's events."""
+        own = self.events.lists(t) or (t >= self.horizon and self.traits.terminal_jumps)
+        return self._surface(t, logs) if own or self._is_always_discontinuous else None
+
+    @cached_property
+    def _is_always_discontinuous(self) -> bool:
+        """Whether a choice that is always open has a payoff with a discontinuity."""
+        choices = any(event.party and event.times is None for event in self.events)
+        return choices and any(self._surface(s * self.horizon, False) for s in (0.13, 0.87))
+
+    def _surface(self, t: float, logs: bool) -> Surface | None:
         at_end = t >= self.horizon
-        if not (self.events.lists(t) or (at_end and self.traits.terminal_jumps)):
-            return None
         if (t, logs) not in self._surfaces:
             exact = self.in_double()  # the normals come from small differences
             x, chart = self.traits.typical.to(exact.x0), Chart(self.start.sign() if logs else None)
@@ -241,7 +249,7 @@ class Equation:
 
     def _before_events(self, t: float, chart: Chart, far: float | None, v: Tensor) -> Tensor:
         """Y in columns: for Φ, or for continuation values so `far` out that each choice shows."""
-        passage = self.events.at(t, chart.back(v.flatten(0, -2)))
+        passage = self.events.abrupt(t, chart.back(v.flatten(0, -2)))
         least = 0.0 if self.traits.nonnegative else -(far or 0.0)
         y = self.terminal(passage.x)[None] if far is None else v.new_tensor([[least], [far]])
         values = [passage.settle(one.expand(len(passage.x))).value for one in y]

@@ -107,6 +107,13 @@ class Schedule:
         """The events of time t, for states of shape (..., d)."""
         return Passage(x, self.actions(t))
 
+    def abrupt(self, t: float, x: Tensor) -> Passage:
+        """The same, without barriers that are always watched unless others act at t alone."""
+        watched = [one.event for one in self._always(t) if isinstance(one.event, Barrier)]
+        return Passage(
+            x, [one for one in self.actions(t) if one.event not in watched or self.lists(t)]
+        )
+
     def behind_walls(self, t: float, x: Tensor) -> Tensor:
         """The states after the moves that are made at all times."""
         return Passage(x, self._always(t)).x

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot
+from bsde_torch.problem.noise import push
 from bsde_torch.regressors.base import State
 
 _FLAT = 6.5  # beyond this N and n are constant to 1e-9, and their denormals would be slow
@@ -67,6 +68,18 @@ def gaussian_mean(
         bump = bump * (variance * inverse)
     units = torch.addcmul(bump, p, slope)
     return value + units @ state["a"], torch.addmm(gradient, slope, (w * state["a"]).T)
+
+
+def second_order_noise(state: State, v: Tensor, sigma: Tensor, dw: Tensor, h: float) -> Tensor:
+    """(δ·∇²u(v) δ less its mean)/2 for the moves δ = σ dw, of shape (..., paths).
+
+    A unit that is sharper than a step counts as if it were that wide.
+    """
+    move, w, hessian = push(sigma, dw), state["w"], state["hessian"]
+    variances = h * _variances(sigma, w)
+    bends = state["a"] * normal_law(activations(state, v))[1] * (1 + variances).rsqrt()
+    quadratic = dot(move @ hessian, move) - h * _trace(sigma, hessian)
+    return (quadratic + dot((move @ w).square() - variances, bends)) / 2
 
 
 def value(state: State, v: Tensor) -> Tensor:

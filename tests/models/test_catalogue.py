@@ -24,6 +24,8 @@ Y0 = {
     "bender_zhang": math.exp(-0.1), "small_noise_regulator": 1.4598923,
     "ambiguous_call": 6.1641909, "merton": 0.2272662, "merton_frequent": 0.2714569,
     "vasicek_jumps": 11.4453, "jump_waves": 2.09618628,
+    "dividend_call": 10.131613, "callable_note": 102.38915,
+    "fisher_kpp": 0.2326082,
 }  # fmt: skip
 
 
