@@ -130,6 +130,7 @@ def test_a_game_between_holder_and_issuer(dim):
     assert found.bounds == pytest.approx((truth, truth), rel=3e-3)
 
 
+@slow
 def test_a_barrier_on_an_american_option():
     class Both(ReflectedFBSDE, StoppedFBSDE):
         pass
@@ -235,7 +236,7 @@ def test_saved_events_are_those_of_the_model(tmp_path):
         (lambda: [Cancel(lambda t, x: x)], r"\(Cancel\).price must return shape"),
         (lambda: [Exercise(3.0)], "Exercise needs a function"),
         (lambda: [Exercise(first, True)], "must be a list of times"),
-        (lambda: [Wall(lambda t, x: x[:, 0] - 1)], "behind its Wall"),
+        (lambda: [Wall(lambda t, x: x[:, 0] - 1)], "outside its Wall"),
         (lambda: [first], "events must be a list of objects"),
     ],
 )
