@@ -7,6 +7,7 @@ from typing import Any
 from bsde_torch.core.errors import InputError, unknown
 from bsde_torch.events import Barrier
 from bsde_torch.problem.base import HYPOTHESES
+from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.gradients import typical_states
 from bsde_torch.problem.structure import is_affine
 from bsde_torch.schemes.base import Method
@@ -38,6 +39,7 @@ CLAIMS = {
     "malliavin": Claim("H3", "slopes"),
     "z_between_printed": Claim("H3", "z"),
     "u_start": Claim("H2", "y"),
+    "jump_strong": Claim("H3", "z"),
 }
 DEFAULT_ERRORS = tuple(CLAIMS)[:8]
 _NAMED_ERRORS = tuple(CLAIMS)[:13]
@@ -48,23 +50,28 @@ _PATHWISE = (*_OF_ANY_KIND, "e_p", "x_weak")
 AS_PRINTED = ("z_between_printed",)
 
 
+def jump_errors(equation: Equation) -> tuple[str, ...]:
+    """The error of U along paths, where there is a U."""
+    return ("jump_strong",) if equation.jumps else ()
+
+
 def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
     """The errors to measure, from "default", "all", or a list of names."""
-    pathwise = is_pathwise(method.scheme)
+    pathwise, own = is_pathwise(method.scheme), jump_errors(method.equation)
     if chosen in ("default", "all"):
         chosen = DEFAULT_ERRORS if chosen == "default" else _NAMED_ERRORS
         chosen = _OF_ANY_KIND if method.equation.kind else chosen
-        chosen = [name for name in chosen if name in _PATHWISE or not pathwise]
+        chosen = [name for name in chosen if name in _PATHWISE or not pathwise] + list(own)
     names = [chosen] if isinstance(chosen, str) else chosen
     if not isinstance(names, Sequence) or not names:
         raise InputError(f"errors must be default, all or a list of names, got {chosen!r}.")
-    for name in names:
+    for name in (name for name in names if name not in own):
         if name not in _NAMED_ERRORS:
-            raise unknown("error", name, (*_NAMED_ERRORS, "default", "all"))
+            raise unknown("error", name, (*_NAMED_ERRORS, *own, "default", "all"))
         if method.equation.kind and name not in (*_OF_ANY_KIND, "e_p"):
             raise InputError(
                 f"The error {name} belongs to the expansion for plain equations, and this one has "
-                f"{method.equation.kind}; choose from {', '.join(_OF_ANY_KIND)} and e_p."
+                f"{method.equation.kind}; choose from {', '.join((*_OF_ANY_KIND, *own))} and e_p."
             )
         if pathwise and name not in _PATHWISE:
             raise InputError(
@@ -81,6 +88,8 @@ def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
 
 def _proved(name: str, method: Method, p: float) -> float | None:
     equation, scheme = method.equation, method.scheme
+    if equation.jumps:
+        return None  # the proofs known to us are for Euler's step, and ours takes its jumps first
     if CLAIMS[name].of == "x" and not equation.feeds_back:
         return method.forward.strong_order(equation) if name == "x_strong" else 1.0
     if equation.kind:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from bsde_torch.analysis.claims import jump_errors
 from bsde_torch.analysis.rivals import Rival, RivalStudy
 from bsde_torch.analysis.snapshots import value_without_driver
 from bsde_torch.analysis.study import Run, Study, plan_study
@@ -33,7 +34,7 @@ def plan_comparison(
             scheme = scheme.with_seconds(seconds)
     if isinstance(scheme, Rival):
         return RivalStudy(model, equation, scheme, keys["steps"], keys["seed"], keys["repeats"])
-    keys |= {"errors": list(COMPARED), "limit_law": False}
+    keys |= {"errors": [*COMPARED, *jump_errors(equation)], "limit_law": False}
     return plan_study(model, equation, scheme=scheme, with_budget=False, **keys)
 
 

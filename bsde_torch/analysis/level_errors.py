@@ -10,7 +10,7 @@ import torch
 from bsde_torch.analysis.fits import Fits
 from bsde_torch.analysis.norms import Measured
 from bsde_torch.analysis.path_errors import PathErrors
-from bsde_torch.analysis.paths import Reference, true_reference
+from bsde_torch.analysis.paths import REFERENCE_MARKS, Reference, true_reference
 from bsde_torch.analysis.weak_error import weak_error
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
@@ -148,6 +148,10 @@ class LevelErrors:
             coarser = replace(reference, substeps=reference.substeps // 2)
             other = self.paths.on_first_chunk(level.in_double(), coarser)
             floors |= {name: abs(other[name].value - first[name].value) for name in first}
+        if self.closed is not None and "jump_strong" in self.names:
+            t, x = self.closed.equation.horizon / 2, typical_states(self.closed.equation)
+            used, finer = (self.closed.settled_jump_term(t, x, n * REFERENCE_MARKS) for n in (1, 8))
+            floors["jump_strong"] = floors.get("jump_strong", 0.0) + rms(used - finer)
         return floors
 
     def _rounding(self, level: DiscreteFunctions) -> dict[str, float]:
@@ -163,4 +167,4 @@ class LevelErrors:
 
 
 def _fitted(level: DiscreteFunctions, name: str) -> list[float]:
-    return [level.y0] if name == "y0" else level.z0.tolist()
+    return [level.y0] if name == "y0" else level.z0[: level.equation.noise_dim].tolist()

@@ -23,9 +23,10 @@ from bsde_torch.solver.solution import DiscreteFunctions
 
 Sums = dict[str, Tensor]
 _THINNING = 8
+_PATHS_OF_JUMP_TERM = 256  # of a chunk, since the true U of each takes a mean over marks
 _ALONG_PATHS = (
     "x_strong", "y_strong", "z_strong", "y_residual", "z_residual", "e_p", "u_gap", "y_between",
-    "z_between", "z_between_printed", "malliavin", "u_start",
+    "z_between", "z_between_printed", "malliavin", "u_start", "jump_strong",
 )  # fmt: skip
 
 
@@ -40,6 +41,8 @@ class Gap:
     z_linear: Tensor  # ∇[∇u σ] ΔX
     y_scheme: Tensor
     z_scheme: Tensor
+    #: The scheme's U in one column, or no column without jumps.
+    jump_term: Tensor
 
 
 def along(functions: YAndZ, t: float, x: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,11 +67,13 @@ def gap(
         y, z = reference(t, x[:1])
     else:
         (y_scheme, z_scheme), (y, z) = (own or level)(t, x_scheme), reference(t, x)
-    dx, dy, dz = x_scheme - x, y_scheme - y, z_scheme - z
+    width = level.equation.noise_dim
+    z_scheme, jump_term = z_scheme[:, :width], z_scheme[:, width:]
+    dx, dy, dz = x_scheme - x, y_scheme - y, z_scheme - z[:, :width]
     y_linear, z_linear = torch.zeros_like(dy), torch.zeros_like(dz)
     if linear and dx.abs().max() > 1e3 * torch.finfo(x.dtype).eps * x.abs().max():
         y_linear, z_linear = along(reference, t, x, dx)
-    return Gap(dx, dy, dz, y_linear, z_linear, y_scheme, z_scheme)
+    return Gap(dx, dy, dz, y_linear, z_linear, y_scheme, z_scheme, jump_term)
 
 
 class _Frozen(Euler):
@@ -130,9 +135,8 @@ class _Chunk:
                 self.between(moment)
             weight = reference.z_nodes(level.grid, moment.k).get(moment.part)
             if weight and moment.k < level.steps and "e_p" in names:
-                z = reference.functions(moment.t, moment.reference[: 1 if moment.t == 0 else None])[
-                    1
-                ]
+                x = moment.reference[: 1 if moment.t == 0 else None]
+                z = reference.functions(moment.t, x)[1][:, : z_scheme.shape[1]]
                 z_integral += weight * level.grid.widths[moment.k] * (z_scheme - z).square().sum(1)
         self.record("z_integral", z_integral.sqrt())
         self.record("z_slope", self.slope_integral.sqrt(), 2)
@@ -152,6 +156,10 @@ class _Chunk:
         if moment.k < level.steps:
             self.record("z_strong", here.z)
             self.record("z_residual", here.z - here.z_linear)
+        if moment.k < level.steps and "jump_strong" in names:
+            x = moment.reference[:_PATHS_OF_JUMP_TERM]
+            miss = here.jump_term[: len(x), 0] - self.reference.jump_term(moment.t, x)
+            self.record("jump_strong", (len(here.y) / len(x)) ** (1 / self.p) * miss)
         if "u_gap" in names:
             exact = (
                 here.y_scheme - here.y if moment.k == 0 else functions(moment.t, moment.scheme)[0]

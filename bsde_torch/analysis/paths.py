@@ -1,4 +1,4 @@
-"""The scheme's forward path beside a reference one, on the same Brownian motion."""
+"""The scheme's forward path beside a reference one, on the same Brownian motion and jumps."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,18 +8,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import InputError
+from bsde_torch.core.random import Stream
 from bsde_torch.forward.brownian import BrownianPath, depth_for
-from bsde_torch.forward.chain import Chain, Follower
+from bsde_torch.forward.chain import Chain, Follower, stacked
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Milstein, has_exact_paths
 from bsde_torch.problem.closed_form import ClosedForm
 from bsde_torch.problem.equation import Equation, Guess
+from bsde_torch.problem.gradients import typical_states
 from bsde_torch.solver.solution import DiscreteFunctions
 
 YAndZ = Callable[[float, Tensor], tuple[Tensor, Tensor]]
 
 REFINEMENT = 32
+#: Marks from which a closed form's U is taken. The budget measures the error that this leaves.
+REFERENCE_MARKS = 32
 # Where in a step ∫|Z^N − Z_t|² dt is sampled, and with what weights. The last step uses
 # midpoints in √(T − t), because Z can blow up at T.
 _MIDPOINTS = {0.25: 0.5, 0.75: 0.5}
@@ -44,7 +49,12 @@ class Reference:
 
     @property
     def is_discretised(self) -> bool:
-        return not self.is_level and not isinstance(self.step, Exact)
+        return not self.is_level and self.substeps > 1
+
+    def jump_term(self, t: float, x: Tensor) -> Tensor:
+        if isinstance(self.functions, ClosedForm):
+            return self.functions.settled_jump_term(t, x, REFERENCE_MARKS)
+        return self.functions(t, x)[1][:, -1]
 
     def z_nodes(self, grid: TimeGrid, k: int) -> dict[float, float]:
         if self.is_level:
@@ -72,7 +82,25 @@ def best_step(equation: Equation) -> ForwardStep:
 
 def true_reference(closed: ClosedForm, equation: Equation) -> Reference:
     step = best_step(equation)
-    return Reference(closed, closed.guess, step, 1 if isinstance(step, Exact) else REFINEMENT)
+    exact = isinstance(step, Exact) and _times_of_jumps_are_immaterial(equation)
+    return Reference(closed, closed.guess, step, 1 if exact else REFINEMENT)
+
+
+def _times_of_jumps_are_immaterial(equation: Equation) -> bool:
+    """Whether an exact step stays exact with its jumps moved to its start, as in Merton's model."""
+    if not equation.jumps:
+        return True
+    if equation.events or "jump" in equation.traits.timed:
+        return False
+    x, chain = (
+        typical_states(equation),
+        Chain(equation, Exact(), TimeGrid.even(equation.horizon, 4)),
+    )
+    noise = chain.noise(1, Stream(x, "order of jumps"), len(x), least_rate=8 / equation.horizon)
+    gaussian, jumps = noise[:, : chain.noise_dim], noise[:, chain.noise_dim :]
+    first = chain.move(1, x)(noise)
+    last = equation.jumps.applied(equation.time(0.0), chain.move(1, x)(gaussian), jumps)
+    return rms(first - last) <= 1e3 * torch.finfo(x.dtype).eps * rms(first)
 
 
 class Moment(NamedTuple):
@@ -115,6 +143,7 @@ def walk(
         [round(t / grid.horizon, 15) for t in fine.dates[1:]],
         depth_for(steps * (REFINEMENT if reference.is_discretised else 4)),
     )
+    increments = equation.jumps.along(increments, fine.dates, Stream(true.x, "jumps", *keys))
     # The extra Gaussians of fine exact steps aggregate into the coarse one by composition.
     composed = level.chain.noise_dim > equation.noise_dim
     noise = None
@@ -125,8 +154,9 @@ def walk(
         for part in shares[k] if k < steps else ():
             noise, now = next(increments), grid.time(k, part)
             if bump is not None:
-                noise, bump = noise + pad(bump, (0, width - bump.shape[1])), None
+                noise, bump = noise + pad(bump, (0, noise.shape[1] - bump.shape[1])), None
             true.feed(noise, now)
+            noise = level.chain.narrowed(noise, width)
             scheme.feed(noise, now)
             if part < 1:
                 yield Moment(k, part, now, true.at(now), x_scheme, scheme.noise, noise)
@@ -136,15 +166,15 @@ def on_these_paths(
     level: DiscreteFunctions, moments: Iterator[Moment], states: Callable[[Moment], Tensor]
 ) -> YAndZ:
     """Y and Z of a level that has no u(t, x), for the states of one walk and no others."""
-    x, noises, since = [], [], []
+    x, noises, since = [], [], None
     for moment in moments:
-        since += [] if moment.fed is None else [moment.fed[:, : level.chain.noise_dim]]
+        since = since if moment.fed is None else level.chain.joined(since, moment.fed)
         if not level.grid.locate(moment.t).share:
             x.append(states(moment))
-            noises += [sum(since[1:], since[0])] if since else []
-            since = []
+            noises += [] if since is None else [since]
+            since = None
     assert level.network is not None
-    y, z = level.network.along(torch.stack(x), torch.stack(noises))
+    y, z = level.network.along(torch.stack(x), stacked(noises))
 
     def values(t: float, states: Tensor) -> tuple[Tensor, Tensor]:
         k = level.grid.locate(t).k

@@ -46,7 +46,7 @@ def weak_error(method: Method, steps: int, seed: int, most_work: int) -> Measure
         for h, t in zip(fine.widths, fine.dates[1:], strict=True):
             noise = stream.normal(size, width, std=math.sqrt(h))
             true.feed(noise, t)
-            scheme.feed(noise, t)
+            scheme.feed(scheme.chain.narrowed(noise, width), t)
         x, x_scheme = true.x, scheme.x
         samples = dot(Terminal(equation).value_and_gradient(x)[1], x_scheme - x)
         return torch.stack([samples.sum(), samples.square().sum()])

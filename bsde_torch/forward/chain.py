@@ -1,12 +1,13 @@
 """X on a grid: the one place where it is stepped."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bsde_torch.core.random import Stream
 from bsde_torch.events.base import Span
@@ -62,9 +63,14 @@ class Chain:
         t, h = self.grid.clock(k), share * self.grid.widths[k]
         if not equation.jumps:
             return self.forward(equation, t, x, h)
-        return lambda noise: self.forward(equation, t, self._landing(k, x, noise).x, h)(
-            noise[:, : self.noise_dim]
-        )
+
+        def move(noise: Tensor) -> Tensor:
+            starts, noise = x.expand(*noise.shape[:-1], -1), noise.flatten(0, -2)
+            landed = self._landing(k, starts.flatten(0, -2), noise).x
+            ends = self.forward(equation, t, landed, h)(noise[:, : self.noise_dim])
+            return ends.reshape(starts.shape)
+
+        return move
 
     def _landing(self, k: int, x: Tensor, noise: Tensor) -> Passage:
         """Of the states after the jumps of step k."""
@@ -113,8 +119,22 @@ class Chain:
             second if first is None else self.equation.jumps.joined(first, second, self.noise_dim)
         )
 
+    def narrowed(self, noise: Tensor, width: int) -> Tensor:
+        """This chain's part of the noise of another, which has `width` Gaussian columns."""
+        if width == self.noise_dim:
+            return noise
+        return torch.cat([noise[:, : self.noise_dim], noise[:, width:]], 1)
+
+    def mirrored(self, noise: Tensor) -> Tensor:
+        """The opposite Gaussian noise, with the same jumps."""
+        return torch.cat([-noise[..., : self.noise_dim], noise[..., self.noise_dim :]], -1)
+
+    def multipliers(self, k: int, noise: Tensor) -> Tensor:
+        """What the columns of Z multiply in step k of Y: ΔW, and for any jump term, ΔN/λ − h."""
+        return self.equation.jumps.multipliers(self.innovations(k, noise))
+
     def innovations(self, k: int, noise: Tensor) -> Tensor:
-        """What the columns of Z multiply in step k: ΔW, and any compensated count of jumps."""
+        """ΔW of step k, and any compensated count of jumps: h Z is the mean of Y times these."""
         equation = self.equation
         return equation.jumps.innovations(
             noise, equation.noise_dim, self.noise_dim, self.grid.widths[k]
@@ -138,6 +158,14 @@ class Chain:
         return next(leg for leg in self.sample(stream, paths) if leg.k == self.grid.steps - 1)
 
 
+def stacked(noises: Sequence[Tensor]) -> Tensor:
+    """The noise of several steps, of which some may have more jumps than others."""
+    width = max(noise.shape[1] for noise in noises)
+    return torch.stack(
+        [n if n.shape[1] == width else pad(n, (0, width - n.shape[1])) for n in noises]
+    )
+
+
 class Follower:
     """A chain that is fed its noise in pieces, which may be finer than its steps."""
 
@@ -148,16 +176,15 @@ class Follower:
 
     def feed(self, noise: Tensor, t: float) -> None:
         """Take the noise up to time t, which must not lie beyond the next date."""
-        noise = noise[:, : self.chain.noise_dim]
-        self.noise = noise if self.noise is None else self.noise + noise
+        self.noise = self.chain.joined(self.noise, noise)
         if t >= self.chain.grid.dates[self.k + 1] - 1e-6 * self.chain.grid.widths[self.k]:
-            passage = self.chain.passage(self.k, self._start, self.at(None))
+            passage = self.chain.leg(self.k, self._start, self.noise).passage
             self.k, self.x, self._start, self.noise = self.k + 1, passage.seen, passage.x, None
 
-    def at(self, t: float | None) -> Tensor:
+    def at(self, t: float) -> Tensor:
         """The state at the time last fed: the step from the last date, cut short."""
         if self.noise is None:
             return self.x
         grid = self.chain.grid
-        share = 1.0 if t is None else (t - grid.dates[self.k]) / grid.widths[self.k]
+        share = (t - grid.dates[self.k]) / grid.widths[self.k]
         return self.chain.move(self.k, self._start, share)(self.noise)

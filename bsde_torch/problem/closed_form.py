@@ -51,6 +51,12 @@ class ClosedForm:
         u = partial(equation.events.after_jump, t, partial(self.u, t))
         return jumps.jump_term(equation.time(t), x, u, jumps.fixed_rule(points, key))
 
+    def settled_jump_term(self, t: float, x: Tensor, points: int, key: int = 0) -> Tensor:
+        """U before the events of t, as a solution gives it: zero where they end the equation."""
+        passage = self.equation.events.at(t, x)
+        running = passage.settle(self.u(t, passage.x)).keep > 0
+        return self.jump_term(t, passage.x, points, key).where(running, 0.0)
+
     def guess(self, t: float) -> Guess:
         def at_t(x: Tensor) -> tuple[Tensor, Tensor]:
             y, gradient = value_and_gradient(partial(self.u, t), x)

@@ -54,7 +54,7 @@ class NoJumps:
         return first + second
 
     def innovations(self, noise: Tensor, noise_dim: int, width: int, h: float) -> Tensor:
-        """The increments of the martingales that the columns of Z multiply."""
+        """ΔW, and any compensated count of jumps."""
         return noise[:, :noise_dim]
 
     def applied(self, t: Tensor, x: Tensor, jumps: Tensor) -> Tensor:

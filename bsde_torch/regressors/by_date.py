@@ -41,7 +41,7 @@ class StackedLayers(nn.Module):
         return [partial(lambda own, x: _stacked(own, x[None])[0], own) for own in by_date]
 
     @torch.no_grad()
-    def frozen(self, k: int, x: Tensor, unit: float) -> State:
+    def frozen(self, k: int, x: Tensor, unit: Tensor | float) -> State:
         """Network k, times `unit`, as three affine layers normalised by the statistics of x."""
 
         def normalisation(i: int, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,11 +95,11 @@ class ModulesByDate(nn.Module):
     def each(self) -> list[Callable[[Tensor], Tensor]]:
         return [partial(self._one, k) for k in range(len(self.networks))]
 
-    def frozen(self, k: int, x: Tensor, unit: float) -> State:
+    def frozen(self, k: int, x: Tensor, unit: Tensor | float) -> State:
         state = {n: v.clone() for n, v in state_of(self.networks[k], "z", self.outputs).items()}
         centre, scale = self.centres[k], self.scales[k]
         state = self.layers.settled(state, "z", (x - centre) / scale)
-        return state | {"z_centre": centre, "z_scale": scale, "z_unit": x.new_tensor(unit)}
+        return state | {"z_centre": centre, "z_scale": scale, "z_unit": unit * x.new_ones(())}
 
 
 class WithZNetwork(Regressor):

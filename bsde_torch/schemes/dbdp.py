@@ -15,4 +15,4 @@ class DBDP1(DescentScheme):
 class DBDP2(DBDP1):
     """The same with Z = σ*∇U, by automatic differentiation."""
 
-    z_network = False
+    z_network = takes_jumps = False

@@ -33,10 +33,13 @@ class _Unknowns(nn.Module):
         super().__init__()
         equation, layers = paths.source.equation, paths.source.method.regressor.layers()
         width, (low, high) = paths.dw.shape[-1], y0_range or (0.0, 0.0)
-        self.offset, self.unit, self.z0_unit, self.z_unit = 0.0, 1.0, 1.0, 1 / equation.dim
+        self.offset, self.unit, z0_unit, z_unit = 0.0, 1.0, 1.0, 1 / equation.dim
         if y0_range is None:
             self.offset, self.unit = float(paths.terminal.mean()), float(spread(paths.terminal))
-            self.z0_unit = self.z_unit = self.unit / (equation.horizon * width) ** 0.5
+            z0_unit = z_unit = self.unit / (equation.horizon * equation.noise_dim) ** 0.5
+        self.z0_unit, self.z_unit = (
+            equation.jumps.z_units(unit, equation.noise_dim, paths.x) for unit in (z0_unit, z_unit)
+        )
         self.y0 = nn.Parameter(low + (high - low) * torch.rand(()))
         self.z0 = nn.Parameter(0.2 * torch.rand(width) - 0.1)
         x = paths.x[1:-1]
@@ -51,7 +54,7 @@ def _step(chain: Chain, k: int, noise: Tensor, x: Tensor, y: Tensor, z: Tensor) 
     """X and Y at the next date, where X may depend on Y and Z."""
     equation, grid = chain.equation, chain.grid
     driver = equation.driver(grid.clock(k), x, y, z)
-    y_next = y - grid.widths[k] * driver + dot(z, noise[:, : equation.noise_dim])
+    y_next = y - grid.widths[k] * driver + dot(z, chain.multipliers(k, noise))
     return [chain.move_given(k, x, y, z)(noise), y_next]
 
 

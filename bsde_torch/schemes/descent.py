@@ -1,6 +1,7 @@
 """The backward loop of the schemes that minimise E|target − F|² by gradient descent.
 
-F = U − f(U, Z) h + Z·ΔW, for networks U and Z of the state at one date.
+F = U − f(U, Z) h + Z·ΔW, for networks U and Z of the state at one date. Under jumps,
+Z has the jump term for a last column, which multiplies ΔN/λ − h.
 """
 
 from collections.abc import Callable
@@ -64,7 +65,7 @@ class DescentScheme(TrainedScheme):
     """Two hidden tanh layers, d + 10 wide by default, each date started from the one after."""
 
     orders, largest_p = LIPSCHITZ_ORDERS, 2.0
-    takes_contracts = True
+    takes_contracts = takes_jumps = True
     #: Whether Z is a second network. If not, it is σ*∇U.
     z_network: bool = True
 
@@ -121,11 +122,12 @@ class _Descent:
                 y = target = equation.terminal(ends)
                 state = self._initial(ends, target)
             used = (equation.events.depth(level.chain.span(k), x) > 0).to(x)
-            passage = level.chain.passage(
-                k, x, level.chain.move(k, x)(noise) if equation.events else ends
+            chain = level.chain
+            passage = (
+                chain.leg(k, x, noise).passage if equation.events else chain.passage(k, x, ends)
             )
             target = used * passage.settle(y).of(target)
-            rows = x, noise[:, : equation.noise_dim], target, used
+            rows = x, chain.multipliers(k, noise), target, used
             batches = self._batches(k, rows)
             stage = self._stage(k, state | {"centre": team.mean(x.mean(0))}, batches)
             if k == level.steps - 1:
@@ -174,8 +176,9 @@ class _Descent:
         state = {"scale": team.mean(spread(x)), "y_centre": team.mean(y.mean()), "y_scale": scale}
         state |= self.layers.initial("y", equation.dim, 1, stream)
         if self.scheme.z_network:
-            state["z_scale"] = scale / (equation.horizon * equation.noise_dim) ** 0.5
-            state |= self.layers.initial("z", equation.dim, equation.noise_dim, stream)
+            unit = scale / (equation.horizon * equation.noise_dim) ** 0.5
+            state["z_scale"] = equation.jumps.z_units(unit, equation.noise_dim, x)
+            state |= self.layers.initial("z", equation.dim, equation.z_dim, stream)
         return state
 
     def _budget(self, k: int) -> Budget:

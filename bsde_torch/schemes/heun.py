@@ -21,6 +21,8 @@ class Heun(PathScheme):
     dX = b dt + σ∘dW and dY = −(f + ½ tr(σσ*∇²u)) dt + Z∘dW. The trace takes q passes of autograd.
     """
 
+    takes_jumps = False
+
     def __init__(
         self, iterations: int = 2000, batch: int = 4, rate: float = 3e-2, *more: Any, **others: Any
     ) -> None:

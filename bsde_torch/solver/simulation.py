@@ -8,6 +8,7 @@ from torch import Tensor
 from bsde_torch.core.limits import require_memory
 from bsde_torch.core.random import Stream
 from bsde_torch.events import Payment
+from bsde_torch.forward.chain import stacked
 from bsde_torch.problem.passage import Passage
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def simulate(level: "DiscreteFunctions", paths: int, seed: int) -> Paths:
     if level.network:
         legs = list(chain.sample(stream, paths))
         x = torch.stack([legs[0].x, *(leg.x_next for leg in legs)])
-        y, z = level.network.along(x, torch.stack([leg.noise for leg in legs]))
+        y, z = level.network.along(x, stacked([leg.noise for leg in legs]))
         return record.paths(x.new_tensor(grid.dates), x, y, z, torch.zeros_like(y))
     passage, (y, z), hedges = equation.events.at(0.0, starts), level.continued(paths), []
     record.add(0.0, passage, y)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def check_methods(scheme: "PathScheme", network: nn.Module, source: PathSource, batch: int) -> None:
     name, equation, steps = type(scheme).__name__, source.equation, len(source.h)
     # A batch as long as another axis would let a wrong broadcast pass.
-    others = (steps, steps + 1, equation.dim, equation.noise_dim)
+    others = (steps, steps + 1, equation.dim, equation.noise_dim, equation.z_dim)
     size = next(size for size in itertools.count(batch) if size not in others)
     paths = source.sample("trial", size)
     if scheme.overrides("network") and not scheme.overrides("evaluate"):

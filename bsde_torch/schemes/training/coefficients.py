@@ -90,9 +90,11 @@ class Coefficients:
 
     def driver(self, y: Tensor, z: Tensor) -> Tensor:
         """f, of shape (N, batch), for y of shape (N, batch) and z of shape (N, batch, q)."""
-        rows, width = self.x.shape[:2], self._over_dates.equation.noise_dim
+        rows, width = self.x.shape[:2], self._over_dates.equation.z_dim
+        jumps = self._over_dates.equation.jumps
+        advice = "add the jump term with paths.with_jump_term(network, y, z)" if jumps else ""
         require_shape("paths.driver: y", y, "(N, batch)", rows, "leave out date N with y[:-1]")
-        require_shape("paths.driver: z", z, "(N, batch, q)", (*rows, width))
+        require_shape("paths.driver: z", z, "(N, batch, q)", (*rows, width), advice)
         return self._over_dates("driver", self.x, y, z)
 
     def z_from_gradient(self, gradient: Tensor) -> Tensor:

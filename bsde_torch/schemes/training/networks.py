@@ -11,8 +11,10 @@ from bsde_torch.core.calculus import attached, autograd_on, finite, value_and_gr
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
 from bsde_torch.expectations.fields import Field
+from bsde_torch.problem.poisson import Poisson
 from bsde_torch.regressors.base import State
 from bsde_torch.schemes.base import Method, Result
+from bsde_torch.schemes.training.landings import FINAL_MARKS
 from bsde_torch.schemes.training.paths import PathSource
 from bsde_torch.schemes.training.value import Value
 
@@ -80,8 +82,13 @@ class TrainedNetwork:
 
     def __call__(self, t: float, clock: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """u at t, and Z with σ read at `clock`."""
-        y, gradient = self.at(t).value_and_gradient(x)
-        return attached(y, gradient, x), self._source.equation.z_from_gradient(clock, x, gradient)
+        equation, u = self._source.equation, self.at(t)
+        (y, gradient), jumps = u.value_and_gradient(x), equation.jumps
+        z = equation.z_from_gradient(clock, x, gradient)
+        if isinstance(jumps, Poisson):
+            rule = jumps.fixed_rule(FINAL_MARKS)
+            z = torch.column_stack([z, jumps.jump_term(equation.time(clock), x, u.value, rule)])
+        return attached(y, gradient, x), z
 
     def at(self, t: float) -> Field:
         if self.scheme.pathwise:

@@ -41,6 +41,7 @@ class PathScheme(TrainedScheme):
             by `terminal_penalty`. None means the first, unless Φ jumps or has no gradient.
     """
 
+    takes_jumps = True
     #: Of the default network's body.
     activation: Callable[[Tensor], Tensor] = staticmethod(silu)
 
@@ -90,10 +91,14 @@ class PathScheme(TrainedScheme):
         return True
 
     def evaluate(self, network: nn.Module, paths: PathBatch) -> tuple[Tensor, Tensor]:
-        """Y, (N + 1, batch), and Z, (N, batch, q). By default they are u and σ*∇u."""
+        """Y, (N + 1, batch), and Z, (N, batch, q). By default they are u and σ*∇u.
+
+        Under jumps, Z has the jump term for a last column, as `paths.dw` has its multiplier.
+        """
         x = leaf(paths.x)
         y = network(paths.t[:, None].expand(x.shape[:2]), x)
-        return y, paths.z_from_gradient(grad_of_sum(y, x, keep_graph=True)[:-1])
+        z = paths.z_from_gradient(grad_of_sum(y, x, keep_graph=True)[:-1])
+        return y, paths.with_jump_term(network, y[:-1], z)
 
     def terminal_penalty(self, network: nn.Module, paths: PathBatch) -> Tensor:
         """|u(T) − Φ|² + |∇u(T) − ∇Φ|², which is added to the loss unless u meets Φ exactly.

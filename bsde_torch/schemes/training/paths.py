@@ -6,16 +6,17 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.errors import InputError, whole_number
 from bsde_torch.core.random import Stream
-from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.chain import Chain, stacked
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.problem.gradients import passes, require_terminal_gradient
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.training.coefficients import Coefficients, OverDates, require_shape
+from bsde_torch.schemes.training.landings import Landings, landings, read_jumps
 
 #: From further keys to a stream, as `Level.stream`.
 Streams = Callable[..., Stream]
@@ -58,7 +59,7 @@ class PathSource:
             x[1::2] = draw_starts(start, self.equation.x0, count // 2, float(stream.uniform(1)))
         legs = list(chain.legs(x, lambda k: chain.noise(k, stream, count)))
         states = torch.stack([x, *(leg.x_next for leg in legs)])
-        return Block(self, states, torch.stack([leg.noise for leg in legs]), streams)
+        return Block(self, states, stacked([leg.noise for leg in legs]), streams)
 
     def sample(self, key: str, count: int, spread_out: bool = True) -> "PathBatch":
         """Paths that are the same for every seed and rank, and after loading."""
@@ -74,10 +75,22 @@ class Block:
     def __init__(self, source: PathSource, x: Tensor, noise: Tensor, streams: Streams) -> None:
         self.source, self.x, self.noise, self._streams = source, x, noise, streams
         self._successors: dict[tuple[int, int], Tensor] = {}
+        self._landings: dict[bool, Landings] = {}
 
     @cached_property
     def terminal(self) -> Tensor:
         return self.source.equation.terminal(self.x[-1])
+
+    @cached_property
+    def dw(self) -> Tensor:
+        chain = self.source.chain
+        return torch.stack([chain.multipliers(k, noise) for k, noise in enumerate(self.noise)])
+
+    def landings(self, training: bool) -> Landings:
+        if training not in self._landings:
+            stream = self._streams("marks") if training else None
+            self._landings[training] = landings(self.source.chain, self.x, self.noise, stream)
+        return self._landings[training]
 
     def successors(self, call: int, count: int) -> Tensor:
         if (call, count) not in self._successors:
@@ -89,7 +102,7 @@ class Block:
     def _mirrored(self, k: int, stream: Stream, pairs: int) -> Tensor:
         chain, x = self.source.chain, self.x[k]
         noise = chain.noise(k, stream, pairs * len(x)).unflatten(0, (pairs, len(x)))
-        return chain.move(k, x)(torch.stack([noise, -noise], 1).flatten(0, 1))
+        return chain.move(k, x)(torch.stack([noise, chain.mirrored(noise)], 1).flatten(0, 1))
 
 
 class PathBatch:
@@ -99,7 +112,8 @@ class PathBatch:
         t: The dates, (N + 1,).
         h: The steps' widths, (N,).
         x: The states, (N + 1, batch, d).
-        dw: The Brownian increments, (N, batch, q).
+        dw: The Brownian increments, (N, batch, q). Under jumps a last column holds what the jump
+            term multiplies in a step of Y, ΔN/λ − h, and q counts that column wherever z occurs.
     """
 
     def __init__(self, block: Block, rows: slice = slice(None)) -> None:
@@ -108,7 +122,10 @@ class PathBatch:
         self.t, self.h = source.t, source.h
         # Copies, so that a loss may use `view` on them, or edit them.
         self.x, self.noise = (_copied(value[:, rows]) for value in (block.x, block.noise))
-        self.dw = self.noise[..., : source.equation.noise_dim]
+        equation = source.equation
+        self.dw = (
+            _copied(block.dw[:, rows]) if equation.jumps else self.noise[..., : equation.noise_dim]
+        )
         self.at_starts = Coefficients(source.at_starts, self.t[:-1], self.x[:-1])
 
     @cached_property
@@ -133,6 +150,21 @@ class PathBatch:
     def z_from_gradient(self, gradient: Tensor) -> Tensor:
         """σ*∇u at the first N dates, (N, batch, q), for ∇u of shape (N, batch, d)."""
         return self.at_starts.z_from_gradient(gradient)
+
+    def with_jump_term(self, network: nn.Module, y: Tensor, z: Tensor) -> Tensor:
+        """z with the jump term of a network u(t, x) whose values at the first N dates are y.
+
+        From then on the last column of `dw` weighs each jump by what it does to u, so that
+        z·dw holds u's own compensated jumps. Without jumps it returns z.
+        """
+        if not self.source.equation.jumps:
+            return z
+        require_shape("paths.with_jump_term: y", y, "(N, batch)", self.dw.shape[:2], "use y[:-1]")
+        own = Landings(*(part[:, :, self._rows] for part in self._block.landings(network.training)))
+        with torch.set_grad_enabled(network.training):
+            jump_term, multiplier = read_jumps(network, self.t, y, own)
+        self.dw = torch.cat([self.dw[..., :-1], multiplier[..., None]], -1)
+        return torch.cat([z, jump_term[..., None]], -1)
 
     def at_ends(self, x: Tensor) -> Coefficients:
         """`drift`, `diffusion` and `driver` at the last N dates, at states x of (N, batch, d)."""
