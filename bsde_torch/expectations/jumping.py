@@ -106,6 +106,12 @@ class Jumping(Step):
             [stayed, self._paid[1:].flatten() + self._keep[1:].flatten() * landed]
         )
 
+    @cached_property
+    def z_next(self) -> Tensor:
+        """With this step's U, which is within O(h) of the next and takes no further marks."""
+        z = super().z_next
+        return torch.cat([z, self.z[:, -1:].expand(len(z), -1, -1)], 2)
+
     def mean(self, values: Tensor) -> Tensor:
         chances, first = self._strata.chances, len(self._parts[0].y_next)
         means = self._by_stratum(

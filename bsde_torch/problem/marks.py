@@ -11,11 +11,11 @@ from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
+from bsde_torch.problem.quantisation import representatives
 
 _MOST_ATOMS = 16  # of a discrete law, whose means are then sums over all of them
 _TAIL = 1e-7  # the least probability at which a quantile is taken, as float32 allows
 _POOL = 2**14  # marks whose moments a calibrated sample is given: a mean to 1% of the spread
-_POINTS_A_MOMENT = 3  # with fewer, calibrated weights grow wild
 
 
 class Marks:
@@ -105,23 +105,14 @@ class Marks:
     def shared_rule(self, stream: Stream, points: int) -> tuple[Tensor, Tensor]:
         """A `rule` of one row, to serve every state, where no other row averages its error.
 
-        So a plain sample has its weights calibrated to the law's first moments.
+        So in the place of a plain sample it has marks that stand for the clusters of a large one,
+        with weights that are calibrated to that one's first moments.
         """
-        marks, weights = self.rule(stream, points, 1)
         if self._atoms or self._has_quantiles:
-            return marks, weights
-        pool = widest(torch.cat([marks[:, 0], self.sample(stream, _POOL)]).cpu())
-        powers = [((pool - pool.mean(0)) / pool.std(0)).nan_to_num(0.0, 0.0, 0.0)]
-        if self.size * (self.size + 3) // 2 * _POINTS_A_MOMENT <= points:
-            first, second = torch.triu_indices(self.size, self.size, device="cpu")
-            powers.append(powers[0][:, first] * powers[0][:, second])
-        features = torch.cat(powers, 1)
-        own = features[:points] - features[:points].mean(0)
-        missed = features.mean(0) - features[:points].mean(0)
-        # A ridge, which matters only where there are too many moments for the points.
-        ridge = 1e-3 if features.shape[1] * _POINTS_A_MOMENT <= points else points / 2
-        gram = own @ own.T + ridge * torch.eye(points, dtype=own.dtype, device="cpu")
-        return marks, weights + moved_like(torch.linalg.solve(gram, own @ missed), weights)[:, None]
+            return self.rule(stream, points, 1)
+        pool = self.sample(stream, _POOL)
+        chosen, weights = representatives(widest(pool.cpu()), points)
+        return pool[chosen.to(pool.device), None], moved_like(weights, pool)[:, None]
 
     def readings(self, marks: Tensor) -> list[list[float]]:
         """Numbers that tell one law from another: its moments, and its density at these marks."""

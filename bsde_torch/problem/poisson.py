@@ -169,8 +169,7 @@ class Poisson(NoJumps):
     def with_jump_term(
         self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, u: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        # The same marks at every call, so that U is a function of (t, x).
-        marks, weights = self.marks.rule(Stream(x, "jump term"), _POINTS_OF_A_FIT, 1)
+        marks, weights = self.fixed_rule(_POINTS_OF_A_FIT)
         changes = u(self.landed(t, x, marks).flatten(0, 1)).view(-1, len(x)) - y
         return torch.column_stack([z, self.intensity * (weights * changes).sum(0)])
 

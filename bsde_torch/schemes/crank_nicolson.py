@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bsde_torch.expectations import Step
 from bsde_torch.forward.steps import is_exact
@@ -14,7 +15,8 @@ from bsde_torch.schemes.regression import RegressionScheme
 
 def _trapezoidal_z(step: Step) -> Tensor:
     """Z_k to second order before Y_k is known, by the same rule for ∫Z dt."""
-    return 2 * step.z + step.expect(step.driver_next[..., None] * step.dw - step.z_next)
+    dw = pad(step.dw, (0, step.equation.jumps.columns))  # any jump term stays as it is
+    return 2 * step.z + step.expect(step.driver_next[..., None] * dw - step.z_next)
 
 
 class CrankNicolson(RegressionScheme):
@@ -22,8 +24,6 @@ class CrankNicolson(RegressionScheme):
 
     Y_0 and Z_0 have order 2 if the forward step is exact, and otherwise its weak order, 1.
     """
-
-    takes_jumps = False  # f at the successors would need their U
 
     def target(self, step: Step) -> Tensor:
         known = step.expect(step.y_next + step.h / 2 * step.driver_next)

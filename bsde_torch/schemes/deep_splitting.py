@@ -18,8 +18,6 @@ class DeepSplitting(RegressionScheme):
     orders: Mapping[str, float] = {"y_strong": 0.5}
     largest_p = 2.0
 
-    takes_jumps = False  # f at the successors would need their U
-
     def target(self, step: Step) -> Tensor:
         return step.mean(step.y_next + step.h * step.driver_next)
 
