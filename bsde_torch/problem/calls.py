@@ -94,7 +94,7 @@ def _not_finite(model: FBSDE, method: str, args: tuple[Any, ...], bad: Tensor) -
         return bool(result.isfinite().all())
 
     for index, (name, arg) in enumerate(zip(names, args, strict=False)):
-        if name in ("y", "z") and method != "exact_step":
+        if name in ("y", "z") and method not in ("exact_step", "jump"):
             size = arg.abs() + 1e-3 * (float(arg.abs().mean()) or 1.0)
             for sign, which, bound in ((1, "negative or zero", "min"), (-1, "positive", "max")):
                 if mended(index, sign * size):

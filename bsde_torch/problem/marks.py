@@ -10,8 +10,9 @@ from torch.distributions import Distribution
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
+from bsde_torch.core.normal import normal_quantile
 from bsde_torch.core.random import Stream
-from bsde_torch.problem.quantisation import representatives
+from bsde_torch.problem.quantisation import calibrated, representatives
 
 _MOST_ATOMS = 16  # of a discrete law, whose means are then sums over all of them
 _TAIL = 1e-7  # the least probability at which a quantile is taken, as float32 allows
@@ -98,18 +99,24 @@ class Marks:
             return self.sample(stream, points, rows), self._like.new_full(
                 (points, rows), 1 / points
             )
-        turns = torch.arange(points, device=self._like.device)[:, None] + stream.uniform(rows)
-        turns = 2 * math.pi / points * turns
-        return self._quantiles((turns - turns.sin()) / (2 * math.pi)), (1 - turns.cos()) / points
+        levels, weights = _levels(stream, points, rows)
+        return self._quantiles(levels), weights
 
     def shared_rule(self, stream: Stream, points: int) -> tuple[Tensor, Tensor]:
         """A `rule` of one row, to serve every state, where no other row averages its error.
 
-        So in the place of a plain sample it has marks that stand for the clusters of a large one,
-        with weights that are calibrated to that one's first moments.
+        So its weights are calibrated to the law's first moments, and in the place of a plain
+        sample it has marks that stand for the clusters of a large one.
         """
-        if self._atoms or self._has_quantiles:
+        if self._atoms:
             return self.rule(stream, points, 1)
+        if self._has_quantiles:
+            levels, weights = _levels(stream, points, 1)
+            # By normal scores, since the law itself may have no moments.
+            scores = normal_quantile(widest(levels.cpu()).clamp(_TAIL, 1 - _TAIL))
+            moments = torch.cat([scores, scores**2 - 1], 1)
+            better = calibrated(moments, widest(weights.cpu())[:, 0], moments.new_zeros(2))
+            return self._quantiles(levels), moved_like(better, weights)[:, None]
         pool = self.sample(stream, _POOL)
         chosen, weights = representatives(widest(pool.cpu()), points)
         return pool[chosen.to(pool.device), None], moved_like(weights, pool)[:, None]
@@ -128,3 +135,10 @@ class Marks:
         return [
             widest(v.detach().cpu()).nan_to_num(0.0, 0.0, 0.0).flatten().tolist() for v in found
         ]
+
+
+def _levels(stream: Stream, points: int, rows: int) -> tuple[Tensor, Tensor]:
+    """Points of (0, 1) that crowd towards both ends, and their weights."""
+    turns = torch.arange(points, device=stream.device)[:, None] + stream.uniform(rows)
+    turns = 2 * math.pi / points * turns
+    return (turns - turns.sin()) / (2 * math.pi), (1 - turns.cos()) / points

@@ -14,15 +14,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.errors import InputError, real_number
 from bsde_torch.core.random import Stream
 from bsde_torch.problem.base import FBSDE, conform
 from bsde_torch.problem.marks import Marks
+from bsde_torch.problem.quantisation import local_means, representatives
 
 #: Jumps to a horizon, on average. The steps must be more than that, and each costs as much.
 MOST_JUMPS = 500
 _POINTS_OF_A_FIT = 8  # marks, with which U is read from a fit of Y
 _MOST_NUMBERS = 2**15  # of the states after a jump that are held at once, to stay in the cache
+_SHARED_RULES = 8  # among which the dates draw, so that their errors do not add up
+_MOST_KEPT = 1024  # of those rules, since each time between two dates has its own
+_POOL_OF_CHAINS = 2048  # their stratum is a small part of a step, so 2% of its spread will do
+_FEWEST_CHAINS, _FREQUENT = 6, 0.15  # twice as many stand for it from this mean count to a step
 _DEVIATIONS = 10  # of a count beyond its mean, where its law is cut off
 
 
@@ -102,6 +108,7 @@ class Poisson(NoJumps):
             )
         self.marks, self._model = Marks(model.marks, model.x0), model
         self._rules: dict[tuple[int, object], tuple[Tensor, Tensor]] = {}
+        self._chain_rules: dict[tuple[float, int], tuple[Tensor, Tensor, Tensor]] = {}
 
     def driver_arguments(self, z: Tensor, noise_dim: int) -> tuple[Tensor, ...]:
         return z[:, :noise_dim], z[:, noise_dim] if z.shape[1] > noise_dim else z.new_zeros(len(z))
@@ -198,24 +205,54 @@ class Poisson(NoJumps):
 
         `points` marks are taken for one jump, and as many chains of several as their chance asks.
         """
-        mean, rows = self.intensity * h, 1 if shared else len(x)
-        none, pairs = math.exp(-mean), max(1, min(points // 2, round(points * mean)), points // 8)
-        marks, weights = self.marks.rule(stream, points, rows)
-        levels = (torch.arange(pairs, device=x.device)[:, None] + stream.uniform(rows)) / pairs
-        counts = _counts(mean, levels, least=2).repeat(2, 1).expand(-1, len(x))
-        chains = self.marks.mirrored(stream, pairs, rows, int(counts.max())).expand(
-            -1, len(x), -1, -1
-        )
-        taken = torch.arange(chains.shape[2], device=x.device) < counts[..., None]
-        slots = torch.cat([taken[..., None].to(x), chains], -1).flatten(0, 1).flatten(1)
-        several = self.applied(t, x.repeat(2 * pairs, 1), slots).view(-1, *x.shape)
-        ones = x.new_ones(1, len(x))
-        rest = max(-math.expm1(-mean) - mean * none, 0.0) / (2 * pairs)
+        mean, none = self.intensity * h, math.exp(-self.intensity * h)
+        if shared:  # no other state averages a sample's noise, so these are rules
+            key = int(_SHARED_RULES * float(stream.uniform(1)))
+            marks, weights = self.fixed_rule(points, key)
+            slots, shares, counts = self._fixed_chains(mean, key)
+        else:
+            pairs = max(1, min(points // 2, round(points * mean)), points // 8)
+            marks, weights = self.marks.rule(stream, points, len(x))
+            slots, counts = self._chains(mean, stream, pairs, len(x))
+            shares = torch.full_like(counts, 1 / len(counts))
+        jumps = slots.expand(-1, len(x), -1).flatten(0, 1)
+        several = self.applied(t, x.repeat(len(slots), 1), jumps).view(-1, *x.shape)
+        ones, rest = x.new_ones(1, len(x)), max(-math.expm1(-mean) - mean * none, 0.0)
         return Strata(
             torch.cat([x[None], self.landed(t, x, marks), several]),
-            torch.cat([none * ones, mean * none * weights * ones, rest * ones.expand_as(counts)]),
-            torch.cat([0 * ones, ones.expand(len(marks), -1), counts.to(x)]),
+            torch.cat([none * ones, mean * none * weights * ones, rest * shares * ones]),
+            torch.cat([0 * ones, ones.expand(len(marks), -1), counts * ones]),
         )
+
+    def _chains(self, mean: float, stream: Stream, pairs: int, rows: int) -> tuple[Tensor, Tensor]:
+        """The noise (2 × pairs, rows, columns) of steps with several jumps, and their numbers."""
+        uniform = stream.uniform(rows)
+        levels = (torch.arange(pairs, device=uniform.device)[:, None] + uniform) / pairs
+        counts = _counts(mean, levels, least=2).repeat(2, 1)
+        chains = self.marks.mirrored(stream, pairs, rows, int(counts.max()))
+        taken = torch.arange(chains.shape[2], device=counts.device) < counts[..., None]
+        return (pad(chains, (1, 0), value=1.0) * taken[..., None]).flatten(2), counts.to(chains)
+
+    def _fixed_chains(self, mean: float, key: int) -> tuple[Tensor, Tensor, Tensor]:
+        found = self._chain_rules.get((mean, key)) or self._quantised_chains(mean, key)
+        if len(self._chain_rules) < _MOST_KEPT:
+            self._chain_rules[mean, key] = found
+        return found
+
+    def _quantised_chains(self, mean: float, key: int) -> tuple[Tensor, Tensor, Tensor]:
+        """A few such chains for all states, their weights, and the mean count of their like."""
+        x0, stream = self._model.x0, Stream(self._model.x0, "fixed chains", key)
+        slots, counts = (part[:, 0] for part in self._chains(mean, stream, _POOL_OF_CHAINS // 2, 1))
+        # Chains are alike if their marks have the same sum, and move x0 by as much.
+        t = x0.new_tensor(0.37 * self._model.horizon)
+        moved = self.applied(t, x0.repeat(len(slots), 1), slots).detach().nan_to_num().mean(1)
+        features = torch.column_stack([self._slots(slots)[..., 1:].sum(1), moved])
+        features, counts = widest(features.cpu()), widest(counts.cpu())
+        points = _FEWEST_CHAINS if mean < _FREQUENT else 2 * _FEWEST_CHAINS
+        chosen, weights = representatives(features, points)
+        counts = local_means(features, chosen, counts)
+        weights, counts = (moved_like(part[:, None], x0) for part in (weights, counts))
+        return slots[chosen.to(x0.device), None], weights, counts
 
 
 def _counts(mean: float, uniform: Tensor, least: int) -> Tensor:

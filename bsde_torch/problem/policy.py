@@ -68,6 +68,8 @@ def mark_points(goal: float, interpolates: bool) -> int:
 
 
 def regression_paths(equation: Equation) -> int:
+    if equation.jumps and equation.dim == 1:
+        return 1024  # each has hundreds of successors, and its target no noise
     return 4096 if max(equation.dim, equation.noise_dim) <= LOW_DIM else 8192
 
 

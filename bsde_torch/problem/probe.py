@@ -243,7 +243,7 @@ def _checked_paths(model: FBSDE) -> _Paths:
 def _check_jump(model: FBSDE, t: Tensor, x: Tensor) -> None:
     """On a count of paths that differs from d and from the length of a mark."""
     length = Marks(model.marks, x).size
-    count = next(n for n in (3, 5, 7) if n not in (x.shape[1], length))
+    count = next(n for n in (61, 67, 71) if n not in (x.shape[1], length))
     x = x[:1].repeat(count, 1)
     args = model._own_calls(t, x, x[:, 0], x)["jump"]
     try:

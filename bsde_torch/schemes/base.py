@@ -81,9 +81,14 @@ class Method:
             self.equation, steps, interpolates, self.effort.size
         )
 
+    @property
+    def shares_marks(self) -> bool:
+        """Whether a date's states all take the same marks, which keeps smooth targets smooth."""
+        return self.regressor.interpolates or self.expectation.is_noise_free(self.equation.dim)
+
     def marks(self, stream: Stream) -> MarkSample:
         """For the targets of a fit under jumps."""
-        shared = self.regressor.interpolates
+        shared = self.shares_marks
         return MarkSample(stream, policy.mark_points(self.effort.goal, shared), shared)
 
     def evaluator(self) -> Regressor:

@@ -65,10 +65,9 @@ class ValueFits:
         kind, chain = self.method.expectation, self.level.chain
         noise = kind.draw(chain, self.level.stream(k, key), draws, len(x))
         size = nodes or self.method.points(self.level.steps)
-        marks = self.method.marks(
-            self.level.shared_stream(k, "marks", None if self.regressor.interpolates else key)
-        )
-        marks = marks._replace(points=_POINTS_AT_X0, shared=False) if key == "x0" else marks
+        own = None if self.method.shares_marks else key
+        marks = self.method.marks(self.level.shared_stream(k, "marks", own))
+        marks = marks._replace(points=_POINTS_AT_X0) if key == "x0" else marks
         step = expected(kind, chain, Place(k, 0.0), x, self.following, noise, size, marks)
         step.smooth = self.smoother(k, x) if kind.is_single and draws == 1 else None
         return step
@@ -188,7 +187,7 @@ class ValueFits:
             )
 
         noisy = not self.method.expectation.is_noise_free(self.equation.dim)
-        noisy = noisy or bool(self.equation.jumps)
+        noisy = noisy or bool(self.equation.jumps and not self.method.shares_marks)
         data = Data(
             points, y[held:], states[:held], y[:held], self.level.shared_stream(k), noisy=noisy,
             team=self.team, effort=self.method.effort.size, finest=finest,
