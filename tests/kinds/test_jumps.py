@@ -303,7 +303,8 @@ def test_train_measures_all_errors_and_gives_no_verdict(cli):
 def test_a_study_measures_the_jump_term_against_the_closed_form():
     errors = ["x_strong", "jump_strong"]
     study = convergence(
-        models.Merton(), [2, 8], errors=errors, eval_paths=32, forward=Exact(), regressor=Grid(400))
+        models.Merton(), [2, 8], errors=errors, eval_paths=32, forward=Exact(), regressor=Grid(400)
+    )
     coarse, fine = (run["errors"] for run in study.results["runs"])
     assert fine["x_strong"] < 1e-12 and fine["jump_strong"] < 0.5 * coarse["jump_strong"]
     assert study.rates["jump_strong"].theory is None
