@@ -9,9 +9,19 @@ import pytest
 import torch
 from jaxtyping import AbstractArray, Float, jaxtyped
 
-from bsde_torch import FBSDE, ReflectedFBSDE, Solution, StoppedFBSDE, events, solve
+from bsde_torch import (
+    FBSDE,
+    CoupledFBSDE,
+    JumpFBSDE,
+    ReflectedFBSDE,
+    Solution,
+    StoppedFBSDE,
+    events,
+    solve,
+)
 from bsde_torch.regressors import Data, Polynomial, Regressor
-from bsde_torch.schemes import Explicit, Scheme
+from bsde_torch.schemes import Additive, Explicit, PathBatch, Scheme
+from bsde_torch.solver.simulation import Paths
 
 D, Q, N = 2, 3, 4  # all different, so that no axis can stand in for another
 
@@ -137,7 +147,49 @@ def test_models_events_regressors_and_solutions(enforce, monkeypatch):
     solution = solve(Contract([0.0] * D, 1.0, events=terms), N, regressor=Polynomial(2), paths=64)
     x = torch.zeros(5, D)
     solution.y(0.3, x), solution.z(0.3, x), solution.exercise(0.5, x), solution.dates
+    paths = solution.simulate(5)
+    fields = Paths.__annotations__ | Paths.__base__.__annotations__
+    require("Paths", {name: getattr(paths, name) for name in fields}, fields)
     assert enforce.uncalled() == {"Solution.jump_term"}
+
+
+def test_coupling_and_jumps(enforce):
+    class Coupled(Plain, CoupledFBSDE):
+        exact_step = None
+
+        def drift(self, t, x, y, z):
+            return 0.01 * z[:, :D]
+
+        def diffusion(self, t, x, y):
+            return super().diffusion(t, x)
+
+    class Jumping(Plain, JumpFBSDE):
+        def jump(self, t, x, mark):
+            return mark[:, None].expand_as(x)
+
+        def driver(self, t, x, y, z, jump_term):
+            return 0.1 * jump_term
+
+    enforce.on(CoupledFBSDE, Coupled)
+    enforce.on(JumpFBSDE, Jumping)
+    jumps = {"intensity": 1.0, "marks": torch.distributions.Normal(0.0, 0.1)}
+    for model in (Coupled([0.0] * D, 1.0), Jumping([0.0] * D, 1.0, **jumps)):
+        solve(model, N, regressor=Polynomial(2), paths=64, nodes=2)
+    assert len(enforce.calls) == 4 and not enforce.uncalled()
+
+
+def test_a_batch_of_paths(enforce):
+    class Curious(Additive):
+        def loss(self, network, paths):
+            require("PathBatch", vars(paths), PathBatch.__annotations__)
+            y, z = self.evaluate(network, paths)
+            paths.terminal, paths.drift, paths.diffusion, paths.successors(6)
+            paths.increments(y[:-1], z), paths.run_forward(y[0], z)
+            return super().loss(network, paths)
+
+    enforce.on(PathBatch)
+    solve(Plain([0.0] * D, 1.0), N, scheme=Curious(iterations=1, batch=7))
+    assert enforce.calls and not enforce.uncalled()
 
 
 def test_a_wrong_shape_is_caught(enforce, monkeypatch):

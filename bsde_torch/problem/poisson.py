@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -295,11 +296,20 @@ class JumpFBSDE(FBSDE):
         self.intensity, self.marks = intensity, marks
         Poisson(self)  # for its checks
 
-    def jump(self, t: Tensor, x: Tensor, mark: Tensor) -> Tensor:
+    def jump(
+        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"], mark: Float[Tensor, " paths *mark"]
+    ) -> Float[Tensor, "paths d"]:
         """The change of X at a jump, of shape (paths, d). `mark` has a row for each path."""
         raise NotImplementedError
 
-    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:  # type: ignore[override]
+    def driver(  # type: ignore[override]
+        self,
+        t: Float[Tensor, ""],
+        x: Float[Tensor, "paths d"],
+        y: Float[Tensor, " paths"],
+        z: Float[Tensor, "paths q"],
+        jump_term: Float[Tensor, " paths"],
+    ) -> Float[Tensor, " paths"]:
         """f, of shape (paths,), from y and the jump term U of shape (paths,), and z (paths, q)."""
         raise NotImplementedError
 

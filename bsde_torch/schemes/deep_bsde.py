@@ -109,6 +109,9 @@ class DeepBSDE(PathScheme):
     Each network has two ReLU layers, d + 10 wide, with batch normalisation throughout. Given
     `y0_range` and a constant `rate`, this is the published method. Otherwise Y_0 starts at the
     mean of Φ, the unknowns are scaled by its spread, and `decay` lowers the rate at the end.
+
+    `y0_range` is a pair of numbers between which Y_0 starts. The other arguments are those of
+    `TrainedScheme`.
     """
 
     takes_coupling = True

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from bsde_torch.core.limits import require_memory
@@ -16,10 +17,10 @@ if TYPE_CHECKING:
 
 
 class _Series(NamedTuple):
-    t: Tensor
-    x: Tensor
-    y: Tensor
-    z: Tensor
+    t: Float[Tensor, " N_plus_1"]
+    x: Float[Tensor, "N_plus_1 paths d"]
+    y: Float[Tensor, "N_plus_1 paths"]
+    z: Float[Tensor, "N paths q"]
 
 
 class Paths(_Series):
@@ -35,9 +36,9 @@ class Paths(_Series):
         jump_term: U at the first N dates, of shape (N, paths); None without jumps.
     """
 
-    end_time: Tensor
-    ended_by: Tensor
-    payments: Tensor
+    end_time: Float[Tensor, " paths"]
+    ended_by: Int[Tensor, " paths"]
+    payments: Float[Tensor, "N_plus_1 paths"]
     jump_term: Tensor | None
 
 

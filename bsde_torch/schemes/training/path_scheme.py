@@ -38,7 +38,7 @@ class PathScheme(TrainedScheme):
         seconds: The time to train for, in the place of `iterations`.
         optimizer: Called as `optimizer(parameters, lr=rate)`; by default Adam.
         exact_terminal: Whether the default network is Φ + (T − t) × its body, or is drawn to Φ
-            by `terminal_penalty`. None means the first, unless Φ jumps or has no gradient.
+            by `terminal_penalty`. None means the first, if Φ is continuous and has a gradient.
     """
 
     takes_jumps = True

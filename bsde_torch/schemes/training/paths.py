@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from bsde_torch.core.calculus import dot
@@ -116,6 +117,11 @@ class PathBatch:
             term multiplies in a step of Y, ΔN/λ − h, and q counts that column wherever z occurs.
     """
 
+    t: Float[Tensor, " N_plus_1"]
+    h: Float[Tensor, " N"]
+    x: Float[Tensor, "N_plus_1 batch d"]
+    dw: Float[Tensor, "N batch q"]
+
     def __init__(self, block: Block, rows: slice = slice(None)) -> None:
         self._block, self._rows, self._calls = block, rows, itertools.count()
         self.source = source = block.source
@@ -129,25 +135,27 @@ class PathBatch:
         self.at_starts = Coefficients(source.at_starts, self.t[:-1], self.x[:-1])
 
     @cached_property
-    def terminal(self) -> Tensor:
+    def terminal(self) -> Float[Tensor, " batch"]:
         """Φ(X_N), of shape (batch,)."""
         return _copied(self._block.terminal[self._rows])
 
     @property
-    def drift(self) -> Tensor:
+    def drift(self) -> Float[Tensor, "N batch d"]:
         """b at the first N dates, of shape (N, batch, d)."""
         return self.at_starts.drift
 
     @property
-    def diffusion(self) -> Tensor:
+    def diffusion(self) -> Float[Tensor, "N batch d *q_if_full"]:
         """σ at the first N dates: (N, batch, d) if it is diagonal, and else (N, batch, d, q)."""
         return self.at_starts.diffusion
 
-    def driver(self, y: Tensor, z: Tensor) -> Tensor:
+    def driver(
+        self, y: Float[Tensor, "N batch"], z: Float[Tensor, "N batch q"]
+    ) -> Float[Tensor, "N batch"]:
         """f at the first N dates, (N, batch), for y of that shape and z of (N, batch, q)."""
         return self.at_starts.driver(y, z)
 
-    def z_from_gradient(self, gradient: Tensor) -> Tensor:
+    def z_from_gradient(self, gradient: Float[Tensor, "N batch d"]) -> Float[Tensor, "N batch q"]:
         """σ*∇u at the first N dates, (N, batch, q), for ∇u of shape (N, batch, d)."""
         return self.at_starts.z_from_gradient(gradient)
 
@@ -171,11 +179,15 @@ class PathBatch:
         require_shape("paths.at_ends: x", x, "(N, batch, d)", self.x[1:].shape)
         return Coefficients(self.source.at_ends, self.t[1:], x)
 
-    def increments(self, y: Tensor, z: Tensor) -> Tensor:
+    def increments(
+        self, y: Float[Tensor, "N batch"], z: Float[Tensor, "N batch q"]
+    ) -> Float[Tensor, "N batch"]:
         """Z_k·ΔW_k − h f_k, the Euler steps of Y, of shape (N, batch). y and z are as for f."""
         return -self.h[:, None] * self.driver(y, z) + dot(z, self.dw)
 
-    def run_forward(self, y0: Tensor, z: Tensor) -> Tensor:
+    def run_forward(
+        self, y0: Tensor, z: Float[Tensor, "N batch q"]
+    ) -> Float[Tensor, "N_plus_1 batch"]:
         """Y by Euler steps from y0, a number or one for each path, of shape (N + 1, batch)."""
         require_shape("paths.run_forward: z", z, "(N, batch, q)", self.dw.shape)
         source, y0 = self.source, y0.expand(self.x.shape[1])
@@ -194,7 +206,7 @@ class PathBatch:
             values.append(torch.add(values[k] + noise_now, driver, alpha=-grid.widths[k]))
         return torch.stack(values)
 
-    def successors(self, count: int) -> Tensor:
+    def successors(self, count: int) -> Float[Tensor, "count N batch d"]:
         """Fresh draws of each X_{k+1} given X_k, of shape (count, N, batch, d).
 
         Draws 2i and 2i + 1 have opposite noise, so Z·ΔW cancels in their mean. Each call gives
