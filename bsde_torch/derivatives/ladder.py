@@ -22,7 +22,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
-from bsde_torch.expectations import Formula, Lattice, MarkSample, Step, expected
+from bsde_torch.expectations import Formula, Lattice, MarkSample, Plain, Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import EVEN, chaos_terms
 from bsde_torch.expectations.step import Successors
@@ -38,7 +38,7 @@ from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions
 
 _ZOOMS = 4  # to 10⁻⁴ of a step, since the error of a cut is divided by the bump
-_LAST_PAIRS = 8  # of successors in the last step, where the derivative of Φ may be discontinuous
+_LAST_PAIRS = 16  # of successors in the last step, where the derivative of Φ may be discontinuous
 _MARKS = 6  # to a state, for a step with one jump
 _TANGENT_STATES = 512  # a fit's tangent is linear in a few dozen coefficients
 
@@ -93,6 +93,8 @@ class Level:
         # A fixed rule would be biased at a kink, and an antithetic pair cuts the graph.
         kind = method.expectation
         self.kind = _Pairs if kind.sparse or not functions else Lattice if kind.exact else kind
+        if method.importance and not functions:  # a mirror image would lack its path's weight
+            self.kind = Plain
         self.points = method.points(steps)
         #: Whether its fits can follow a parameter.
         self.has_tangents = bool(functions) and (

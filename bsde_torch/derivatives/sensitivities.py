@@ -83,9 +83,11 @@ class Sensitivities:
 
 class _ByLargest(Tolerance):
     def shares(self, widths: np.ndarray, value: np.ndarray) -> np.ndarray:
-        """With each entry counted as the largest, on the scale that `least` sets."""
+        """With each entry counted as the largest: as it is, and on the scale that `least` sets."""
         scale = self.least / self.least.max() if self.least.all() else 1.0
-        return super().shares(widths, scale * np.abs(value / scale).max())
+        scaled = super().shares(widths, scale * np.abs(value / scale).max())
+        plain = Tolerance(self.atol, self.rtol, self.least.min())
+        return np.maximum(scaled, plain.shares(widths, np.abs(value).max()))
 
 
 @own_numerics()

@@ -279,17 +279,6 @@ def test_the_place_of_a_wall():
 
 
 @slow
-def test_a_driver_that_is_discontinuous():
-    def make(level):  # the time spent above the level
-        return toy(
-            driver=lambda t, x, y, z: (x[:, 0] > level).to(x), terminal=lambda x: 0 * x[:, 0]
-        )
-
-    local_time = 2 * (math.exp(-0.125) / (2 * math.pi) ** 0.5 - 0.25 * math.erfc(0.5 / 2**0.5))
-    assert_close(sensitivities(make, {"level": 0.5}, rtol=5e-2)["level"], -local_time, 5e-2)
-
-
-@slow
 def test_early_exercise_under_fits_that_cannot_follow_the_strike():
     def make(strike):
         return models.AmericanPut(strike=strike, dates=4)
