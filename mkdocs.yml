@@ -10,6 +10,7 @@ nav:
       - pde.md
       - stationary.md
       - events.md
+      - jumps.md
       - control.md
       - estimate.md
       - troubleshooting.md

@@ -115,6 +115,12 @@ def test_every_public_name_is_in_the_api_reference(package):
     assert set(public) - set(listed) <= {"events"}
 
 
+def test_the_example_of_jumps_runs():
+    names = run_examples("docs/jumps.md")
+    assert_honest(names["price"], 0.2272662, 1e-2)
+    assert float(names["jump_term"]) == pytest.approx(0.1889, rel=0.02)
+
+
 def test_the_simulated_control_costs_y0():
     names = run_examples("docs/control.md")
     assert names["result"].converged

@@ -212,7 +212,9 @@ def test_an_estimate_with_a_jump_across_a_barrier():
 )
 def test_extreme_intensities(keys):
     model = models.Merton(**keys)
-    assert_honest(estimate(model, 5e-3), float(model.solution(0.0, model.x0[None])), 5e-3)
+    assert_honest(
+        estimate(model, 5e-3, max_seconds=60), float(model.solution(0.0, model.x0[None])), 5e-3
+    )
 
 
 @slow
@@ -221,7 +223,7 @@ def test_derivatives_in_the_intensity_and_the_marks():
         return float(models.Merton(**keys).solution(0.0, torch.ones(1, 1, dtype=torch.float64)))
 
     at = {"intensity": 0.3, "jump_mean": 0.5}
-    found = sensitivities(models.Merton, at, rtol=2e-2)
+    found = sensitivities(models.Merton, at, rtol=2e-2, max_seconds=120)
     for name, number in at.items():
         true = (value(**{name: number + 1e-4}) - value(**{name: number - 1e-4})) / 2e-4
         assert abs(found[name].value - true) <= 2 * found[name].half_width <= 0.1 * true
