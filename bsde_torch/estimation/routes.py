@@ -123,12 +123,7 @@ def _network(targets: str) -> Callable[[Request], Method]:
 
 def _has_own_step_to_exercise_dates(request: Request) -> bool:
     events, own = request.equation.events, isinstance(request.step_with_true_tails, Exact)
-    return (
-        events.optional
-        and not events.continuous
-        and own
-        and not request.equation.traits.proportional
-    )
+    return events.optional and not events.continuous and own
 
 
 def _suits_quadrature(request: Request) -> bool:
