@@ -67,11 +67,7 @@ class Plan:
         """`far_off` if the bias is such that three levels would not do."""
         if self.depth == 4:
             return replace(self, coarsest=2 * self.coarsest)
-        least = (
-            _LEAST_TRIPLE_OF_EVENTS
-            if self.method.equation.events or self.method.equation.jumps
-            else _LEAST_TRIPLE
-        )
+        least = _LEAST_TRIPLE_OF_EVENTS if self.method.equation.has_dear_steps else _LEAST_TRIPLE
         three = self.depth == 2 and self.coarsest >= least and not (far_off or self.discontinuous)
         return replace(self, depth=3 if three else 4)
 

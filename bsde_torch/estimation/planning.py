@@ -59,7 +59,7 @@ class Planner:
             chain = _pilot(plan)
         driver, steps = look_at_driver(chain), chain.grid.steps
         affine = driver.affine and Assumption.AFFINE not in self.refuted
-        fitted = bool(equation.events or equation.jumps) or not (affine and plan.discontinuous)
+        fitted = equation.has_dear_steps or not (affine and plan.discontinuous)
         plan = replace(plan, affine=affine, fitted=fitted)
         if driver.pull > _MOST_PULL and (steered := plan.steered(driver.peak)):
             return steered
@@ -68,7 +68,7 @@ class Planner:
         if not fitted:
             return plan
         rivals = []
-        if method.importance and affine and not (equation.events or equation.jumps):
+        if method.importance and affine and not equation.has_dear_steps:
             rivals.append(self._without_fit(plan, plain, steps, wanted))
             if rivals[0].far_method and rivals[0].rare:
                 return rivals[0]

@@ -85,7 +85,7 @@ class Request:
     def is_rough(self) -> bool:
         """Whether Y may have kinks or discontinuities at some dates, where Gauss's rule fails."""
         equation = self.equation
-        return bool(equation.events or equation.jumps) or equation.traits.jumping == ("terminal",)
+        return equation.has_dear_steps or equation.traits.jumping == ("terminal",)
 
 
 def _grid(request: Request) -> Method:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.estimation.correction import Correction
@@ -17,7 +16,7 @@ from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import TerminalLaw, rounding_of_exits, stops_at_once
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.remainder import Remainder
-from bsde_torch.problem.passage import Settlement
+from bsde_torch.estimation.time_zero import before_time_zero, z0_of
 from bsde_torch.schemes.divergence import NO_SOLUTION
 from bsde_torch.solver.solution import Solution, functions_of
 
@@ -27,8 +26,6 @@ _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
 _SLIGHT = 0.1  # a remainder that is bounded by this share of the tolerance is not measured
 _LONG = 64  # steps, beyond which the first look takes fewer paths
-# Within this many gaps between levels of the obstacle, the expansion is twice as far off.
-_NEAR_EXERCISE = 40
 _RUNAWAY = 0.1  # a relative gap between levels
 _Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
 
@@ -59,8 +56,8 @@ class Sampler:
         self._correction = Correction(levels, *keys, assumed=plan.assumed)
         finest, kind = levels[-1], plan.method.expectation
         exact, costly = finest.noise_free, plan.fitted and not (kind.sparse or kind.on_gradients)
-        costly = costly or bool(finest.equation.events or finest.equation.jumps)
-        dear = finest.equation.events or finest.equation.jumps or plan.method.regressor.interpolates
+        costly = costly or finest.equation.has_dear_steps
+        dear = finest.equation.has_dear_steps or plan.method.regressor.interpolates
         long = costly or self.ladder[-1] > _LONG
         self._correction.draw(_FEWEST_PATHS * (1 if dear and plan.fitted else 2 if long else 8))
         fitted = [one for one in levels if isinstance(one, Linearised)]
@@ -126,35 +123,7 @@ class Sampler:
             extrapolation=Part(*(size + hidden for size in found.extrapolation)),
             fit=Part(*(size + unseen for size in found.fit)),
         )
-        return self._before_time_zero(found)
-
-    def _settled(self, continuation: float) -> Settlement:
-        equation = self._plan.method.equation
-        return equation.events.at(0.0, equation.x0[None]).settle(
-            equation.x0.new_tensor([continuation])
-        )
-
-    def _before_time_zero(self, found: Interval) -> Interval:
-        """The levels go on at time 0, since a coarse one that stopped would hide its error."""
-        finest, links = self._levels[-1], self._settled(found.y0).links
-        if not links:
-            return found
-        near = _NEAR_EXERCISE * abs(finest.y0 - self._levels[-2:][0].y0)
-        if any(
-            link.outcome.gain is not None and link.action.event.party * link.outcome.gain > -near
-            for link in links
-        ):
-            found = found._replace(extrapolation=Part(*(2 * size for size in found.extrapolation)))
-        width = found.half_width
-        ends = [self._settled(found.y0 + side * width) for side in (-1, 0, 1)]
-        if all(end.keep == 1 for end in ends):
-            return found._replace(y0=found.y0 + float(ends[0].of(torch.zeros_like(ends[0].value))))
-        low, y0, high = (float(end.value) for end in ends)
-        # Where the finest fit stops, a value within its interval of what that pays is that.
-        own = self._settled(finest.y0)
-        y0 = float(own.value) if own.keep == 0 and low <= own.value <= high else y0
-        left = max(high - y0, y0 - low) / (width or 1.0)
-        return Interval(y0, *(Part(left * p.total, left * p.floor) for p in found[1:]))
+        return before_time_zero(found, self._levels)
 
     def bounds(self, found: Interval) -> tuple[float, float] | None:
         """Those of the fitted rule and of its dual. An extrapolated value would bound nothing."""
@@ -164,43 +133,17 @@ class Sampler:
         return float(found.y0 - reach), float(found.y0 + reach)
 
     def z0(self, finest: Solution | None) -> tuple[np.ndarray, np.ndarray]:
-        """Z_0, with a standard error that covers sampling and the extrapolation.
-
-        The correction is noisy in each of q components, so the fits' own value is moved only by
-        as much of it as stands clear of that noise.
-        """
-        value, error = self._correction.z0(self._expansion.limit)
-        if finest and self._settled(self._levels[-1].y0).keep == 0:  # it ends at once
-            return to_numpy(finest.z0), 0 * error
-        second, second_error = self._correction.z0(self._expansion.second)
-        bias = (second**2 - second_error**2).clip(min=0)
-        if self._plan.fitted and finest is not None:
-            own = np.array(self._expansion.limit) @ [to_numpy(one.z0) for one in self._levels]
-            # Noise in the fits is tripled by extrapolating, which must earn its place.
-            gaps = np.diff([to_numpy(one.z0) for one in self._levels], axis=0)[1:]
-            if len(gaps) > 1 and np.linalg.norm(gaps[0] - 2 * gaps[1]) > 1.5 * np.linalg.norm(
-                gaps[1]
-            ):
-                own = to_numpy(self._levels[-1].z0)
-            noise = error @ error + 3 * math.sqrt(2 * np.sum(error**4))
-            shift = (value - own) @ (value - own)
-            kept = max(0.0, 1 - noise / shift) if shift else 0.0
-            bias = bias + ((1 - kept) * (value - own)) ** 2 * (kept > 0 or len(value) < 4)
-            value = own + kept * (value - own)
-        if self._plan.single:  # its Z_0 is a mean over the first step
-            grid, stiffness = self._levels[0].grid, self._plan.method.equation.traits.stiffness
-            bias = bias + (value * stiffness * grid.widths[0] / grid.horizon) ** 2
-        if finest:  # what the events of time 0 add
-            value = value + to_numpy(functions_of(finest).z0 - functions_of(finest).result.z0)
-        return value, np.sqrt(error**2 + bias)
+        return z0_of(self._plan, self._correction, functions_of(finest) if finest else None)
 
     def sharpen_z0(self) -> bool:
         """Draw more paths for the sake of Z_0, if it needs them and they would do."""
         value, error = map(np.linalg.norm, self._correction.z0(self._expansion.limit))
         due = self.paths * (error / (_Z0_NOISE * value)) ** 2 if value else 0.0
-        cheap = self._plan.method.expectation.on_gradients and self._plan.fitted
-        cheap = cheap and not (
-            self._plan.method.equation.events or self._plan.method.equation.jumps
+        method = self._plan.method
+        cheap = (
+            method.expectation.on_gradients
+            and self._plan.fitted
+            and not method.equation.has_dear_steps
         )
         if not (cheap and self.paths < due < 16 * _MOST_PATHS_FOR_Z0):
             return False
@@ -276,7 +219,9 @@ class Sampler:
 
     def cheaper_to_refit(self, found: Interval, tolerance: float) -> bool:
         """Whether a fit four times as large costs little beside the paths that are still due."""
-        return self._paths_due(found, tolerance) > 4 * _FIT_COST * 4 * self._fit_paths
+        # Under jumps most of the noise is that of the marks, which no fit removes.
+        price = 4 * _FIT_COST * self._fit_paths * (4 if self._plan.method.equation.jumps else 1)
+        return self._paths_due(found, tolerance) > 4 * price
 
     def narrow(self, found: Interval, tolerance: float) -> None:
         """Draw more of whatever narrows the interval most for its cost.

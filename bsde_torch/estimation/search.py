@@ -232,13 +232,7 @@ class Search:
         try:
             levels = self._levels()
         except Diverged as error:
-            self._distrust(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
-            if not self._may_yet_settle():
-                return False
-            if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
-                self.request = replace(self.request, ridges=False)
-                return self._plan_afresh()
-            return self._finer_levels(far_off=True)
+            return self._after_blow_up(error)
         plan, law = self.plan, terminal_law(levels[-1].chain)
         if not law.last_step_share <= 0.5 and not (plan.rare or plan.single):
             self._distrust(
@@ -252,41 +246,53 @@ class Search:
                 guess = finest.y0 if finest and plan.fitted else sampler.finest_value()
                 self.latest = self._unbounded(guess, finest, flaw.reason)
                 self._distrust(flaw.reason)
-                if flaw.blames_weights and self._adopt(
-                    plan.steered(look_at_driver(levels[-1].chain).peak)
-                ):
+                peak = flaw.blames_weights and look_at_driver(levels[-1].chain).peak
+                if peak and self._adopt(plan.steered(peak)):
                     return True
-                if sampler.try_more_paths(flaw):
-                    continue
-                return self._after(flaw)
-            found = sampler.interval()
-            tolerance = self.tolerance(found.y0)
-            if plan.is_first_look:
-                self._publish(self._bounded(found, sampler, finest, False))
-                return self._finer_levels(found.extrapolation.floor > _FAR_OFF * tolerance)
-            if found.half_width <= tolerance and sampler.sharpen_z0():
-                self._publish(self._bounded(found, sampler, finest, True))
-                continue
-            self._publish(self._bounded(found, sampler, finest, found.half_width <= tolerance))
-            if self.latest.converged:
-                self._refine_solution()
-                return False
-            # A tolerance that may still grow with |Y_0| must not send the search to finer fits.
-            reach = tolerance + self.rtol * found.half_width
-            # No level removes the doubt about time, so it asks for none.
-            bias = found.extrapolation.floor - plan.time.doubt
-            if bias + found.fit.floor > _FLOOR_SHARE * reach:
-                if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
-                    self.plan = plan.with_smaller_fit()
-                refit = found.fit.floor >= bias and self._better_fits()
-                return refit or self._finer_levels()
-            if plan.time.doubt > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.doubt:
-                return False
-            if sampler.cheaper_to_refine(found, reach):
-                return self._finer_levels()
-            if sampler.cheaper_to_refit(found, reach) and self._better_fits():
-                return True
-            sampler.narrow(found, tolerance)
+                if not sampler.try_more_paths(flaw):
+                    return self._after(flaw)
+            elif (due := self._look(sampler, finest)) is not None:
+                return due
+
+    def _after_blow_up(self, error: Diverged) -> bool:
+        self._distrust(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
+        if not self._may_yet_settle():
+            return False
+        if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
+            self.request = replace(self.request, ridges=False)
+            return self._plan_afresh()
+        return self._finer_levels(far_off=True)
+
+    def _look(self, sampler: Sampler, finest: Solution | None) -> bool | None:
+        """Publish the interval. None if more has been drawn, and else whether a round is due."""
+        plan, found = self.plan, sampler.interval()
+        tolerance = self.tolerance(found.y0)
+        met = found.half_width <= tolerance and not plan.is_first_look
+        sharpened = met and sampler.sharpen_z0()
+        self._publish(self._bounded(found, sampler, finest, met))
+        if plan.is_first_look:
+            return self._finer_levels(found.extrapolation.floor > _FAR_OFF * tolerance)
+        if sharpened:
+            return None
+        if met:
+            self._refine_solution()
+            return False
+        # A tolerance that may still grow with |Y_0| must not send the search to finer fits.
+        reach = tolerance + self.rtol * found.half_width
+        # No level removes what the grid leaves unresolved in time, so that asks for none.
+        bias = found.extrapolation.floor - plan.time.doubt
+        if bias + found.fit.floor > _FLOOR_SHARE * reach:
+            if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
+                self.plan = plan.with_smaller_fit()
+            return (found.fit.floor >= bias and self._better_fits()) or self._finer_levels()
+        if plan.time.doubt > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.doubt:
+            return False
+        if sampler.cheaper_to_refine(found, reach):
+            return self._finer_levels()
+        if sampler.cheaper_to_refit(found, reach) and self._better_fits():
+            return True
+        sampler.narrow(found, tolerance)
+        return None
 
     def _better_fits(self) -> bool:
         """Larger ones, or those of another route if ridge functions miss by much at many dates."""
@@ -315,9 +321,7 @@ class Search:
         """Z is a result too, and may need more dates than Y_0 did, which is extrapolated."""
         method, steps = self.plan.method, self.plan.ladder[-1]
         quick = method.expectation.on_gradients and self.plan.fitted
-        for _ in range(
-            _Z_REFINEMENTS if quick and not (method.equation.events or method.equation.jumps) else 0
-        ):
+        for _ in range(_Z_REFINEMENTS if quick and not method.equation.has_dear_steps else 0):
             coarse, fine = (functions_of(self.solutions[n]) for n in (steps // 2, steps))
             k = coarse.grid.locate(coarse.grid.horizon / 2).k or 1
             legs = coarse.own_chain.sample(Stream(method.equation.x0, "z gap"), 256)

@@ -104,6 +104,11 @@ class Equation:
         self.sigma_size = self.dim * (1 if traits.diagonal else self.noise_dim)
 
     @property
+    def has_dear_steps(self) -> bool:
+        """Whether a state needs many successors, since Y has kinks or discontinuities."""
+        return bool(self.events or self.jumps)
+
+    @property
     def large_chunks(self) -> bool:
         return limits.pays_by_operation(self.x0.device)
 

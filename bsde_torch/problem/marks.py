@@ -5,7 +5,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import (
+    Distribution,
+    Independent,
+    Laplace,
+    MultivariateNormal,
+    Normal,
+    Uniform,
+)
 
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.draws import OwnDraws
@@ -15,6 +22,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.problem.quantisation import calibrated, representatives
 
 _MOST_ATOMS = 16  # of a discrete law, whose means are then sums over all of them
+_SYMMETRIC = (Normal, MultivariateNormal, Uniform, Laplace)  # about their means
 _TAIL = 1e-7  # the least probability at which a quantile is taken, as float32 allows
 _POOL = 2**14  # marks whose moments a calibrated sample is given: a mean to 1% of the spread
 
@@ -39,6 +47,8 @@ class Marks:
         self.size, scalar = self._example.numel(), self._example.numel() == 1
         self._atoms = self._find_atoms() if scalar else None
         self._has_quantiles = scalar and self._tries_quantiles()
+        own = law.base_dist if type(law) is Independent else law
+        self._centre = self._rows(law.mean)[0] if type(own) in _SYMMETRIC else None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,6 +91,9 @@ class Marks:
 
     def mirrored(self, stream: Stream, pairs: int, *shape: int) -> Tensor:
         """A sample (2 × pairs, *shape, size), whose halves are antithetic where that can be."""
+        if self._centre is not None and not self._has_quantiles:
+            half = self.sample(stream, pairs, *shape)
+            return torch.cat([half, 2 * self._centre - half])
         if not self._has_quantiles:
             return self.sample(stream, 2 * pairs, *shape)
         uniform = stream.uniform(pairs, *shape)
@@ -96,9 +109,8 @@ class Marks:
             atoms, chances = self._atoms
             return atoms[:, None].expand(-1, rows, -1), chances[:, None].expand(-1, rows)
         if not self._has_quantiles:
-            return self.sample(stream, points, rows), self._like.new_full(
-                (points, rows), 1 / points
-            )
+            marks = self.mirrored(stream, -(-points // 2), rows)
+            return marks, self._like.new_full((len(marks), rows), 1 / len(marks))
         levels, weights = _levels(stream, points, rows)
         return self._quantiles(levels), weights
 

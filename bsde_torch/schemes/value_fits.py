@@ -50,9 +50,7 @@ class ValueFits:
         self.equation, self.team = self.method.equation, self.method.team
         self.regressor = self.method.evaluator()
         self.fits_z = self.method.scheme.fits_z(self.method)
-        paired = self.method.expectation.paired and not (
-            self.equation.events or self.equation.jumps
-        )
+        paired = self.method.expectation.paired and not self.equation.has_dear_steps
         self.fits_chaos = (
             paired and isinstance(self.regressor, FitsCoefficients) and not self.fits_z
         )
