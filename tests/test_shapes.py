@@ -20,7 +20,7 @@ from bsde_torch import (
     solve,
 )
 from bsde_torch.regressors import Data, Polynomial, Regressor
-from bsde_torch.schemes import Additive, Explicit, PathBatch, Scheme
+from bsde_torch.schemes import Additive, Explicit, PathBatch, Scheme, Step
 from bsde_torch.solver.simulation import Paths
 
 D, Q, N = 2, 3, 4  # all different, so that no axis can stand in for another
@@ -189,6 +189,18 @@ def test_a_batch_of_paths(enforce):
 
     enforce.on(PathBatch)
     solve(Plain([0.0] * D, 1.0), N, scheme=Curious(iterations=1, batch=7))
+    assert enforce.calls and not enforce.uncalled()
+
+
+def test_a_step(enforce):
+    class Curious(Explicit):
+        def target(self, step):
+            _ = step.y_mean, step.driver_next
+            return super().target(step)
+
+    enforce.on(Step)
+    parts = {"scheme": Curious(), "regressor": Polynomial(2), "targets": "quadrature"}
+    solve(Plain([0.0] * D, 1.0), N, paths=64, nodes=2, **parts)
     assert enforce.calls and not enforce.uncalled()
 
 

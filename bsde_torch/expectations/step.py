@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, attached, finite, value_and_gradient
@@ -112,23 +113,23 @@ class Step:
         return self._chain.forward(self.equation, self.t, self.x, self.h)
 
     @property
-    def dw(self) -> Tensor:
+    def dw(self) -> Float[Tensor, "successors #paths q"]:
         """ΔW, of shape (successors, paths or 1, q)."""
         return self._noise[..., : self.equation.noise_dim]
 
     @cached_property
-    def x_next(self) -> Tensor:
+    def x_next(self) -> Float[Tensor, "successors paths d"]:
         """X at the successors, of shape (successors, paths, d)."""
         return self.move(self._noise)
 
     @cached_property
-    def y_next(self) -> Tensor:
+    def y_next(self) -> Float[Tensor, "successors paths"]:
         """Y_{k+1} at the successors, with the events of this step and of its end applied."""
         passage = self.equation.events.over(self._span, self.x, self.x_next)
         return passage.settle(self._following.values(passage.x)).value
 
     @cached_property
-    def gradient_next(self) -> Tensor:
+    def gradient_next(self) -> Float[Tensor, "successors paths d"]:
         """∇Y_{k+1} at the successors."""
         return self._next_with_gradient[1]
 
@@ -149,12 +150,12 @@ class Step:
         return value.reshape(-1, len(self.x)), gradient.reshape(self.x_next.shape)
 
     @cached_property
-    def y_mean(self) -> Tensor:
+    def y_mean(self) -> Float[Tensor, " paths"]:
         """E_k[Y_{k+1}], of shape (paths,)."""
         return self.expect(self.y_next)
 
     @cached_property
-    def z(self) -> Tensor:
+    def z(self) -> Float[Tensor, "paths q"]:
         """E_k[Y_{k+1} ΔW]/h, of shape (paths, q)."""
         return self.expect(self._centred()[..., None] * self.dw) / self.h
 
@@ -168,14 +169,14 @@ class Step:
         return self.equation.driver_at(self.t, self.x)
 
     @cached_property
-    def z_next(self) -> Tensor:
+    def z_next(self) -> Float[Tensor, "successors paths q"]:
         """σ*∇Y_{k+1} at the successors."""
         x, gradient = self.x_next.flatten(0, 1), self.gradient_next.flatten(0, 1)
         z = self.equation.z_from_gradient(self.t_next, x, gradient)
         return z.unflatten(0, (-1, len(self.x)))
 
     @cached_property
-    def driver_next(self) -> Tensor:
+    def driver_next(self) -> Float[Tensor, "successors paths"]:
         """f at the next date and the successors, with `z_next` for Z."""
         x, z, y = self.x_next.flatten(0, 1), self.z_next.flatten(0, 1), self.y_next
         return self.equation.driver(self.t_next, x, y.flatten(), z).reshape(y.shape)
@@ -186,11 +187,15 @@ class Step:
             return (weights.view(*weights.shape, *[1] * (values.ndim - 2)) * values).sum(0)
         return values[0] if len(weights) == 1 else torch.tensordot(weights, values, 1)
 
-    def mean(self, values: Tensor) -> Tensor:
+    def mean(
+        self, values: Float[Tensor, "successors paths *rest"]
+    ) -> Float[Tensor, " paths *rest"]:
         """The mean over the successors: an unbiased sample of E_k[values]."""
         return self._average(values)
 
-    def expect(self, values: Tensor) -> Tensor:
+    def expect(
+        self, values: Float[Tensor, "successors paths *rest"]
+    ) -> Float[Tensor, " paths *rest"]:
         """E_k[values], to go inside the driver: with one successor, its noise is regressed out."""
         mean = self.mean(values)
         return mean if self.smooth is None else self.smooth(mean)

@@ -31,3 +31,11 @@ def test_a_run_folder_can_be_extended(cli):
     stored = results_in("run")["runs"]
     assert cli("train", "model=ou", "steps=[2,4]", "eval_paths=64", "paths=256").status == 0
     assert results_in("run")["runs"][:1] == stored
+
+
+def test_a_checkpoint_goes_on(cli):
+    shutil.copytree(FIXTURES / "format3" / "run", "run")
+    words = ("model=ou", "scheme=additive", "scheme.iterations=30", "steps=2", "eval_paths=64")
+    assert cli("train", *words).status == 0
+    training = results_in("run")["runs"][0]["training"]
+    assert (training["iterations"], training["continued_from"]) == (30, [20])
