@@ -24,7 +24,7 @@ from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, r
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
 from bsde_torch.expectations import Formula, Lattice, MarkSample, Plain, Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
-from bsde_torch.expectations.hermite import EVEN, chaos_terms
+from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.expectations.step import Successors
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
@@ -191,9 +191,9 @@ class Level:
         # A formula samples only what its fit of Φ misses, unless it has an event to deal with.
         smooth = following.continuous and not chain.equation.events.acts_over(chain.span(k))
         spread = k + 1 == self.steps and (kind is _Pairs or (kind is Formula and smooth))
-        y, z, chaos = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1), x[:, :0]
+        y, z, hermite = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1), x[:, :0]
         if self.functions and k and (spread or not clean):
-            y, z, chaos = self.functions.at_date(k, x.detach())
+            y, z, hermite = self.functions.at_date(k, x.detach())
         draws = _spread_along(draws[0], z[:, : base.noise_dim]) if spread else draws
         rules, hedge = (self.points, MarkSample(marks, _MARKS)), None if clean else z
         step = expected(kind, chain, Place(k, 0.0), x, following, draws, *rules, hedge)
@@ -204,9 +204,11 @@ class Level:
             target = scheme.target(step)
         else:  # a noisy Z may enter to first order only
             target = scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
-        if chaos.shape[1] and not base.jumps:  # what the fit knows of the noise that a pair leaves
-            terms = [chaos_terms(z, dw, step.h)[1][:, :EVEN] for dw in step.dw[: len(draws)]]
-            target = target - by_y * dot(chaos[:, :EVEN], torch.stack(terms).mean(0))
+        if (
+            hermite.shape[1] and not base.jumps
+        ):  # what the fit knows of the noise that a pair leaves
+            terms = [hermite_terms(z, dw, step.h)[1][:, :EVEN] for dw in step.dw[: len(draws)]]
+            target = target - by_y * dot(hermite[:, :EVEN], torch.stack(terms).mean(0))
         return step, target, by_y + dot(by_z, chain.innovations(k, noise)) / step.h
 
     def _slopes(self, step: Step, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -126,6 +126,6 @@ def _shared(own: Traits, near: Traits) -> Traits:
         additive=own.additive and near.additive,
         separable=own.separable and near.separable,
         proportional=own.proportional and near.proportional,
-        jumping=tuple(dict.fromkeys([*own.jumping, *near.jumping])),
+        discontinuous=tuple(dict.fromkeys([*own.discontinuous, *near.discontinuous])),
         timeline=timeline,
     )

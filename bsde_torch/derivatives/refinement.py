@@ -67,13 +67,13 @@ class _Parts(NamedTuple):
 
 
 class Refinement:
-    """`doubt` is the relative error that is charged for what no grid resolves in time."""
+    """`bias` is the relative error that is charged for what no grid resolves in time."""
 
     def __init__(
-        self, source: Source, plan: Plan, fits: Fits, seed: int, spread: float, doubt: float
+        self, source: Source, plan: Plan, fits: Fits, seed: int, spread: float, bias: float
     ) -> None:
         self._source, self._plan, self._fits, self._size = source, plan, fits, 0
-        self._seed, self._spread, self._doubt = seed, spread, doubt
+        self._seed, self._spread, self._time_bias = seed, spread, bias
         events = plan.method.equation.events
         # Autograd misses the paths that a bump would carry across a discontinuity.
         inexact = events.optional or (source.attached and events.times) or not plan.affine
@@ -201,7 +201,7 @@ class Refinement:
             value, error = moments(expansion.limit)[entry]
             bias = expansion.bias(partial(contrast, entry), abs(value) + least)
             fit = contrast(entry, (1.0,), True)
-            hidden = self._source.bias[entry] + self._doubt * max(abs(value), least)
+            hidden = self._source.bias[entry] + self._time_bias * max(abs(value), least)
             rows.append((value, quantile * error, *bias, fit.clear, fit.size - fit.clear, hidden))
         return _Parts(*np.array(rows).T)
 

@@ -112,13 +112,13 @@ class DerivativeSearch:
         """They get equal shares of the work, so a hard derivative does not starve the others."""
         plan, size, work = self.plan, self._size, dict[str, Refinement]()
         spread = terminal_law(plan.sampled.chain(plan.coarsest)).spread
-        spread, doubt = (
+        spread, bias = (
             min(spread or size, size or spread) or math.inf,
-            plan.time.doubt / (size or 1.0),
+            plan.time.bias / (size or 1.0),
         )
         for name, source in sources.items():
             source.tolerance = source.tolerance._replace(least=size * source.tolerance.least)
-            work[name] = Refinement(source, plan, self._fits, self._seed, spread, doubt)
+            work[name] = Refinement(source, plan, self._fits, self._seed, spread, bias)
         running = {name: one.looks() for name, one in work.items()}
         with suppress(TimeUp):
             while running:

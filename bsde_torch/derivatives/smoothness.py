@@ -40,7 +40,7 @@ def is_continuous(equation: Equation) -> bool:
     ):
         return False
     return not (
-        equation.traits.jumping or any(is_discontinuous(f, x) for f in _of_events(equation))
+        equation.traits.discontinuous or any(is_discontinuous(f, x) for f in _of_events(equation))
     )
 
 

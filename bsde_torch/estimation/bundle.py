@@ -50,7 +50,7 @@ class _Walker:
         return first.z - self.level.z0 + first.z_gap + later
 
     def all_controls(self) -> Tensor:
-        # Date 0 has no fit, so its chaos terms get coefficients of their own.
+        # Date 0 has no fit, so its Hermite terms get coefficients of their own.
         later = self.first.controls + self.first.growth[:, None] * self.controls
         return torch.cat([later, self.first.controls[:, -EVEN - ODD :]], 1)
 

@@ -22,7 +22,7 @@ _LEAST_EXTRA, _MOST_EXTRA = 3, 32
 _CHECKED_BATCHES, _CHECKED_EVERY = 2, 4
 
 
-class Carriers(NamedTuple):
+class EffectiveSizes(NamedTuple):
     """How many paths really carry the weights Γ, the variance, and the mean of |Φ|."""
 
     weight: float
@@ -166,8 +166,8 @@ class Correction:
         fitted = np.stack([to_numpy(level.z0) for level in self.levels])
         return w @ fitted + mean, np.sqrt(variance.clip(min=0) / self.paths)
 
-    def carriers(self) -> Carriers:
+    def effective_sizes(self) -> EffectiveSizes:
         sums = self._sums["tails"]
-        return Carriers(
+        return EffectiveSizes(
             *(total**2 / square if square > 0 else self.paths for total, square in sums)
         )

@@ -52,7 +52,7 @@ def interval(
     limit = np.array(expansion.limit)
     rest, rest_error = float(means @ limit), float(np.linalg.norm(errors * limit))
     y0, error = correction.y0(expansion.limit)
-    y0, sampling = y0 + rest, _quantile(correction.carriers().variance) * error
+    y0, sampling = y0 + rest, _quantile(correction.effective_sizes().variance) * error
 
     # Half of a remainder that stands clear of its noise stays in the bar, for higher orders.
     fit_floor = max(abs(rest) - 2 * rest_error, float(abs(means[-1]) - 2 * errors[-1]), 0.0) / 2

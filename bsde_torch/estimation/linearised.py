@@ -17,7 +17,7 @@ from bsde_torch.core.calculus import dot, finite, joined, slopes, value_and_grad
 from bsde_torch.core.random import Stream
 from bsde_torch.expectations import MarkSample, Step, expected
 from bsde_torch.expectations.fields import Field, Terminal
-from bsde_torch.expectations.hermite import EVEN, chaos_terms
+from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
 from bsde_torch.problem.passage import Link
@@ -28,12 +28,12 @@ _MARKS = 6  # to a state, for a step with one jump
 
 
 class Position(NamedTuple):
-    """States with the fit's Y and Z there, and its coefficients for the chaos terms."""
+    """States with the fit's Y and Z there, and its coefficients for the Hermite terms."""
 
     x: Tensor
     y: Tensor
     z: Tensor
-    chaos: Tensor
+    hermite: Tensor
     #: The chance that the equation did not end in the step that led here; 0 once it has ended.
     alive: Tensor
 
@@ -89,7 +89,7 @@ class Unfitted:
         if k + 1 == self.steps:
             residual = residual + growth * self.equation.terminal(x_next)
         return here._replace(x=x_next), Terms(
-            residual, growth, here.z, here.y, here.y[:, None], here.chaos
+            residual, growth, here.z, here.y, here.y[:, None], here.hermite
         )
 
 
@@ -208,11 +208,11 @@ class Linearised(Unfitted):
         still, by_y, by_z = slopes(rule, y, z)
         target, by_y_next = value_and_gradient(lambda y: rule(y, z), y_next)
         through_z = dot(by_z, dw) / step.h
-        length, terms = chaos_terms(z, dw, step.h)
+        length, terms = hermite_terms(z, dw, step.h)
         hedge, bend = length * terms[:, EVEN], torch.zeros_like(y)
-        if here.chaos.shape[1]:
+        if here.hermite.shape[1]:
             # The first polynomial is already in z.
-            bend = dot(here.chaos[:, :EVEN], terms[:, :EVEN]) + here.chaos[:, -1] * terms[:, -1]
+            bend = dot(here.hermite[:, :EVEN], terms[:, :EVEN]) + here.hermite[:, -1] * terms[:, -1]
         unhedged = (y_next - y) - hedge - bend + (still - y)
         residual = (target - y) - by_y * (hedge + bend) + through_z * unhedged
         controls = torch.column_stack([bend, terms * length[:, None], terms])

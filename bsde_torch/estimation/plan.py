@@ -93,7 +93,7 @@ class Plan:
     @property
     def discontinuous(self) -> list[str]:
         """The coefficients whose discontinuities in x break the expansion in 1/N."""
-        return [name for name in self.method.equation.traits.jumping if name != "terminal"]
+        return [name for name in self.method.equation.traits.discontinuous if name != "terminal"]
 
     @property
     def expansion(self) -> Expansion:
@@ -163,7 +163,7 @@ class Plan:
     def steered(self, peak: float) -> "Plan | None":
         """With the paths run under the drift σ ∂f/∂z; None if they are, or cannot be."""
         method, equation = self.method, self.method.equation
-        if equation.feeds_back or equation.jumps or equation.traits.terminal_jumps:
+        if equation.feeds_back or equation.jumps or equation.traits.terminal_is_discontinuous:
             return None
         if method.importance or not peak:
             return None

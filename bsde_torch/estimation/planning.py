@@ -54,7 +54,7 @@ class Planner:
         chain, stream = _pilot(plan), Stream(equation.x0, "size")
         sizes = payoffs(chain, _PILOT_PATHS, lambda k: chain.noise(k, stream, _PILOT_PATHS))
         wanted = self.tolerance(float(finite(sizes).mean()))
-        if plan.time.doubt > 2 * _TIME_SHARE * wanted > 0:
+        if plan.time.bias > 2 * _TIME_SHARE * wanted > 0:
             plan = self._on_grid(self.request, resolving_grid(equation, _TIME_SHARE * wanted))
             chain = _pilot(plan)
         driver, steps = look_at_driver(chain), chain.grid.steps
@@ -167,7 +167,7 @@ def _pilot(plan: Plan) -> Chain:
 def _first_steps(method: Method, easy: bool) -> int:
     """The fewest steps of the coarsest level: on coarser ones the error shows no order yet."""
     equation = method.equation
-    if set(equation.traits.jumping) - {"terminal"}:
+    if set(equation.traits.discontinuous) - {"terminal"}:
         return 8
     if equation.events.continuous:
         return 6  # which gives 8, unless the grid has dates of its own

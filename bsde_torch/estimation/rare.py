@@ -68,14 +68,14 @@ def find_importance(
             [starts, level * _STRETCH * stream.uniform(count, 1, 1) ** 0.5, level * 2 * _STRETCH]
         )
     sizes = size(starts)
-    suspect = rare or chain.equation.traits.terminal_jumps
+    suspect = rare or chain.equation.traits.terminal_is_discontinuous
     if not sizes.max() > (0 if suspect else _TOWERING * usual.mean()):
         return None, False
     climbers, climbs = _THOROUGH if suspect else _ROUGH
     found = sizes.nonzero()[:, 0]
     found = found[stream.permutation(len(found))].repeat(-(-64 // len(found)))[:climbers]
     points = climbed(starts[found], size, roots, stream, climbs)
-    peaks, heights = distinct(points, size, chain.equation.traits.terminal_jumps)
+    peaks, heights = distinct(points, size, chain.equation.traits.terminal_is_discontinuous)
     radii = peaks.flatten(1).norm(dim=1)
     if rare and steps < _FINE_STEPS and REACH < radii.min() < 3 * REACH:
         # Few Euler steps may put out of reach what the true process does reach.

@@ -77,7 +77,7 @@ class Request:
         equation, step = self.equation, self.gaussian_step
         if not self.ridges or lacking_for_formulas(equation, Averaged(), step, self.family):
             return False
-        if equation.traits.terminal_jumps and equation.feeds_back:
+        if equation.traits.terminal_is_discontinuous and equation.feeds_back:
             return False  # X would follow the gradient of Φ, which misses its discontinuity
         return policy.suits_formulas(equation, step.logs)
 
@@ -85,7 +85,7 @@ class Request:
     def is_rough(self) -> bool:
         """Whether Y may have kinks or discontinuities at some dates, where Gauss's rule fails."""
         equation = self.equation
-        return equation.has_dear_steps or equation.traits.jumping == ("terminal",)
+        return equation.has_dear_steps or equation.traits.discontinuous == ("terminal",)
 
 
 def _grid(request: Request) -> Method:
@@ -129,7 +129,7 @@ def _has_own_step_to_exercise_dates(request: Request) -> bool:
 def _suits_quadrature(request: Request) -> bool:
     equation = request.equation
     # At a discontinuity it takes hundreds of nodes an axis.
-    most = 1 if equation.traits.jumping else policy.MOST_QUADRATURE_AXES
+    most = 1 if equation.traits.discontinuous else policy.MOST_QUADRATURE_AXES
     return equation.dim <= LOW_DIM and request.axes <= most
 
 

@@ -20,7 +20,7 @@ from bsde_torch.estimation.time_zero import before_time_zero, z0_of
 from bsde_torch.schemes.divergence import NO_SOLUTION
 from bsde_torch.solver.solution import Solution, functions_of
 
-_FEWEST_PATHS, _FEWEST_CARRIERS = 512, 200
+_FEWEST_PATHS, _LEAST_EFFECTIVE_SIZE = 512, 200
 _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
@@ -117,7 +117,7 @@ class Sampler:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
             unseen = abs(self._correction.y0(self._finest)[0] - self._levels[-1].y0)
         below, above = self._gaps
-        hidden, unseen = self._hidden + self._plan.time.doubt, unseen + (below + above) / 2
+        hidden, unseen = self._hidden + self._plan.time.bias, unseen + (below + above) / 2
         found = found._replace(
             y0=found.y0 + (above - below) / 2,
             extrapolation=Part(*(size + hidden for size in found.extrapolation)),
@@ -157,17 +157,17 @@ class Sampler:
         rests = [0.0] + [remainder.value()[0] for remainder in self._remainders]
         if not self._correction.is_finite() or not np.isfinite(rests).all():
             return Flaw(f"the residuals of the fits with N={self.ladder} are not finite")
-        carriers = self._correction.carriers()
-        if carriers.weight < _FEWEST_CARRIERS:
+        sizes = self._correction.effective_sizes()
+        if sizes.weight < _LEAST_EFFECTIVE_SIZE:
             return Flaw(
-                f"the driver depends so strongly on z that only {carriers.weight:.0f} of "
+                f"the driver depends so strongly on z that only {sizes.weight:.0f} of "
                 f"{self.paths:,} paths carry the weight",
-                more_paths_may_help=carriers.weight > self.paths / 1000,
+                more_paths_may_help=sizes.weight > self.paths / 1000,
                 blames_weights=True,
             )
-        if carriers.terminal < _FEWEST_CARRIERS:
+        if sizes.terminal < _LEAST_EFFECTIVE_SIZE:
             return Flaw(
-                f"the mean of Φ rests on a rare event: {carriers.terminal:.0f} of {self.paths:,} "
+                f"the mean of Φ rests on a rare event: {sizes.terminal:.0f} of {self.paths:,} "
                 "paths carry it",
                 more_paths_may_help=True,
             )

@@ -156,8 +156,8 @@ class Search:
         reason = f"{why}: {best.reason or self.reason}."
         if nan := source_of_nan(getattr(self, "plan", self).method.equation.model):
             reason += f" {nan}."
-        if jumping := self.method.equation.traits.jumping:
-            subject = " and ".join(jumping) + (" is" if len(jumping) == 1 else " are")
+        if discontinuous := self.method.equation.traits.discontinuous:
+            subject = " and ".join(discontinuous) + (" is" if len(discontinuous) == 1 else " are")
             reason += f" The model's {subject} discontinuous in x, which slows convergence."
         if self.atol == 0 and best.low <= 0 <= best.high and math.isfinite(best.half_width):
             reason += " The interval contains 0, which rtol alone cannot meet; set atol."
@@ -280,12 +280,12 @@ class Search:
         # A tolerance that may still grow with |Y_0| must not send the search to finer fits.
         reach = tolerance + self.rtol * found.half_width
         # No level removes what the grid leaves unresolved in time, so that asks for none.
-        bias = found.extrapolation.floor - plan.time.doubt
+        bias = found.extrapolation.floor - plan.time.bias
         if bias + found.fit.floor > _FLOOR_SHARE * reach:
             if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
                 self.plan = plan.with_smaller_fit()
             return (found.fit.floor >= bias and self._better_fits()) or self._finer_levels()
-        if plan.time.doubt > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.doubt:
+        if plan.time.bias > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.bias:
             return False
         if sampler.cheaper_to_refine(found, reach):
             return self._finer_levels()
@@ -340,7 +340,7 @@ class Search:
     ) -> Estimate:
         parts = {name: float(getattr(found, name).total) for name in PARTS}
         cause = PARTS[max(parts, key=lambda name: parts[name])]
-        if self.plan.time.doubt > found.half_width / 3:
+        if self.plan.time.bias > found.half_width / 3:
             cause = f"what no grid resolves in time, above all {self.plan.time.where}"
         reason = f"the half-width is {found.half_width:.2g}, mostly from {cause}"
         equation = self.method.equation

@@ -41,7 +41,7 @@ class Terminal(Field):
 
     @property
     def continuous(self) -> bool:
-        return not self.equation.traits.terminal_jumps
+        return not self.equation.traits.terminal_is_discontinuous
 
     @property
     def stand_in(self) -> Field:

@@ -26,7 +26,7 @@ def _mix(h: float, noise_dim: int, device: torch.device, dtype: torch.dtype) -> 
     return torch.tensor(scaled, device=device, dtype=dtype)
 
 
-def chaos_terms(z: Tensor, dw: Tensor, h: float) -> tuple[Tensor, Tensor]:
+def hermite_terms(z: Tensor, dw: Tensor, h: float) -> tuple[Tensor, Tensor]:
     """|z|√h, and EVEN + ODD columns with mean zero and variance about 1.
 
     The even ones stand for the Hessian along z, on its diagonal in proportion to z, and in

@@ -26,7 +26,7 @@ class Resolved(NamedTuple):
     """The coarsest grid, what it may cost Y_0 for all its refining, and where in time."""
 
     grid: TimeGrid
-    doubt: float = 0.0
+    bias: float = 0.0
     where: str = ""
     #: Whether steps read the coefficients at times that stand in for their own.
     rearranged: bool = False
@@ -176,11 +176,11 @@ class _Rearrangement:
 
         while True:
             first, last = max(stretches, key=urgency)
-            (long, worst), doubt = urgency((first, last)), _doubt(list(stretches.values()))
+            (long, worst), bias = urgency((first, last)), _bias(list(stretches.values()))
             crowded = sum(len(s.clocks) for s in stretches.values()) >= _MOST_STAND_INS + len(
                 breaks
             )
-            if not long and (doubt <= goal or crowded or not worst):
+            if not long and (bias <= goal or crowded or not worst):
                 break
             del stretches[first, last]
             for half in itertools.pairwise([first, self._cut(first, last), last]):
@@ -192,10 +192,10 @@ class _Rearrangement:
             dates[np.abs(dates - times[np.searchsorted(times, t)]).argmin()] = t
         grid = TimeGrid.through([*dates.tolist(), float(times[-1])])
         grid = TimeGrid(grid.dates, grid.widths, tuple((t, t) for t in clocks.tolist()))
-        return Resolved(grid, doubt * self.timeline.scale, _near(times[first], times[last]), True)
+        return Resolved(grid, bias * self.timeline.scale, _near(times[first], times[last]), True)
 
 
-def _doubt(stretches: list[_Stretch]) -> float:
+def _bias(stretches: list[_Stretch]) -> float:
     moments, area = (
         np.sum([s.moments for s in stretches], 0),
         np.sum([s.area for s in stretches], 0),

@@ -21,8 +21,9 @@ from bsde_torch.problem.steered import driver_pull
 
 _KEPT_NUMBERS = 2**26
 _UNSTEERED = 4  # one path in this many
-# Jumps to a path at the start, and at least as many later: every date needs the states after one.
-_EXTRA_JUMPS = 0.7
+# Every date needs states after a jump. So paths start with one at most, of a Poisson number with
+# the first mean, and make at least the second on their way.
+_FIRST_JUMPS, _EXTRA_JUMPS = 0.7, 0.2
 _SPREAD_STEPS, _WIDER_NOISE = 4, 1.5
 
 
@@ -117,7 +118,8 @@ class TrainingPaths:
             )
             x = torch.where(chosen[:, None], equation.events.at(0.0, x).x, x)
         if self._extra_jumps:
-            jumps = equation.jumps.drawn(x[:, :0], _EXTRA_JUMPS, Stream(x, *self.keys, "jumps"))
+            jumps = equation.jumps.drawn(x[:, :0], _FIRST_JUMPS, Stream(x, *self.keys, "jumps"))
+            jumps = equation.jumps.first_of(jumps)
             moved = equation.jumps.applied(equation.time(self.chain.grid.clock(0)), x, jumps)
             x = self._confined(0, equation.events.behind_walls(0.0, moved), x)
         if self._widened:

@@ -51,7 +51,7 @@ class Traits:
     separable: bool = False  # σ is diagonal and σ_ii depends on x_i alone
     nonnegative: bool = False  # nothing that is paid is negative, so neither is waiting's worth
     #: The methods that are discontinuous in x.
-    jumping: tuple[str, ...] = ()
+    discontinuous: tuple[str, ...] = ()
     needs_double: bool = False  # float32 would round the noise away, or the model has doubles
     #: The methods whose float32 tensors are converted at every call in float64.
     converted: tuple[str, ...] = ()
@@ -61,8 +61,8 @@ class Traits:
     fingerprint: Fingerprint = field(default_factory=dict)
 
     @property
-    def terminal_jumps(self) -> bool:
-        return "terminal" in self.jumping
+    def terminal_is_discontinuous(self) -> bool:
+        return "terminal" in self.discontinuous
 
 
 class Equation:
@@ -230,7 +230,7 @@ class Equation:
 
     def discontinuities(self, t: float, logs: bool) -> Surface | None:
         """Of Y just before t, in x or in log |x|, as far as they are due to Φ or to t's events."""
-        own = self.events.lists(t) or (t >= self.horizon and self.traits.terminal_jumps)
+        own = self.events.lists(t) or (t >= self.horizon and self.traits.terminal_is_discontinuous)
         return self._surface(t, logs) if own or self._is_always_discontinuous else None
 
     @cached_property

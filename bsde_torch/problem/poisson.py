@@ -64,6 +64,10 @@ class NoJumps:
         """ΔW, and any compensated count of jumps."""
         return noise[:, :noise_dim]
 
+    def first_of(self, jumps: Tensor) -> Tensor:
+        """Each path's first jump alone."""
+        return jumps
+
     def applied(self, t: Tensor, x: Tensor, jumps: Tensor) -> Tensor:
         """The states after the jumps, which are the columns of the noise beyond the Gaussian."""
         return x
@@ -166,6 +170,9 @@ class Poisson(NoJumps):
         given = self.marks.as_given(marks.expand(*marks.shape[:-2], len(x), -1).flatten(0, -2))
         change = conform(self._model.jump(t, starts, given), x, starts.shape)
         return (starts + change).view(*marks.shape[:-2], *x.shape)
+
+    def first_of(self, jumps: Tensor) -> Tensor:
+        return jumps[:, : 1 + self.marks.size]
 
     def applied(self, t: Tensor, x: Tensor, jumps: Tensor) -> Tensor:
         for slot in self._slots(jumps).unbind(1):

@@ -44,7 +44,7 @@ def targets(equation: Equation, axes: int, may_use_formulas: bool, interpolates:
     """For `solve` and the studies. In low dimension, quadrature gives the most digits."""
     if equation.events or (equation.jumps and equation.dim == 1):
         return "cloud"
-    smooth = may_use_formulas and not equation.traits.jumping
+    smooth = may_use_formulas and not equation.traits.discontinuous
     if smooth and (equation.dim > LOW_DIM or equation.jumps) and suits_formulas(equation):
         return "formula"
     return "quadrature" if axes <= MOST_QUADRATURE_AXES or interpolates else "antithetic"

@@ -175,7 +175,7 @@ def _probe(model: FBSDE) -> Traits:
         constant=described and steady and {"drift", "diffusion"}.isdisjoint(timeline.varying),
         proportional=described and _is_proportional(equation, paths),
         separable=traits.diagonal and bool((mixed == sigma)[~odd].all()),
-        jumping=_jumping(equation, paths, calls["driver"][2:4], timed),
+        discontinuous=_discontinuous(equation, paths, calls["driver"][2:4], timed),
         needs_double=_needs_double(equation, ends, y, z),
         converted=tuple(converted),
         fingerprint=fingerprint(equation, torch.cat(paths.states)),
@@ -329,7 +329,7 @@ def _edits(model: FBSDE, name: str, args: tuple[Any, ...]) -> bool:
     return not all(torch.equal(a, b) for a, b in zip(args, copies, strict=True) if a is not b)
 
 
-def _jumping(
+def _discontinuous(
     equation: Equation, paths: _Paths, y_and_z: tuple[Tensor, ...], timed: frozenset[str]
 ) -> tuple[str, ...]:
     """The methods that are discontinuous in x."""

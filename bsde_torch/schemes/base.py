@@ -84,7 +84,7 @@ class Method:
     @property
     def shares_marks(self) -> bool:
         """Whether a date's states all take the same marks, which keeps smooth targets smooth."""
-        return self.regressor.interpolates or self.expectation.is_noise_free(self.equation.dim)
+        return self.regressor.interpolates or self.equation.dim == 1
 
     def marks(self, stream: Stream) -> MarkSample:
         """For the targets of a fit under jumps."""
@@ -96,7 +96,7 @@ class Method:
         if self.expectation.on_gradients:
             return Ridge(logs=isinstance(self.forward, LogEuler))
         equation, regressor = self.equation, self.regressor
-        guide = None if equation.traits.terminal_jumps else equation.terminal
+        guide = None if equation.traits.terminal_is_discontinuous else equation.terminal
         if equation.dim > 1 and (features := equation.events.features(equation.x0[None])):
             return self.scheme.representation(regressor.for_terms(equation.dim, guide, *features))
         return self.scheme.representation(regressor.for_problem(equation.dim, guide))

@@ -29,6 +29,6 @@ class DeepSplitting(RegressionScheme):
 
 
 def require_smooth_terminal(scheme: str, method: Method) -> None:
-    if method.equation.traits.terminal_jumps:
+    if method.equation.traits.terminal_is_discontinuous:
         raise Mismatch(f"{scheme} differentiates Φ, and this Φ jumps; use another scheme.")
     require_terminal_gradient(method.equation)

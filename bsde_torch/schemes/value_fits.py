@@ -11,7 +11,7 @@ from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.expectations import Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
-from bsde_torch.expectations.hermite import EVEN, chaos_terms
+from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
 from bsde_torch.forward.dates import Place
 from bsde_torch.regressors.base import Data, FitsCoefficients, State, fit_on_team
@@ -51,7 +51,7 @@ class ValueFits:
         self.regressor = self.method.evaluator()
         self.fits_z = self.method.scheme.fits_z(self.method)
         paired = self.method.expectation.paired and not self.equation.has_dear_steps
-        self.fits_chaos = (
+        self.fits_hermite = (
             paired and isinstance(self.regressor, FitsCoefficients) and not self.fits_z
         )
         self.guard, self.monitor = DivergenceGuard(level), level.monitor()
@@ -117,35 +117,37 @@ class ValueFits:
                 if self.fits_z
                 else y[:, None]
             )
-            if not self.fits_chaos:
+            if not self.fits_hermite:
                 return [columns.detach()]
             return [columns.detach(), step.dw[0], (step.y_next[0] - step.y_next[1]) / 2]
 
         y, *pairs = joined(side_by_side(piece, range(len(parts)), x))
         return y, _Pairs(*pairs) if pairs else None
 
-    def chaos(
+    def hermite(
         self, k: int, function: Field, x: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """A function's values, |Z|√h, and the chaos terms along that Z."""
+        """A function's values, |Z|√h, and the Hermite terms along that Z."""
 
         def piece(first: int) -> tuple[Tensor, Tensor, Tensor]:
             rows = slice(first, first + self.equation.chunk)
             y, gradient = function.value_and_gradient(x[rows])
             z = self.equation.z_from_gradient(self.level.grid.clock(k), x[rows], gradient, y)
-            return y, *chaos_terms(z, noise[rows], self.level.grid.widths[k])
+            return y, *hermite_terms(z, noise[rows], self.level.grid.widths[k])
 
         parts = side_by_side(piece, range(0, len(x), self.equation.chunk), x)
         y, lengths, terms = joined(parts)
         return y, lengths, terms
 
-    def fit_with_chaos(self, k: int, data: Data, pairs: "_Pairs", previous: State | None) -> State:
-        """Fit Y with the noise of the pairs explained away, then the chaos terms' coefficients."""
+    def fit_with_hermite(
+        self, k: int, data: Data, pairs: "_Pairs", previous: State | None
+    ) -> State:
+        """Fit Y with the pairs' noise explained away, and then the Hermite coefficients."""
         assert isinstance(self.regressor, FitsCoefficients)
         noise, odd = pairs.noise[-len(data.x) :], pairs.odd[-len(data.x) :]
-        controls = self.chaos(k, self.following, data.x, noise)[2][:, :EVEN]
+        controls = self.hermite(k, self.following, data.x, noise)[2][:, :EVEN]
         state = self.regressor.fit(replace(data, controls=controls), previous)
-        y, lengths, terms = self.chaos(k, Fitted(self.regressor, state), data.x, noise)
+        y, lengths, terms = self.hermite(k, Fitted(self.regressor, state), data.x, noise)
         hedge = lengths * terms[:, EVEN]
         problems = [(terms[:, :EVEN], data.y[:, 0] - y), (terms[:, EVEN:], odd - hedge)]
         return self.regressor.with_coefficients(state, data.x, problems, self.team)
@@ -158,7 +160,7 @@ class ValueFits:
         finest = None
         if (
             self.equation.dim == 1
-            and self.equation.traits.terminal_jumps
+            and self.equation.traits.terminal_is_discontinuous
             and not self.level.grid.is_even
             and not self.equation.events
         ):
@@ -196,7 +198,7 @@ class ValueFits:
             if pairs is None:
                 state = fit_on_team(self.regressor, data, previous)
             else:
-                state = self.fit_with_chaos(k, data, pairs, previous)
+                state = self.fit_with_hermite(k, data, pairs, previous)
         except torch.linalg.LinAlgError:
             self.guard.fail(k, "its least-squares problem broke down")
         fitted = Fitted(self.regressor, state)

@@ -102,14 +102,14 @@ class DiscreteFunctions:
             z = torch.cat([step.z for step in self.steps_from(Place(k, 0.0), x, 0)])
             return self.function(k).value(x), z, x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
-        z, chaos = (
+        z, hermite = (
             self._z_of_gradient(k, x, outputs[:, 0], gradient),
             outputs[:, 1:],
         )
         return (
             outputs[:, 0],
-            rescaled(z, chaos, self.grid.widths[k]) if chaos.shape[1] else z,
-            chaos,
+            rescaled(z, hermite, self.grid.widths[k]) if hermite.shape[1] else z,
+            hermite,
         )
 
     def _z_of_gradient(self, k: int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ def test_ddp_in_low_dimension(tmp_path):
     assert results["runs"][0]["y0"] == pytest.approx(
         DISCRETE["ou", "explicit", "euler"][4][0], 1e-6
     )
-    assert done.stdout.count("Orders in 1/N") == len(list(tmp_path.rglob("events.*"))) == 1
+    assert done.stdout.count("the discrete solutions") == len(list(tmp_path.rglob("events.*"))) == 1
 
 
 @pytest.mark.slow

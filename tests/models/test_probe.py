@@ -93,15 +93,15 @@ def test_a_square_root_at_zero_is_no_discontinuity(xi):
             root = x[:, 1].clamp(min=0).sqrt()
             return torch.stack([x[:, 0] * root, xi * root + step * (x[:, 1] > 0.05)], 1)
 
-        return prepare(toy([1.0, 0.04], diffusion=diffusion)).traits.jumping
+        return prepare(toy([1.0, 0.04], diffusion=diffusion)).traits.discontinuous
 
     assert jumping(0.0) == () and jumping(0.01) == ("diffusion",)
 
 
 def test_traits():
     assert prepare(models.OU()).traits.additive and not prepare(models.OU()).traits.constant
-    assert prepare(models.Digital()).traits.terminal_jumps
-    assert not prepare(models.TwoRates(dim=5)).traits.terminal_jumps
+    assert prepare(models.Digital()).traits.terminal_is_discontinuous
+    assert not prepare(models.TwoRates(dim=5)).traits.terminal_is_discontinuous
     assert prepare(models.HJB(dim=5)).x0.dtype == torch.float32
     assert prepare(toy([1e6] * 5)).x0.dtype == torch.float64
 

@@ -49,7 +49,7 @@ class PathSource:
     @cached_property
     def smooth_terminal(self) -> bool:
         """Whether autograd's ∇Φ is all of its change."""
-        jumps = self.equation.traits.terminal_jumps
+        jumps = self.equation.traits.terminal_is_discontinuous
         return not jumps and passes(require_terminal_gradient, self.equation)
 
     def block(self, streams: Streams, count: int, spread_out: bool = True) -> "Block":
