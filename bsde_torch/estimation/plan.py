@@ -133,7 +133,10 @@ class Plan:
         typical = sorted(grid.widths)[grid.steps // 4]
         nodes = _NODES_TO_A_STEP * (method.effort.size * grid.horizon / typical) ** 0.5
         least = _FEWEST_NODES * 2 * method.effort.size**0.5
-        return replace(method, regressor=Grid(int(min(max(nodes, least), _MOST_NODES))))
+        # Jumps spread the states over a range that is many times that of the diffusion.
+        jumps, lognormal = bool(method.equation.jumps), method.equation.traits.proportional
+        count = int(min(max(nodes, least) * (1 + jumps), _MOST_NODES))
+        return replace(method, regressor=Grid._of_lognormal(count, lognormal and jumps))
 
     def unfitted(self, steps: int) -> Unfitted:
         return Unfitted(self.sampled, steps)

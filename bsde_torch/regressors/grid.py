@@ -46,12 +46,20 @@ class Grid(Regressor):
     """
 
     interpolates = True
+    #: Whether to space the nodes by the logarithm of states that are all positive.
+    _geometric = False
 
     def __init__(self, nodes: int | None = None) -> None:
         super().__init__()
         self.nodes = nodes
         if nodes is not None:
             whole_number("regressor.nodes", nodes, 2 * _STENCIL, 100_000)
+
+    @classmethod
+    def _of_lognormal(cls, nodes: int, lognormal: bool) -> "Grid":
+        grid = cls(nodes)
+        grid._geometric = lognormal
+        return grid
 
     def nodes_in(self, dim: int) -> int:
         return self.nodes or (600 if dim == 1 else 64)
@@ -64,6 +72,8 @@ class Grid(Regressor):
 
     def design(self, states: Tensor) -> Tensor:
         """Nodes over the range of the states, closer together where the states are dense."""
+        if self._geometric and (states > 0).all():
+            return Grid(self.nodes).design(states.log()).exp()
         count, axes = self.nodes_in(states.shape[1]), []
         for column, scale in zip(states.T, spread(states), strict=True):
             low, quarter, centre, three_quarters, high = (
