@@ -25,6 +25,7 @@ _FEW = 0.02  # a mean rests on few paths if this share of them carries it
 _TOWERING = 300.0  # a stretched payoff this many times the usual is followed up
 # Climbers and their steps. Rough modes will do where plain paths find most of a continuous payoff.
 _THOROUGH, _ROUGH = (768, 600), (128, 7)
+_SEEN = 3  # paths
 _NEAR = 2.0  # standard deviations, which plain paths reach
 _PLAIN_CHANCE = 0.3
 _MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths
@@ -71,7 +72,9 @@ def find_importance(
     suspect = rare or chain.equation.traits.terminal_is_discontinuous
     if not sizes.max() > (0 if suspect else _TOWERING * usual.mean()):
         return None, False
-    climbers, climbs = _THOROUGH if suspect else _ROUGH
+    # A step with events is dear, so rough modes must do once plain paths find the payoff at all.
+    seen = chain.equation.events and effective_size(usual) > _SEEN
+    climbers, climbs = _THOROUGH if suspect and not seen else _ROUGH
     found = sizes.nonzero()[:, 0]
     found = found[stream.permutation(len(found))].repeat(-(-64 // len(found)))[:climbers]
     points = climbed(starts[found], size, roots, stream, climbs)
