@@ -33,6 +33,7 @@ _PILOT_STEPS, _PILOT_PATHS, _TRIAL_PATHS = 4, 256, 2048
 # From so many steps two levels come first, since all four cost five times as much. A step that
 # samples events in several dimensions is dearer.
 _MANY_STEPS, _MANY_DEAR_STEPS = 16, 6
+_DEAR_PILOT_STEPS = 13  # with events; a prime, so as not to fall in step with a cycle in time
 _SHORT_STEP = 1 / 64  # of the horizon
 _MOST_PULL = 1.5  # ∫|∂f/∂z|² dt; without a change of drift, a share exp(−that) of the paths counts
 # Of a path, against one along a fit. A step with the true tails needs no fine levels either.
@@ -181,7 +182,10 @@ def _suits(step: ForwardStep, time: Resolved) -> bool:
 
 def _with_importance(method: Method, steps: int, tolerance: float) -> tuple[Method, bool]:
     """With any importance sampling that it needs, and whether Y_0 rests on rare paths alone."""
-    found, rare = find_importance(method.chain, steps, tolerance)
+    equation, pilot = method.equation, method
+    if equation.events and steps > 2 * (few := max(_DEAR_PILOT_STEPS, len(equation.breaks) + 1)):
+        pilot, steps = replace(method, base=None), few
+    found, rare = find_importance(pilot.chain, steps, tolerance)
     if not found:
         return method, False
     # Where it matters much, payoffs span more orders of magnitude than float32 does.
