@@ -63,7 +63,7 @@ class Sampler:
         fitted = [one for one in levels if isinstance(one, Linearised)]
         self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
         #: A bound on the bias that no comparison of levels shows.
-        self._hidden = finest.equation.traits.timeline.location_error + sum(
+        self._hidden = sum(
             abs(weight) * rounding_of_exits(one.functions)
             for weight, one in zip(self._expansion.limit, fitted, strict=False)
             if weight
@@ -116,8 +116,12 @@ class Sampler:
         if self._plan.rare and self._remainders:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
             unseen = abs(self._correction.y0(self._finest)[0] - self._levels[-1].y0)
-        below, above = self._gaps
-        hidden, unseen = self._hidden + self._plan.time.bias, unseen + (below + above) / 2
+        timeline, (below, above) = self._plan.method.equation.traits.timeline, self._gaps
+        misplaced = timeline.location_error * (abs(found.y0) if self._plan.rare else timeline.scale)
+        hidden, unseen = (
+            self._hidden + self._plan.time.bias + misplaced,
+            unseen + (below + above) / 2,
+        )
         found = found._replace(
             y0=found.y0 + (above - below) / 2,
             extrapolation=Part(*(size + hidden for size in found.extrapolation)),

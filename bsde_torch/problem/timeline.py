@@ -51,9 +51,9 @@ class Timeline:
 
     @property
     def location_error(self) -> float:
-        """What it may cost Y that the jumps are located only so well."""
+        """What it may cost Y, as a share of its size, that jumps are located only so well."""
         size = float(np.ptp(self.values, axis=0).sum()) if self.jumps else 0.0
-        return len(self.jumps) * size * self.scale / (_TIMES * _ZOOM**_ZOOMS)
+        return len(self.jumps) * size / (_TIMES * _ZOOM**_ZOOMS)
 
     def is_steady(self, dates: Sequence[float]) -> bool:
         """Whether nothing changes in time but at these dates."""
