@@ -29,6 +29,8 @@ _LIGHT_TRAINING, _FEW_STATES = 0.25, 2048
 _MOST_RIDGE_EFFORT = 3.0  # a step of their training costs its square
 #: A relative miss of the gradient at which ridge fits may give way to another route.
 POOR_RIDGES = 0.15
+# A value eight standard deviations out changes 64 times as fast as its variance, relatively.
+_RARE_ELASTICITY = 100.0
 _STRONGEST = 3.0  # times the typical ∂f/∂z, at which the change of drift is cut off
 _LEAST_STEERED_STEPS = 4
 # Steps of the coarsest level, for two or three levels to be the last word. Events make steps dear.
@@ -62,6 +64,14 @@ class Plan:
     def is_first_look(self) -> bool:
         """Whether the levels are so few and coarse that they may agree by chance."""
         return self.depth == 2 and (self.coarsest < _LEAST_PAIR or bool(self.discontinuous))
+
+    def time_bias(self, y0: float) -> float:
+        """A bound on what the grid leaves unresolved in time, which no finer level removes."""
+        timeline = self.method.equation.traits.timeline
+        bias = self.time.bias + timeline.location_error * timeline.scale
+        if not (self.rare and timeline.scale):
+            return bias
+        return bias * min(1.0, _RARE_ELASTICITY * abs(y0) / timeline.scale)
 
     def with_finer_levels(self, far_off: bool = False) -> "Plan":
         """`far_off` if the bias is such that three levels would not do."""

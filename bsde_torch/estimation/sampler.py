@@ -116,12 +116,8 @@ class Sampler:
         if self._plan.rare and self._remainders:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
             unseen = abs(self._correction.y0(self._finest)[0] - self._levels[-1].y0)
-        timeline, (below, above) = self._plan.method.equation.traits.timeline, self._gaps
-        misplaced = timeline.location_error * (abs(found.y0) if self._plan.rare else timeline.scale)
-        hidden, unseen = (
-            self._hidden + self._plan.time.bias + misplaced,
-            unseen + (below + above) / 2,
-        )
+        (below, above), hidden = self._gaps, self._hidden + self._plan.time_bias(found.y0)
+        unseen += (below + above) / 2
         found = found._replace(
             y0=found.y0 + (above - below) / 2,
             extrapolation=Part(*(size + hidden for size in found.extrapolation)),

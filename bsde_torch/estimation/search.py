@@ -279,13 +279,13 @@ class Search:
             return False
         # A tolerance that may still grow with |Y_0| must not send the search to finer fits.
         reach = tolerance + self.rtol * found.half_width
-        # No level removes what the grid leaves unresolved in time, so that asks for none.
-        bias = found.extrapolation.floor - plan.time.bias
+        in_time = plan.time_bias(found.y0)
+        bias = found.extrapolation.floor - in_time
         if bias + found.fit.floor > _FLOOR_SHARE * reach:
             if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
                 self.plan = plan.with_smaller_fit()
             return (found.fit.floor >= bias and self._better_fits()) or self._finer_levels()
-        if plan.time.bias > _FLOOR_SHARE * reach and found.half_width < 2 * plan.time.bias:
+        if in_time > _FLOOR_SHARE * reach and found.half_width < 2 * in_time:
             return False
         if sampler.cheaper_to_refine(found, reach):
             return self._finer_levels()
@@ -340,7 +340,7 @@ class Search:
     ) -> Estimate:
         parts = {name: float(getattr(found, name).total) for name in PARTS}
         cause = PARTS[max(parts, key=lambda name: parts[name])]
-        if self.plan.time.bias > found.half_width / 3:
+        if self.plan.time_bias(found.y0) > found.half_width / 3:
             cause = f"what no grid resolves in time, above all {self.plan.time.where}"
         reason = f"the half-width is {found.half_width:.2g}, mostly from {cause}"
         equation = self.method.equation
