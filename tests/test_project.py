@@ -43,7 +43,6 @@ def run_examples(page):
     return names
 
 
-@pytest.mark.slow
 def test_the_readme_examples_run():
     names = run_examples("README.md")
     assert_honest(names["result"], 0.5, 1e-4)

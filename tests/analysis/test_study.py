@@ -16,14 +16,20 @@ def verdicts(found):
     return {name: rate["verdict"] for name, rate in found["rates"].items()}
 
 
-@pytest.mark.parametrize(("name", "model"), [("gbm", models.GBM()), ("kepler", models.Kepler())])
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [("gbm", models.GBM()), pytest.param("kepler", models.Kepler(), marks=pytest.mark.slow)],
+)
 def test_errors_along_paths(name, model):
     (run,), _ = studied(model, [8], eval_paths=None)
     for error, value in PATH_ERRORS[name, 8].items():
         assert run["errors"][error] == pytest.approx(value, rel=0.1)
 
 
-@pytest.mark.parametrize(("forward", "x_strong"), [(Milstein(), "agrees"), (Exact(), "exact")])
+@pytest.mark.parametrize(
+    ("forward", "x_strong"),
+    [(Milstein(), "agrees"), pytest.param(Exact(), "exact", marks=pytest.mark.slow)],
+)
 def test_better_forward_steps_lift_the_strong_errors_but_not_e_p(forward, x_strong):
     _, found = studied(models.GBM(), [16, 32, 64], forward=forward, regressor=Grid())
     assert [found["rates"][name]["theory"] for name in ("y_strong", "z_strong", "e_p")] == [
@@ -90,6 +96,7 @@ def test_z_between_dates_as_printed_and_as_corrected():
     assert found["as_printed"]["z_between_printed"]["verdict"] == "slower"
 
 
+@pytest.mark.slow
 def test_the_error_over_starting_points():
     _, found = studied(models.Kepler(), [8, 16, 32], ["y0"], start=Box(-3, 3), regressor=Grid())
     assert verdicts(found)["u_start"] == "agrees"

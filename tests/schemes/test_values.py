@@ -76,7 +76,8 @@ def test_polynomials():
 
 
 @pytest.mark.parametrize(
-    ("scheme", "tolerance"), [(Implicit, 1e-5), (DBDP1, 2e-3), (Multistep, 2e-3)]
+    ("scheme", "tolerance"),
+    [(Implicit, 1e-5), (DBDP1, 2e-3), pytest.param(Multistep, 2e-3, marks=pytest.mark.slow)],
 )
 def test_three_schemes_share_the_implicit_limit(scheme, tolerance):
     y0 = DISCRETE["kepler", "implicit", "euler"][8][0]
