@@ -137,7 +137,8 @@ def test_it_admits_what_it_cannot_do():
 def test_every_known_value(name):
     model = made("model", name)
     truth = find_truth(model, prepare(model))[1]
-    assert_honest(estimate(model), truth["y0"], slack=truth["uncertainty"])
+    rtol = 5e-3 if name in ("fisher_kpp", "jump_waves") else 1e-3  # at which these take minutes
+    assert_honest(estimate(model, rtol), truth["y0"], rtol, truth["uncertainty"])
 
 
 @pytest.mark.slow
