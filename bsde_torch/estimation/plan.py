@@ -103,7 +103,7 @@ class Plan:
     @property
     def discontinuous(self) -> list[str]:
         """The coefficients whose discontinuities in x break the expansion in 1/N."""
-        return [name for name in self.method.equation.traits.discontinuous if name != "terminal"]
+        return self.method.equation.traits.discontinuous_coefficients
 
     @property
     def expansion(self) -> Expansion:

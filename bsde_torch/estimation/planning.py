@@ -168,7 +168,7 @@ def _pilot(plan: Plan) -> Chain:
 def _first_steps(method: Method, easy: bool) -> int:
     """The fewest steps of the coarsest level: on coarser ones the error shows no order yet."""
     equation = method.equation
-    if set(equation.traits.discontinuous) - {"terminal"}:
+    if equation.traits.discontinuous_coefficients:
         return 8
     if equation.events.continuous:
         return 6  # which gives 8, unless the grid has dates of its own

@@ -13,7 +13,6 @@ from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.importance import Importance
 from bsde_torch.forward.noise import Noise
 from bsde_torch.forward.starts import Start, draw_starts
-from bsde_torch.forward.steps import LogEuler
 from bsde_torch.problem.bridge import CONTINUED
 from bsde_torch.problem.equation import Equation
 from bsde_torch.problem.noise import push
@@ -134,7 +133,7 @@ class TrainingPaths:
 
     def _spread(self, x: Tensor, dw: Tensor) -> Tensor:
         forward = self.chain.forward
-        if isinstance(forward, LogEuler):  # which must keep the signs
+        if forward.logs:  # which must keep the signs
             return forward(self.equation, 0.0, x, 0.0)(dw)
         return x + push(self.equation.diffusion(0.0, x), dw)
 

@@ -64,6 +64,11 @@ class Traits:
     def terminal_is_discontinuous(self) -> bool:
         return "terminal" in self.discontinuous
 
+    @property
+    def discontinuous_coefficients(self) -> list[str]:
+        """Those of b, σ and f."""
+        return [name for name in self.discontinuous if name != "terminal"]
+
 
 class Equation:
     """b, σ, f and Φ of a probed model. Times may be floats."""

@@ -18,7 +18,7 @@ from bsde_torch.forward.dates import TimeGrid, spaced
 from bsde_torch.forward.importance import Importance
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
-from bsde_torch.forward.steps import ForwardStep, LogEuler
+from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem import policy
 from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.regressors.base import Regressor
@@ -94,7 +94,7 @@ class Method:
     def evaluator(self) -> Regressor:
         """The regressor that makes and evaluates this method's fits."""
         if self.expectation.on_gradients:
-            return Ridge(logs=isinstance(self.forward, LogEuler))
+            return Ridge(logs=self.forward.logs)
         equation, regressor = self.equation, self.regressor
         guide = None if equation.traits.terminal_is_discontinuous else equation.terminal
         if equation.dim > 1 and (features := equation.events.features(equation.x0[None])):

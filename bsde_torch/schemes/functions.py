@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from bsde_torch.expectations.fields import Fitted as Fitted
 from bsde_torch.regressors.base import State
 
 

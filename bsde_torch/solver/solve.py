@@ -183,7 +183,7 @@ def lacking_for_formulas(
         "forward=euler, whose step is Gaussian": type(forward) in (Euler, LogEuler),
         "regressor=mlp with no width": type(regressor) is MLP and regressor.width is None,
         "a scheme with `differentiable = True`": scheme.differentiable,
-        "b, σ and f that are continuous in x": set(equation.traits.discontinuous) <= {"terminal"},
+        "b, σ and f that are continuous in x": not equation.traits.discontinuous_coefficients,
     }
     return next((need for need, met in needs.items() if not met), None)
 
