@@ -61,7 +61,7 @@ CASES = UNEVEN | CONTRACTS | CONTROL | OTHERS
 def made(name):
     """The model, its tolerance and a function that gives its true Y_0."""
     from bsde_torch.analysis.truth import find_truth
-    from bsde_torch.problem.probe import prepare
+    from bsde_torch.checks.probe import prepare
 
     make, rtol = CASES[name]
     if isinstance(model := make(), tuple):

@@ -11,9 +11,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from bsde_torch import models
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core import limits
 from bsde_torch.estimation.search import Search
-from bsde_torch.problem.probe import prepare
 
 # Each makes the host wait for the device.
 READS = ("_local_scalar_dense", "nonzero", "equal", "_unique2", "_linalg_check_errors")

@@ -3,8 +3,8 @@
 import itertools
 
 from bsde_torch import models
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.errors import Diverged
-from bsde_torch.problem.probe import prepare
 from bsde_torch.schemes import DeepBSDE
 from bsde_torch.solver.solve import choose_method, fit
 

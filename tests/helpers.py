@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from bsde_torch.analysis.study import Study
-from bsde_torch.problem.probe import prepare
+from bsde_torch.checks.probe import prepare
 from bsde_torch.solver.solve import choose_method
 
 ROOT = Path(__file__).parent.parent

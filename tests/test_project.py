@@ -12,14 +12,16 @@ from bsde_torch import __version__
 from bsde_torch.cli.levels import Levels
 
 LAYERS = [
-    "core", "events", "problem", "models", "forward", "regressors", "expectations", "schemes",
+    "core", "events", "problem", "models", "adapter", "equation", "policy", "checks", "forward",
+    "regressors", "expectations", "schemes",
     "solver", "estimation", "derivatives", "analysis", "report", "cli",
 ]  # fmt: skip
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    for path in (ROOT / "bsde_torch" / layer).glob("*.py"):
+    source = ROOT / "bsde_torch"
+    for path in [*(source / layer).glob("*.py"), *source.glob(f"{layer}.py")]:
         for node in ast.walk(ast.parse(path.read_text())):
             for name in imported(node):
                 assert name[0] != "hydra" or layer == "cli", path

@@ -7,11 +7,11 @@ import numpy as np
 
 from bsde_torch.analysis.claims import CLAIMS
 from bsde_torch.core.devices import to_numpy
+from bsde_torch.equation.gradients import passes, require_driver_gradient
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.curvature import curved_directions
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder
-from bsde_torch.problem.gradients import passes, require_driver_gradient
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.solver.solution import DiscreteFunctions

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from bsde_torch.core.errors import InputError, unknown
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import typical_states
+from bsde_torch.equation.structure import is_affine
 from bsde_torch.events import Barrier
 from bsde_torch.problem.base import HYPOTHESES
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.structure import is_affine
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.schemes.training.path_scheme import is_pathwise

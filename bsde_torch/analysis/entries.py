@@ -8,8 +8,8 @@ from bsde_torch.analysis.rivals import Rival, RivalStudy
 from bsde_torch.analysis.snapshots import value_without_driver
 from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.core.errors import real_number
+from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.base import unreported
 from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution

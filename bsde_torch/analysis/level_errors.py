@@ -12,10 +12,10 @@ from bsde_torch.analysis.norms import Measured
 from bsde_torch.analysis.path_errors import PathErrors
 from bsde_torch.analysis.paths import REFERENCE_MARKS, Reference, true_reference
 from bsde_torch.analysis.weak_error import weak_error
+from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
-from bsde_torch.problem.closed_form import ClosedForm
-from bsde_torch.problem.gradients import typical_states
+from bsde_torch.equation.gradients import typical_states
 from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 
 Errors = dict[str, Measured]

@@ -14,10 +14,10 @@ from bsde_torch.analysis.norms import GROUPS, Measured, log_power_sums, norm
 from bsde_torch.analysis.paths import Moment, Reference, YAndZ, on_these_paths, scheme_state, walk
 from bsde_torch.core.random import Stream, chunk_sizes
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.equation.base import Equation
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.forward.steps import Euler, Gaussian, Move
-from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.training.path_scheme import is_pathwise
 from bsde_torch.solver.solution import DiscreteFunctions
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import typical_states
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, has_exact_paths
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import typical_states
 
 
 def _needs_z(equation: Equation) -> bool:

@@ -11,9 +11,9 @@ from bsde_torch.analysis.picard import Picard
 from bsde_torch.analysis.study import Run, checked_ladder, checked_seeds
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
+from bsde_torch.equation.base import Equation
 from bsde_torch.estimation.search import Search
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.equation import Equation
 
 _MOST_DEPTH = 8
 _USUAL_DEPTHS = (2, 3, 4)

@@ -12,9 +12,9 @@ from typing import Any
 
 from torch import Tensor
 
+from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import chunk_sizes
-from bsde_torch.problem.closed_form import ClosedForm
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.monitor import Reading, Stopwatch
 from bsde_torch.solver.simulation import Paths, simulate

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bsde_torch import policy
 from bsde_torch.analysis.claims import AS_PRINTED, error_names, expectation
 from bsde_torch.analysis.fits import Fits
 from bsde_torch.analysis.level_errors import LevelErrors
@@ -20,11 +21,10 @@ from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, real_number, whole_number
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS, MAX_REPEATS, MAX_SEED, MAX_STEPS
 from bsde_torch.core.team import SOLO
+from bsde_torch.equation.base import Equation
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.steps import has_exact_paths
-from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.equation import Equation
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.schemes.monitor import Reading
 from bsde_torch.schemes.training.path_scheme import is_pathwise

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on
+from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE, defines
-from bsde_torch.problem.closed_form import ClosedForm
-from bsde_torch.problem.equation import Equation
 
 
 @autograd_on()

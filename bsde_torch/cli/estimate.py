@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 
 from bsde_torch.analysis.snapshots import exercise_region
 from bsde_torch.analysis.truth import find_truth
+from bsde_torch.checks.probe import prepare
 from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
 from bsde_torch.cli.derivatives import differentiate
@@ -16,7 +17,6 @@ from bsde_torch.core.source import code_digest
 from bsde_torch.estimation.estimate import LEAST_CHECKING
 from bsde_torch.estimation.result import Estimate
 from bsde_torch.estimation.search import Search
-from bsde_torch.problem.probe import prepare
 from bsde_torch.report.estimate import log_look, look, progress_line, report_estimate
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder

@@ -7,15 +7,15 @@ from pathlib import Path
 from bsde_torch.analysis.entries import Entry, Progress, plan_comparison
 from bsde_torch.analysis.rivals import RivalStudy
 from bsde_torch.analysis.study import Run, Study, plan_study
+from bsde_torch.checks.fingerprint import fingerprints
+from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.config import Settings, build, environment
 from bsde_torch.cli.runtime import Runtime
 from bsde_torch.core.source import code_digest
 from bsde_torch.core.team import Team
+from bsde_torch.equation.base import Equation
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.fingerprint import fingerprints
-from bsde_torch.problem.probe import prepare
 from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder, differing_keys, flattened, read_results

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.copies import KEEPS_GRAPH, substituted
+from bsde_torch.checks.probe import check_model
 from bsde_torch.core.calculus import leaf
 from bsde_torch.core.deadline import TimeUp
 from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
@@ -29,8 +31,6 @@ from bsde_torch.derivatives.sources import Source, Tolerance
 from bsde_torch.derivatives.variants import Variant, variant_of
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.copies import KEEPS_GRAPH, substituted
-from bsde_torch.problem.probe import check_model
 from bsde_torch.regressors.base import Regressor
 
 

@@ -22,6 +22,9 @@ from bsde_torch.core.random import Stream
 from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.discontinuities import Surface
+from bsde_torch.equation.steered import Steered
 from bsde_torch.expectations import Formula, Lattice, MarkSample, Plain, Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import EVEN, hermite_terms
@@ -29,9 +32,6 @@ from bsde_torch.expectations.step import Successors
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.states import TrainingPaths
-from bsde_torch.problem.discontinuities import Surface
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.steered import Steered
 from bsde_torch.regressors.base import State
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.schemes.base import Method

@@ -9,17 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from bsde_torch.checks.fingerprint import changed_part
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.random import Stream
 from bsde_torch.derivatives.parameters import FIRST_BUMP, SHORTER, Family
 from bsde_torch.derivatives.variants import knots, variant_of
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.traits import Traits
 from bsde_torch.estimation.assumptions import Assumption, check
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.problem.base import BESIDE
-from bsde_torch.problem.equation import Equation, Traits
-from bsde_torch.problem.fingerprint import changed_part
-from bsde_torch.problem.probe import prepare
 
 Offsets = Mapping[str, np.ndarray]
 

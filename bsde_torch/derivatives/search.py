@@ -8,6 +8,8 @@ from contextlib import AbstractContextManager, suppress
 import numpy as np
 import torch
 
+from bsde_torch.adapter.copies import snapshot
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.errors import InputError, real_number
@@ -17,6 +19,7 @@ from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
 from bsde_torch.derivatives.refinement import Look, Refinement
 from bsde_torch.derivatives.sources import Differences, Source, Tolerance
 from bsde_torch.derivatives.variants import Variant, variant_of
+from bsde_torch.equation.gradients import typical_states
 from bsde_torch.estimation.assumptions import Assumption, Refuted
 from bsde_torch.estimation.estimate import LEAST_CHECKING, Estimate
 from bsde_torch.estimation.pilot import terminal_law
@@ -25,9 +28,6 @@ from bsde_torch.estimation.routes import route_for
 from bsde_torch.estimation.search import Search
 from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.problem.copies import snapshot
-from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.solver.solution import Solution
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.checks.probe import check_model
 from bsde_torch.core.deadline import TimeUp
 from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
 from bsde_torch.core.errors import InputError
@@ -28,7 +29,6 @@ from bsde_torch.derivatives.variants import Variant
 from bsde_torch.estimation.estimate import Estimate
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.probe import check_model
 from bsde_torch.regressors.base import Regressor
 
 # Of the spread of X. A second difference divides its noise by both, so it takes the longer one.

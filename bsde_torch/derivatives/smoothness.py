@@ -8,13 +8,13 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, finite, grad_of_sum, leaf
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.discontinuities import is_discontinuous
+from bsde_torch.equation.gradients import typical_states
+from bsde_torch.equation.poisson import Poisson
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.events import Barrier, Wall
 from bsde_torch.expectations import Formula, Lattice
-from bsde_torch.problem.discontinuities import is_discontinuous
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.poisson import Poisson
 
 #: Entries of a parameter up to which differences are affordable, and so are taken if in doubt.
 FEW = 16

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.checks.probe import check_model
 from bsde_torch.core.errors import InputError, Mismatch
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.coupled import equation_of
+from bsde_torch.equation.discontinuities import is_discontinuous
+from bsde_torch.equation.gradients import typical_states
 from bsde_torch.events.base import Event, Outcome
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.discontinuities import is_discontinuous
-from bsde_torch.problem.equation import Equation, equation_of
-from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.probe import check_model
 from bsde_torch.regressors.base import State
 
 _ABRUPT = 0.1  # a relative change of a payoff, beyond which its discontinuity has passed the state

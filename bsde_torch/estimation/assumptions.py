@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.structure import is_affine, is_nonnegative, is_proportional, only_discounts
 from bsde_torch.forward.chain import Chain
-from bsde_torch.problem.structure import is_affine, is_nonnegative, is_proportional, only_discounts
 
 
 class Assumption(Enum):

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import torch
 
+from bsde_torch.checks.closed_form import warn_of_wrong_solution
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError
@@ -14,8 +16,6 @@ from bsde_torch.estimation.result import Estimate
 from bsde_torch.estimation.search import Search
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.closed_form import warn_of_wrong_solution
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 
 __all__ = ["Estimate", "estimate"]

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, joined, slopes, value_and_gradient
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.passage import Link
 from bsde_torch.expectations import MarkSample, Step, expected
 from bsde_torch.expectations.fields import Field, Terminal
 from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
-from bsde_torch.problem.passage import Link
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solution import DiscreteFunctions
 

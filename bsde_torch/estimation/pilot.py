@@ -8,14 +8,14 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import finite, rms
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.steered import driver_pull
+from bsde_torch.equation.structure import is_affine
 from bsde_torch.events import Barrier
 from bsde_torch.events.base import Span
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.steered import driver_pull
-from bsde_torch.problem.structure import is_affine
 from bsde_torch.solver.solution import DiscreteFunctions
 
 _PATHS, _EXIT_PATHS = 512, 64

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from bsde_torch.core.limits import LOW_DIM, machine_memory
+from bsde_torch.equation.steered import Steered
 from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.expansions import (
     Expansion,
@@ -17,7 +18,6 @@ from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.routes import Route
 from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import Euler
-from bsde_torch.problem.steered import Steered
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.base import Level, Method

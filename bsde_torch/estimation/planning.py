@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
+from bsde_torch import policy
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.devices import moved_like
 from bsde_torch.core.errors import Diverged
@@ -18,7 +19,6 @@ from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.resolution import Resolved, resolving_grid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, is_exact
-from bsde_torch.problem import policy
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.discounting import Discounting

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from bsde_torch import policy
 from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import passes, require_terminal_gradient
+from bsde_torch.equation.structure import shape_of
 from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, LogEuler
-from bsde_torch.problem import policy
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import passes, require_terminal_gradient
-from bsde_torch.problem.structure import shape_of
 from bsde_torch.regressors import MLP, Grid, Regressor
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.averaged import Averaged

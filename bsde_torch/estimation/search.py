@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from bsde_torch.adapter.guarded import source_of_nan
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.devices import own_numerics
@@ -15,6 +16,8 @@ from bsde_torch.core.errors import Diverged, InputError, ModelWarning, real_numb
 from bsde_torch.core.limits import MAX_SEED
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import require_driver_gradient, typical_states
 from bsde_torch.estimation.assumptions import Assumption, Refuted
 from bsde_torch.estimation.interval import Interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
@@ -25,9 +28,6 @@ from bsde_torch.estimation.result import PARTS, Estimate
 from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.estimation.sampler import Flaw, Sampler
 from bsde_torch.forward.steps import ForwardStep, require_followed
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import require_driver_gradient, typical_states
-from bsde_torch.problem.habits import source_of_nan
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import fit, require_room

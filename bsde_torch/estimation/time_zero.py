@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from bsde_torch.core.devices import to_numpy
+from bsde_torch.equation.passage import Settlement
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.interval import Interval, Part
 from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.plan import Plan
-from bsde_torch.problem.passage import Settlement
 from bsde_torch.solver.solution import DiscreteFunctions
 
 # Within this many gaps between levels of what stopping pays, the expansion is twice as far off.

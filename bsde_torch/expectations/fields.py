@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from bsde_torch.problem.equation import Equation
+from bsde_torch.equation.base import Equation
 from bsde_torch.regressors.base import Regressor, State
 
 

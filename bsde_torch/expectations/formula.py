@@ -19,7 +19,7 @@ from bsde_torch.expectations.fields import Fitted
 from bsde_torch.expectations.sampled import Antithetic
 from bsde_torch.expectations.stratified import along_lines
 from bsde_torch.forward.steps import Gaussian, GaussianStep, Move
-from bsde_torch.problem.noise import pull
+from bsde_torch.problem.sigma import pull
 from bsde_torch.regressors.base import State
 from bsde_torch.regressors.ridge import blurred_activations, gaussian_mean, second_order_noise
 

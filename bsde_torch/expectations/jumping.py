@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.poisson import Poisson
 from bsde_torch.expectations.fields import Field
 from bsde_torch.expectations.step import Step
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
-from bsde_torch.problem.poisson import Poisson
 
 _POINTS_AFTER_A_JUMP = 10  # of a rule in ΔW, at most: those strata weigh little, and are many
 

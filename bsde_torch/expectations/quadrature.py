@@ -7,10 +7,10 @@ from torch import Tensor, linalg
 
 from bsde_torch.core.devices import factorised
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
 from bsde_torch.expectations.step import Step, Successors
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.steps import Euler, ForwardStep
-from bsde_torch.problem.equation import Equation
 
 _GAUSS_HERMITE = (4, 5, 6, 8, 12, 16, 24, 32)
 _EVEN = (257, 2049)  # at a kink or a jump, Gauss–Hermite converges no faster than equal spacing

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.normal import normal_cdf, normal_quantile
+from bsde_torch.equation.discontinuities import Surface, excess, located
 from bsde_torch.forward.steps import Gaussian
-from bsde_torch.problem.discontinuities import Surface, excess, located
-from bsde_torch.problem.noise import push
+from bsde_torch.problem.sigma import push
 
 _REACH = 4.0  # standard deviations, within which cuts are looked for
 _CELLS = 16  # of the first look, each of which holds one cut at most

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation, Guess
+from bsde_torch.equation.discontinuities import Surface
+from bsde_torch.equation.passage import Passage
 from bsde_torch.events.base import Span
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import ForwardStep, Move
-from bsde_torch.problem.discontinuities import Surface
-from bsde_torch.problem.equation import Equation, Guess
-from bsde_torch.problem.passage import Passage
 
 
 @dataclass(frozen=True)

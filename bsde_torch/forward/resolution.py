@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsde_torch.checks.timeline import Timeline
 from bsde_torch.core.errors import ModelWarning
+from bsde_torch.equation.base import Equation
 from bsde_torch.forward.dates import TimeGrid, merged
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.timeline import Timeline
 
 _DEGREE = 4  # of the polynomials that a piece's eight steps can be trusted to follow
 _MOST_JUMPS, _MOST_HALVINGS, _MOST_STAND_INS = 64, 24, 128

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.bridge import CONTINUED
+from bsde_torch.equation.steered import driver_pull
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.importance import Importance
 from bsde_torch.forward.noise import Noise
 from bsde_torch.forward.starts import Start, draw_starts
-from bsde_torch.problem.bridge import CONTINUED
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.noise import push
-from bsde_torch.problem.steered import driver_pull
+from bsde_torch.problem.sigma import push
 
 _KEPT_NUMBERS = 2**26
 _UNSTEERED = 4  # one path in this many

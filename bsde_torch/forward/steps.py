@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.errors import Mismatch
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import require_gradient, typical_states
-from bsde_torch.problem.noise import covariance_diagonal, is_diagonal, push, self_derivative
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import require_gradient, typical_states
+from bsde_torch.problem.sigma import covariance_diagonal, is_diagonal, push, self_derivative
 
 Move = Callable[[Tensor], Tensor]
 

@@ -29,9 +29,10 @@ from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
 from bsde_torch.models.with_events import CallableNote, DividendCall, FisherKPP
 from bsde_torch.problem.base import FBSDE, KnownValue
 from bsde_torch.problem.coupled import CoupledFBSDE
+from bsde_torch.problem.jumps import JumpFBSDE
 from bsde_torch.problem.manufactured import Manufactured
-from bsde_torch.problem.poisson import JumpFBSDE
-from bsde_torch.problem.stopping import ReflectedFBSDE, StoppedFBSDE
+from bsde_torch.problem.reflected import ReflectedFBSDE
+from bsde_torch.problem.stopped import StoppedFBSDE
 
 __all__ = [
     "FBSDE",

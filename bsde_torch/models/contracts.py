@@ -10,7 +10,8 @@ from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.models.pricing import black_scholes_call
 from bsde_torch.models.processes import Arithmetic, Geometric, start_point
 from bsde_torch.problem.base import KnownValue
-from bsde_torch.problem.stopping import ReflectedFBSDE, StoppedFBSDE
+from bsde_torch.problem.reflected import ReflectedFBSDE
+from bsde_torch.problem.stopped import StoppedFBSDE
 
 
 class _Option(ReflectedFBSDE):

@@ -11,7 +11,7 @@ from bsde_torch.core.errors import real_number
 from bsde_torch.models.processes import constant, start_point
 from bsde_torch.models.uneven import correlation_root, parameter_stream
 from bsde_torch.problem.base import KnownValue, has_defaults
-from bsde_torch.problem.poisson import JumpFBSDE
+from bsde_torch.problem.jumps import JumpFBSDE
 
 _LEAST_TERM = 1e-13  # of Merton's series, relative to the spot
 _WAVES, _FACTORS = 4, 3

@@ -1,1 +1,1 @@
-"""The equation as a user writes it, the checks on it, and the form that the solvers see."""
+"""The classes that users subclass to write an equation."""

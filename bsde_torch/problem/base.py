@@ -124,7 +124,7 @@ class FBSDE(nn.Module):
     _given_events: tuple[Event, ...] = ()
     # The other kinds of equation set these, and the private methods below.
     _kind = ""
-    _equation_type: Any = None
+    _coupled = False
 
     def __init__(self, x0: Any, horizon: float, breaks: Any = None, events: Any = None) -> None:
         super().__init__()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, autograd_on, dot, grad_of_sum, leaf
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.noise import column, pull
+from bsde_torch.problem.sigma import column, pull
 
 
 def _pulled_back(value: Tensor, x: Tensor, weights: Tensor, keep_graph: bool) -> Tensor:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, silu
 
+from bsde_torch import policy
 from bsde_torch.core.adam import cosine, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.team import Team
-from bsde_torch.problem import policy
 from bsde_torch.regressors.base import Data, Regressor, State, spread
 
 _RANK = 16  # learned linear projections of the state

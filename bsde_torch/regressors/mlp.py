@@ -1,9 +1,9 @@
 """The default regressor."""
 
+from bsde_torch import policy
 from bsde_torch.core.calculus import RowFunction
 from bsde_torch.core.errors import whole_number
 from bsde_torch.core.limits import LOW_DIM
-from bsde_torch.problem import policy
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.high_dim_net import HighDimNet
 from bsde_torch.regressors.low_dim_net import LowDimNet

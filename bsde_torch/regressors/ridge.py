@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot
-from bsde_torch.problem.noise import push
+from bsde_torch.problem.sigma import push
 from bsde_torch.regressors.base import State
 
 _FLAT = 6.5  # beyond this N and n are constant to 1e-9, and their denormals would be slow

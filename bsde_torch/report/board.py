@@ -8,11 +8,11 @@ import torch
 from matplotlib.figure import Figure
 
 from bsde_torch.analysis.entries import Entry, plan_comparison, run_entries
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, Mismatch, unknown
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.report.board_figures import seconds_figure
 from bsde_torch.report.board_table import board_table, reasons

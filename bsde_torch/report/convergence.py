@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 
 from bsde_torch.analysis.snapshots import along_paths, exercise_region
 from bsde_torch.analysis.study import Study, plan_study
+from bsde_torch.checks.closed_form import ClosedForm
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, whole_number
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE, defines
-from bsde_torch.problem.closed_form import ClosedForm
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.report.folder import Results, strict
 from bsde_torch.report.solution_figures import exercise_figure, paths_figure

@@ -10,10 +10,10 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.fingerprint import changed_part
+from bsde_torch.equation.base import Equation
 from bsde_torch.solver.storage import is_whole
 
 FORMAT = 2

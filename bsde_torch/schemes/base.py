@@ -9,9 +9,11 @@ from pathlib import Path
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from bsde_torch import policy
 from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
+from bsde_torch.equation.base import Equation, Guess
 from bsde_torch.expectations import EXPECTATIONS, MarkSample, Step
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid, spaced
@@ -19,8 +21,6 @@ from bsde_torch.forward.importance import Importance
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.problem import policy
-from bsde_torch.problem.equation import Equation, Guess
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.ridge_fit import Effort, Ridge
 from bsde_torch.schemes.functions import DateFit

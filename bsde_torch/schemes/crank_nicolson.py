@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from bsde_torch.expectations import Step
 from bsde_torch.forward.steps import is_exact
-from bsde_torch.problem.noise import column
+from bsde_torch.problem.sigma import column
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.deep_splitting import require_smooth_terminal
 from bsde_torch.schemes.implicit import implicit_root

@@ -11,8 +11,8 @@ from bsde_torch.core.adam import Rates, constant
 from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.errors import InputError, Mismatch, real_number
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
 from bsde_torch.forward.chain import Chain
-from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
 from bsde_torch.regressors.by_date import ModulesByDate, StackedLayers, WithZNetwork
 from bsde_torch.regressors.dense import Budget

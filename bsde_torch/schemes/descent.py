@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch import policy
 from bsde_torch.core.calculus import dot, grad_of_sum, joined, leaf, rms
 from bsde_torch.core.errors import whole_number
+from bsde_torch.equation.base import Equation
 from bsde_torch.forward.states import TrainingPaths
-from bsde_torch.problem import policy
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.noise import pull
+from bsde_torch.problem.sigma import pull
 from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import Budget, Layers, Mode, tanh
 from bsde_torch.schemes.base import Level, Method, Result, Scheme

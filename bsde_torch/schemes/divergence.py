@@ -6,10 +6,10 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.guarded import source_of_nan
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
-from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.habits import source_of_nan
+from bsde_torch.equation.gradients import typical_states
 from bsde_torch.schemes.base import Level
 
 NO_SOLUTION = "The coupled equation may have no solution, or need shorter steps"

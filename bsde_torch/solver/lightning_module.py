@@ -8,11 +8,11 @@ import lightning
 import torch
 from torch import Tensor
 
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.team import SOLO
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.probe import prepare
 from bsde_torch.schemes.base import Level
 from bsde_torch.schemes.training.path_scheme import PathScheme
 from bsde_torch.schemes.training.paths import Batches

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from bsde_torch.core.limits import require_memory
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.passage import Passage
 from bsde_torch.events import Payment
 from bsde_torch.forward.chain import stacked
-from bsde_torch.problem.passage import Passage
 
 if TYPE_CHECKING:
     from bsde_torch.solver.solution import DiscreteFunctions

@@ -12,12 +12,16 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from bsde_torch import policy
+from bsde_torch.adapter.extrapolation import tolerated_share
+from bsde_torch.checks.fingerprint import fingerprints
 from bsde_torch.core.calculus import joined
 from bsde_torch.core.devices import moved_like, own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number, whole_number
 from bsde_torch.core.files import sent_by_value
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Guess
 from bsde_torch.events import Exercise
 from bsde_torch.expectations import Antithetic, Lattice, MarkSample, Quadrature, Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
@@ -25,11 +29,7 @@ from bsde_torch.expectations.hermite import rescaled
 from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.equation import Guess
-from bsde_torch.problem.extrapolation import tolerated_share
-from bsde_torch.problem.fingerprint import fingerprints
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.schemes.base import Method, Result, Scheme
 from bsde_torch.schemes.training.networks import TrainedNetwork

@@ -8,23 +8,23 @@ from typing import Any, TypeVar
 
 import torch
 
+from bsde_torch import policy
+from bsde_torch.checks.closed_form import warn_of_wrong_solution
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, Mismatch, unknown, whole_number
 from bsde_torch.core.limits import MAX_NODES, MAX_PATHS, MAX_SEED, MAX_STEPS, require_memory
 from bsde_torch.core.team import SOLO, Team
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import typical_states
 from bsde_torch.expectations import EXPECTATIONS
 from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.dates import check_spacing, given_dates
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.forward.steps import Euler, ForwardStep, LogEuler, require_followed
-from bsde_torch.problem import policy
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.closed_form import warn_of_wrong_solution
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import MLP, Regressor
 from bsde_torch.schemes import Explicit, RegressionScheme, Scheme
 from bsde_torch.schemes.base import Level, Method, unreported

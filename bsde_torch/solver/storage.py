@@ -11,17 +11,18 @@ import torch
 from torch import Tensor
 
 from bsde_torch import forward, regressors, schemes
+from bsde_torch.adapter.precision import mapped
+from bsde_torch.checks.fingerprint import changed_part
+from bsde_torch.checks.probe import check_model, prepare
 from bsde_torch.core.devices import checked_device, has_double, moved_to
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
+from bsde_torch.equation.steered import Steered
+from bsde_torch.equation.traits import Fingerprint
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
 from bsde_torch.forward.steps import LogEuler
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.fingerprint import Fingerprint, changed_part
-from bsde_torch.problem.precision import mapped
-from bsde_torch.problem.probe import check_model, prepare
-from bsde_torch.problem.steered import Steered
 from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.discounting import Discounting

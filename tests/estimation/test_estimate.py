@@ -10,11 +10,11 @@ from reference import DISCRETE, TRUTH
 
 from bsde_torch import InputError, estimate, models
 from bsde_torch.analysis.truth import find_truth
+from bsde_torch.checks.probe import prepare
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.curvature import curved_directions, largest_bend
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import Polynomial
 from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 from bsde_torch.solver.solve import choose_method, fit

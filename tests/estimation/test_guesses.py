@@ -8,11 +8,11 @@ from helpers import assert_honest
 from problems import black_scholes, call, toy
 
 from bsde_torch import ModelWarning, ReflectedFBSDE, StoppedFBSDE, estimate
+from bsde_torch.checks.probe import prepare
 from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.search import Search
 from bsde_torch.events import Exercise, Payment
 from bsde_torch.forward import Milstein
-from bsde_torch.problem.probe import prepare
 
 slow = pytest.mark.slow
 

@@ -7,8 +7,8 @@ import torch
 from helpers import assert_honest
 
 from bsde_torch import estimate, models
-from bsde_torch.problem.closed_form import ClosedForm
-from bsde_torch.problem.probe import prepare
+from bsde_torch.checks.closed_form import ClosedForm
+from bsde_torch.checks.probe import prepare
 
 
 def relative(found, wanted):

@@ -11,11 +11,11 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 
 from bsde_torch import estimate
+from bsde_torch.checks.probe import prepare
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.modes import distinct
 from bsde_torch.estimation.routes import Request, route_for
-from bsde_torch.problem.probe import prepare
 
 slow = pytest.mark.slow
 

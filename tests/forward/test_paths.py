@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from problems import toy
 
 from bsde_torch import InputError, models
+from bsde_torch.checks.probe import prepare
 from bsde_torch.forward import Euler, Exact, Milstein, states
 from bsde_torch.forward.brownian import BrownianPath, depth_for
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
-from bsde_torch.problem.probe import prepare
 
 LIKE = torch.zeros(1, dtype=torch.float64)
 

@@ -8,7 +8,7 @@ from helpers import assert_honest
 from problems import black_scholes, call, toy
 
 from bsde_torch import CoupledFBSDE, estimate
-from bsde_torch.problem.probe import prepare
+from bsde_torch.checks.probe import prepare
 
 
 def window(t):

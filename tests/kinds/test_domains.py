@@ -14,8 +14,8 @@ from bsde_torch import (
     models,
     solve,
 )
+from bsde_torch.checks.probe import prepare
 from bsde_torch.estimation.pilot import _first_time_scale
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import Grid
 from bsde_torch.schemes import DBDP1
 

@@ -24,9 +24,9 @@ from bsde_torch import (
     solve,
 )
 from bsde_torch.analysis.truth import find_truth
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.random import Stream
 from bsde_torch.forward import Exact
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import Grid
 
 slow = pytest.mark.slow

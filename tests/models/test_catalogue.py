@@ -9,8 +9,8 @@ from problems import black_scholes
 
 from bsde_torch import InputError, Manufactured, models
 from bsde_torch.analysis.truth import find_truth
-from bsde_torch.problem.gradients import typical_states
-from bsde_torch.problem.probe import prepare
+from bsde_torch.checks.probe import prepare
+from bsde_torch.equation.gradients import typical_states
 
 Y0 = {
     "gbm": 16.165749819, "kepler": 0.841470985, "ou": 0.841470985, "torus": 0.738460263,

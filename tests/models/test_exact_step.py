@@ -8,8 +8,8 @@ from helpers import assert_honest
 from problems import black_scholes, call, correlated, toy
 
 from bsde_torch import InputError, ReflectedFBSDE, estimate, solve
+from bsde_torch.checks.probe import prepare
 from bsde_torch.forward import Euler, Exact
-from bsde_torch.problem.probe import prepare
 from bsde_torch.regressors import Grid, Polynomial
 
 

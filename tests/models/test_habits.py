@@ -8,7 +8,7 @@ from problems import call, toy
 from torch import nn
 
 from bsde_torch import Box, Diverged, InputError, ModelWarning, models, solve
-from bsde_torch.problem.probe import prepare
+from bsde_torch.checks.probe import prepare
 
 SPEEDS = torch.tensor([[1.0, 0.0], [0.0, 2.0]])
 SCRATCH = torch.zeros(2, 2)

@@ -7,9 +7,9 @@ import torch
 from problems import toy
 
 from bsde_torch import FBSDE, InputError, estimate, models, solve
+from bsde_torch.checks.probe import prepare
 from bsde_torch.core.deadline import TimeUp, deadline
 from bsde_torch.forward import Milstein
-from bsde_torch.problem.probe import prepare
 
 
 @pytest.mark.parametrize(

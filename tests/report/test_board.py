@@ -12,7 +12,7 @@ from bsde_torch import InputError, compare, models, regressors, schemes
 from bsde_torch.analysis import scores
 from bsde_torch.analysis.snapshots import value_without_driver
 from bsde_torch.analysis.truth import find_truth
-from bsde_torch.problem.probe import prepare
+from bsde_torch.checks.probe import prepare
 
 SMALL = {"steps": 2, "eval_paths": 64}
 

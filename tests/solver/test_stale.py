@@ -10,8 +10,8 @@ import torch
 from problems import call, toy
 
 from bsde_torch import FBSDE, Box, CoupledFBSDE, InputError, Solution, events, models, solve
-from bsde_torch.problem.fingerprint import changed_part
-from bsde_torch.problem.probe import prepare
+from bsde_torch.checks.fingerprint import changed_part
+from bsde_torch.checks.probe import prepare
 from bsde_torch.regressors import Polynomial
 
 QUICK = {"regressor": Polynomial(2), "paths": 64}

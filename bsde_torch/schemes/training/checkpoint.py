@@ -10,10 +10,11 @@ from typing import Any
 
 import torch
 
+from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.fingerprint import Fingerprint, changed_part
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.traits import Fingerprint
 from bsde_torch.schemes.base import Method
 
 FORMAT = 1

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.copies import placed
 from bsde_torch.core.calculus import leaf
 from bsde_torch.core.errors import InputError
-from bsde_torch.problem.copies import placed
-from bsde_torch.problem.equation import Equation
+from bsde_torch.equation.base import Equation
 
 _warning_filters = threading.Lock()  # they are global, and solves may run on threads
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.poisson import Poisson
 from bsde_torch.forward.chain import Chain
-from bsde_torch.problem.poisson import Poisson
 
 #: The marks from which a trained network's U is read. Stored solutions are evaluated by them.
 FINAL_MARKS = 32

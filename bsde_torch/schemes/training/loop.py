@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.guarded import source_of_nan
 from bsde_torch.core.adam import Descent, between_looks
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import Diverged, InputError
-from bsde_torch.problem.habits import source_of_nan
 from bsde_torch.regressors.base import State
 from bsde_torch.regressors.dense import Budget
 from bsde_torch.schemes.base import Level, Result

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from bsde_torch.core.calculus import attached, autograd_on, finite, value_and_gradient
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
+from bsde_torch.equation.poisson import Poisson
 from bsde_torch.expectations.fields import Field
-from bsde_torch.problem.poisson import Poisson
 from bsde_torch.regressors.base import State
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.training.landings import FINAL_MARKS

@@ -8,8 +8,8 @@ from torch.nn.functional import silu
 
 from bsde_torch.core.calculus import grad_of_sum, leaf
 from bsde_torch.core.errors import InputError, Mismatch, whole_number
+from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.equation import Equation
 from bsde_torch.regressors.base import spread
 from bsde_torch.regressors.dense import Layers
 from bsde_torch.schemes.base import Level, Method, Result, Scheme

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.errors import InputError, whole_number
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.gradients import passes, require_terminal_gradient
 from bsde_torch.forward.chain import Chain, stacked
 from bsde_torch.forward.starts import draw_starts
-from bsde_torch.problem.gradients import passes, require_terminal_gradient
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.training.coefficients import Coefficients, OverDates, require_shape
 from bsde_torch.schemes.training.landings import Landings, landings, read_jumps

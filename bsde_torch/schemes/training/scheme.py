@@ -8,8 +8,8 @@ from torch import Tensor
 
 from bsde_torch.core.adam import Optimiser
 from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
+from bsde_torch.equation.gradients import require_driver_gradient
 from bsde_torch.expectations import Step
-from bsde_torch.problem.gradients import require_driver_gradient
 from bsde_torch.regressors.dense import Budget
 from bsde_torch.regressors.network import named_optimizer
 from bsde_torch.schemes.base import Method, Scheme

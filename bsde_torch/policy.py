@@ -6,9 +6,9 @@ import torch
 
 from bsde_torch.core.devices import has_double
 from bsde_torch.core.limits import LOW_DIM
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import passes, require_state_gradients
-from bsde_torch.problem.structure import shape_of
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import passes, require_state_gradients
+from bsde_torch.equation.structure import shape_of
 
 MOST_QUADRATURE_AXES = 3
 _MOST_FORMULA_DIM = 256  # the quadratic part of a ridge function costs d²

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,64 +9,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bsde_torch.adapter.guarded import guarded
 from bsde_torch.core import limits
 from bsde_torch.core.calculus import RowFunction, dot, finite, rms, value_and_gradient
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import has_double
-from bsde_torch.problem.base import FBSDE, NEVER, FrozenDriver, as_times, defines
-from bsde_torch.problem.base import conform as conform
-from bsde_torch.problem.discontinuities import Surface, find_surface
-from bsde_torch.problem.exact_steps import StepExtras
-from bsde_torch.problem.fingerprint import Fingerprint
-from bsde_torch.problem.habits import guarded
+from bsde_torch.equation.discontinuities import Surface, find_surface
+from bsde_torch.equation.poisson import jumps_of
+from bsde_torch.equation.schedule import Schedule
+from bsde_torch.equation.traits import Traits
+from bsde_torch.problem.base import FBSDE, NEVER, FrozenDriver, as_times, conform, defines
 from bsde_torch.problem.manufactured import Manufactured
-from bsde_torch.problem.noise import pull
-from bsde_torch.problem.poisson import jumps_of
-from bsde_torch.problem.schedule import Schedule
-from bsde_torch.problem.timeline import Timeline
+from bsde_torch.problem.sigma import pull
 
 #: From states to a function's values and gradients there.
 Guess = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _STRATA = 4  # by about which jumps multiply the states of a step
 _MOST_TIMES = 1024  # that are kept as tensors, since making one is an operation on a GPU
-
-
-@dataclass(frozen=True, eq=False)
-class Traits:
-    """What the probe found out about a model."""
-
-    noise_dim: int
-    diagonal: bool
-    typical: Tensor  # states at T/2
-    #: The methods that may edit their arguments, and so get copies.
-    copying: frozenset[str] = frozenset()
-    #: The methods that read t.
-    timed: frozenset[str] = frozenset()
-    stiffness: float = 0.0  # T times the largest rate of ∇b
-    additive: bool = False  # σ does not depend on x
-    constant: bool = False  # b and σ depend on neither t nor x, so the Euler step is exact
-    proportional: bool = False  # row i of b and σ is x_i times a function of t: X is lognormal
-    separable: bool = False  # σ is diagonal and σ_ii depends on x_i alone
-    nonnegative: bool = False  # nothing that is paid is negative, so neither is waiting's worth
-    #: The methods that are discontinuous in x.
-    discontinuous: tuple[str, ...] = ()
-    needs_double: bool = False  # float32 would round the noise away, or the model has doubles
-    #: The methods whose float32 tensors are converted at every call in float64.
-    converted: tuple[str, ...] = ()
-    timeline: Timeline = field(default_factory=Timeline)
-    step_extras: StepExtras = field(default_factory=StepExtras)
-    #: Of the model as it was when probed.
-    fingerprint: Fingerprint = field(default_factory=dict)
-
-    @property
-    def terminal_is_discontinuous(self) -> bool:
-        return "terminal" in self.discontinuous
-
-    @property
-    def discontinuous_coefficients(self) -> list[str]:
-        """Those of b, σ and f."""
-        return [name for name in self.discontinuous if name != "terminal"]
 
 
 class Equation:
@@ -127,15 +86,17 @@ class Equation:
     def to(self, dtype: torch.dtype) -> "Equation":
         if dtype == self.x0.dtype:
             return self
-        return equation_of(self.original, self.traits, self.x0.device, dtype, self._ending)
+        return type(self.unsteered)(self.original, self.traits, self.x0.device, dtype, self._ending)
 
     def with_traits(self, traits: Traits) -> "Equation":
-        return equation_of(self.original, traits, self.x0.device, self.x0.dtype, self._ending)
+        return type(self.unsteered)(
+            self.original, traits, self.x0.device, self.x0.dtype, self._ending
+        )
 
     def stopped(self, horizon: float, terminal: RowFunction) -> "Equation":
         """The same coefficients up to another horizon, with another Φ."""
         x0, ending = self.x0, (horizon, terminal)
-        return equation_of(self.original, self.traits, x0.device, x0.dtype, ending)
+        return type(self.unsteered)(self.original, self.traits, x0.device, x0.dtype, ending)
 
     def under(self, guess: Guess) -> "Equation":
         """The equation of one step, given the next date's u."""
@@ -291,10 +252,10 @@ class Equation:
         return found
 
     def first_fingerprint(self) -> list[float]:
-        """The fingerprint of the formats before problem/fingerprint.py, kept to open them."""
+        """The fingerprint of the formats before checks/fingerprint.py, kept to open them."""
         # Always in float64 on the CPU, so that it does not depend on where the work is done.
         host = torch.device("cpu")
-        exact = equation_of(self.original, self.traits, host, torch.float64, self._ending)
+        exact = type(self.unsteered)(self.original, self.traits, host, torch.float64, self._ending)
         grid = torch.arange(1, 7 * (self.dim + self.noise_dim) + 1, device=host)
         waves = grid.to(exact.x0).square().sin().view(7, -1)
         wave_x, wave_z = waves[:, : self.dim], waves[:, self.dim :]
@@ -314,11 +275,6 @@ class Equation:
             *exact._own_fingerprint(t, x, *other),
         ]
         return torch.cat(values).nan_to_num(0.0, 0.0, 0.0).tolist()
-
-
-def equation_of(model: FBSDE, *args: Any) -> Equation:
-    """The `Equation` of the model's kind."""
-    return (model._equation_type or Equation)(model, *args)
 
 
 def _over_successors(function: Callable[..., Tensor], y: Tensor, *rows: Tensor) -> Tensor:

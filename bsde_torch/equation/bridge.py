@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import autograd_on, finite, grad_of_sum, leaf
 from bsde_torch.events.base import Span, StateFunction
-from bsde_torch.problem.noise import pull, push
+from bsde_torch.problem.sigma import pull, push
 
 #: Standard deviations of a step by which the continuation value is extended beyond the boundary.
 CONTINUED = 1.5

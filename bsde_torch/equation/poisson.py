@@ -11,19 +11,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
 from bsde_torch.core.devices import moved_like, widest
-from bsde_torch.core.errors import InputError, real_number
 from bsde_torch.core.random import Stream
 from bsde_torch.problem.base import FBSDE, conform
-from bsde_torch.problem.marks import Marks
+from bsde_torch.problem.jumps import JumpFBSDE
 from bsde_torch.problem.quantisation import local_means, representatives
 
-#: Jumps to a horizon, on average. The steps must be more than that, and each costs as much.
-MOST_JUMPS = 500
 _POINTS_OF_A_FIT = 8  # marks, with which U is read from a fit of Y
 _MOST_NUMBERS = 2**15  # of the states after a jump that are held at once, to stay in the cache
 _SHARED_RULES = 8  # among which the dates draw, so that their errors do not add up
@@ -99,19 +95,8 @@ class NoJumps:
 class Poisson(NoJumps):
     columns = 1
 
-    def __init__(self, model: Any) -> None:
-        if model._equation_type:
-            raise InputError(
-                f"{type(model).__name__} has both jumps and coupling, which cannot be solved "
-                "together; subclass JumpFBSDE or CoupledFBSDE, and not both."
-            )
-        self.intensity = real_number("intensity", model.intensity, at_least=0)
-        if self.intensity * model.horizon > MOST_JUMPS:
-            raise InputError(
-                f"intensity × horizon must be at most {MOST_JUMPS}, got "
-                f"{self.intensity * model.horizon:g}; put the small jumps into the diffusion."
-            )
-        self.marks, self._model = Marks(model.marks, model.x0), model
+    def __init__(self, model: JumpFBSDE) -> None:
+        (self.intensity, self.marks), self._model = model._checked_noise(), model
         self._rules: dict[tuple[int, object], tuple[Tensor, Tensor]] = {}
         self._chain_rules: dict[tuple[float, int], tuple[Tensor, Tensor, Tensor]] = {}
 
@@ -271,62 +256,6 @@ def _counts(mean: float, uniform: Tensor, least: int) -> Tensor:
     chances = torch.tensor(logs, dtype=torch.float64, device="cpu").softmax(0).cumsum(0)[:-1]
     edges = uniform.new_tensor(chances.tolist())
     return least + torch.searchsorted(edges, uniform.contiguous(), right=True)
-
-
-class JumpFBSDE(FBSDE):
-    """An FBSDE whose X also jumps, at the times of a Poisson process. Write `jump` too.
-
-    `drift`, `diffusion` and any `exact_step` describe X between the jumps, with no compensator.
-    So u solves ∂u/∂t + L u + U + f(t, x, u, ∇u σ, U) = 0, where the jump term is
-    U = intensity × (E u(t, x + jump(t, x, mark)) − u(t, x)).
-
-    Args:
-        x0: The start.
-        horizon: T.
-        intensity: The mean number of jumps in a unit of time; at most 500 to a horizon.
-        marks: The law of a jump's mark: any `torch.distributions` object, of numbers or vectors.
-        breaks: As for `FBSDE`.
-        events: As for `FBSDE`.
-
-    Raises:
-        InputError: For a negative intensity, or marks that are no law of numbers or vectors.
-    """
-
-    _kind = "jumps"
-    _user_methods = (*FBSDE._user_methods, "jump")
-
-    def __init__(
-        self, x0: Any, horizon: float, intensity: float, marks: Any, breaks: Any = None,
-        events: Any = None, **others: Any,
-    ) -> None:  # fmt: skip
-        super().__init__(x0, horizon, breaks=breaks, events=events, **others)
-        self.intensity, self.marks = intensity, marks
-        Poisson(self)  # for its checks
-
-    def jump(
-        self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"], mark: Float[Tensor, " paths *mark"]
-    ) -> Float[Tensor, "paths d"]:
-        """The change of X at a jump, of shape (paths, d). `mark` has a row for each path."""
-        raise NotImplementedError
-
-    def driver(  # type: ignore[override]
-        self,
-        t: Float[Tensor, ""],
-        x: Float[Tensor, "paths d"],
-        y: Float[Tensor, " paths"],
-        z: Float[Tensor, "paths q"],
-        jump_term: Float[Tensor, " paths"],
-    ) -> Float[Tensor, " paths"]:
-        """f, of shape (paths,), from y and the jump term U of shape (paths,), and z (paths, q)."""
-        raise NotImplementedError
-
-    def _own_calls(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> dict[str, Any]:
-        marks = Marks(self.marks, x)
-        given = marks.as_given(marks.sample(Stream(x, "probe", "marks"), len(x)))
-        return {"driver": (t, x, y, z, y.flip(0) / self.horizon), "jump": (t, x, given)}
-
-    def _completed(self, method: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
-        return (*args, args[2] / self.horizon) if method == "driver" and len(args) == 4 else args
 
 
 def jumps_of(model: FBSDE) -> NoJumps:

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
-from bsde_torch.problem.base import FBSDE, NEVER
-from bsde_torch.problem.equation import conform
+from bsde_torch.problem.base import FBSDE, NEVER, conform
 
 _PAIR = (
     "torch.max(x, 1) and its like return the pair (values, indices); use x.amax(1) or x.amin(1), "

@@ -5,10 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch.checks.calls import NO_RANDOM_NUMBERS, states_among
 from bsde_torch.core.errors import InputError
-from bsde_torch.problem.base import FBSDE
-from bsde_torch.problem.calls import NO_RANDOM_NUMBERS, states_among
-from bsde_torch.problem.equation import conform
+from bsde_torch.problem.base import FBSDE, conform
 
 # Relative changes that count. A batch of another shape may be rounded otherwise, in float32 too.
 _SAME_SHAPE, _OTHER_SHAPE = 1e-6, 1e-4

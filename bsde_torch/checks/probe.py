@@ -12,30 +12,32 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from bsde_torch import policy
+from bsde_torch.adapter.copies import snapshot
+from bsde_torch.adapter.extrapolation import IN_THE_CHECKS, tolerating
+from bsde_torch.adapter.guarded import Guarded, check_adapted, guarded
+from bsde_torch.checks.calls import call_checked
+from bsde_torch.checks.exact_steps import check_exact_step
+from bsde_torch.checks.fingerprint import fingerprint
+from bsde_torch.checks.rows import check_rows
+from bsde_torch.checks.timeline import COEFFICIENTS, look_along_time
 from bsde_torch.core.calculus import RowFunction, finite
 from bsde_torch.core.devices import checked_device, has_double, own_numerics
 from bsde_torch.core.errors import InputError, ModelWarning, real_number, unknown, whole_number
 from bsde_torch.core.limits import MAX_DIM, require_memory
 from bsde_torch.core.random import Stream
-from bsde_torch.problem import policy
-from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
-from bsde_torch.problem.calls import call_checked
-from bsde_torch.problem.copies import snapshot
-from bsde_torch.problem.discontinuities import CELLS, is_discontinuous
-from bsde_torch.problem.equation import Equation, Traits, conform, equation_of
-from bsde_torch.problem.exact_steps import check_exact_step
-from bsde_torch.problem.extrapolation import IN_THE_CHECKS, tolerating
-from bsde_torch.problem.fingerprint import fingerprint
-from bsde_torch.problem.gradients import require_gradient, typical_states
-from bsde_torch.problem.habits import Guarded, check_adapted, guarded
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.coupled import equation_of
+from bsde_torch.equation.discontinuities import CELLS, is_discontinuous
+from bsde_torch.equation.gradients import require_gradient, typical_states
+from bsde_torch.equation.poisson import jumps_of
+from bsde_torch.equation.schedule import Schedule
+from bsde_torch.equation.structure import is_nonnegative, is_proportional
+from bsde_torch.equation.traits import Traits
+from bsde_torch.problem.base import FBSDE, HYPOTHESES, conform, defines
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.marks import Marks
-from bsde_torch.problem.noise import is_diagonal, push
-from bsde_torch.problem.poisson import jumps_of
-from bsde_torch.problem.rows import check_rows
-from bsde_torch.problem.schedule import Schedule
-from bsde_torch.problem.structure import is_nonnegative, is_proportional
-from bsde_torch.problem.timeline import COEFFICIENTS, look_along_time
+from bsde_torch.problem.sigma import is_diagonal, push
 
 _PROBE_STEPS, _MOST_SUBSTEPS = 8, 64
 _CPU = torch.device("cpu")
@@ -90,7 +92,7 @@ def check_model(model: FBSDE) -> None:
     if model.hypotheses is not None and model.hypotheses not in HYPOTHESES:
         raise unknown("value of `hypotheses`", model.hypotheses, HYPOTHESES)
     jumps_of(model)  # for its checks, since the intensity and the marks may have been edited
-    if model._equation_type and (events := model._declared_events()):
+    if model._coupled and (events := model._declared_events()):
         raise InputError(
             f"{type(model).__name__} has both {model._kind} and {events[0].event.noun}, which "
             "cannot be solved together; a CoupledFBSDE takes no events."
@@ -100,7 +102,7 @@ def check_model(model: FBSDE) -> None:
 @tolerating(IN_THE_CHECKS)
 def _probe(model: FBSDE) -> Traits:
     exact = guarded(model, _CPU, torch.float64, model._user_methods)
-    if model._equation_type:  # its b and σ are tried at y = Φ
+    if model._coupled:  # its b and σ are tried at y = Φ
         call_checked(exact, "terminal", (7,), exact.x0.repeat(7, 1))
     paths = _checked_paths(exact)
     t, x, sigma, ends = paths.times[-2], paths.states[-2], paths.sigmas[-1], paths.states[-1]
@@ -127,7 +129,7 @@ def _probe(model: FBSDE) -> Traits:
         calls[name] = (when, x)
         call_checked(exact, name, shape, when, x)
     calls |= own
-    if defines(model, "exact_step") and not model._equation_type:
+    if defines(model, "exact_step") and not model._coupled:
         h = model.horizon / _PROBE_STEPS
         dw = stream.normal(len(x), sigma.shape[-1] + model.extra_noise, std=h**0.5)
         calls["exact_step"] = (t, x, h, dw)

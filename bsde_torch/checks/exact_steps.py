@@ -1,21 +1,18 @@
 """Checks that a model's `exact_step` is the step of its own b and σ, and what else it does."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.many_times import MOST_NUMBERS
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.traits import ASIDE, StepExtras
 from bsde_torch.problem.base import BESIDE
-from bsde_torch.problem.many_times import MOST_NUMBERS
-from bsde_torch.problem.noise import covariance_diagonal, push
-
-if TYPE_CHECKING:
-    from bsde_torch.problem.equation import Equation
+from bsde_torch.problem.sigma import covariance_diagonal, push
 
 _MOST_BREAKS, _MOST_AXES, _MOST_STATES, _MOST_MOVES = 64, 512, 128, 512  # that are checked
 _DATES = 8  # at which the step is checked on its own states
@@ -29,31 +26,9 @@ _EXTREME = 8.0  # standard deviations: the last whose chance float64 tells from 
 _LEAST_MOVE = 1e-4  # of a coordinate's scale
 _CELLS, _HALVINGS = 1024, 20  # a move is located to T/10⁹
 _OVERLAP = 1.001  # of cells, or rounding could lose a move that lies between two
-_ASIDE = 3 * BESIDE  # further from a date than any step reads the model
 
 
-@dataclass(frozen=True)
-class StepExtras:
-    """What an exact step does beyond b and σ."""
-
-    #: In words, with what to write instead. It is empty if there is nothing.
-    description: str = ""
-    #: For each move at a fixed time, a time just beside it. A step that would begin or end at the
-    #: move does so there, so that exactly one step makes the move.
-    cuts: tuple[float, ...] = ()
-
-    def around(self, t: float, h: float, horizon: float) -> tuple[float, float]:
-        """The start and length with which to take the step from t to t + h."""
-        if not self.cuts:
-            return t, h
-        start, end = (
-            next((cut for cut in self.cuts if abs(cut - s) < 2 * _ASIDE * horizon), s)
-            for s in (t, t + h)
-        )
-        return (start, end - start) if end > start else (t, h)
-
-
-def check_exact_step(equation: "Equation") -> StepExtras:
+def check_exact_step(equation: Equation) -> StepExtras:
     """Refuse a step that contradicts b or σ. The equation is in float64 on the CPU."""
     steps, timeline, horizon = _Steps(equation), equation.traits.timeline, equation.horizon
     moves, odd_times = steps.scan() if "exact_step" in equation.traits.timed else ([], [])
@@ -89,7 +64,7 @@ def check_exact_step(equation: "Equation") -> StepExtras:
 class _Steps:
     """Trials of the step, on states that it has reached itself and that are in its domain."""
 
-    def __init__(self, equation: "Equation") -> None:
+    def __init__(self, equation: Equation) -> None:
         self.equation, self.width = equation, equation.noise_dim + equation.extra_noise
         self.stream, horizon = Stream(equation.x0, "probe", "exact"), equation.horizon
         size = max(equation.sigma_size, equation.dim * min(self.width, _MOST_AXES))
@@ -222,7 +197,7 @@ class _Steps:
     def cut(self, move: float) -> float:
         """If the move falls on a date, the step says whether it comes before or after the date."""
         horizon = self.equation.horizon
-        aside, dates = _ASIDE * horizon, (0.0, *self.equation.breaks, horizon)
+        aside, dates = ASIDE * horizon, (0.0, *self.equation.breaks, horizon)
         date = next((t for t in dates if abs(t - move) < BESIDE * horizon), move)
         x = self._near(move)
         change = self._change(date, x, _SHORT * horizon, x.new_zeros(len(x), self.width))

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch.equation.bridge import NEAR, Bridge
+from bsde_torch.equation.passage import Action, Passage
 from bsde_torch.events import Barrier, Exercise, Wall
 from bsde_torch.events.base import Event, Span
 from bsde_torch.problem.base import BESIDE, FBSDE, SAME_TIME, conform
-from bsde_torch.problem.bridge import NEAR, Bridge
-from bsde_torch.problem.passage import Action, Passage
 
 
 class _Function:

@@ -7,15 +7,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from bsde_torch.checks.calls import call_checked
+from bsde_torch.checks.rows import check_rows
 from bsde_torch.core.calculus import finite, rms, value_and_gradient
 from bsde_torch.core.errors import InputError, ModelWarning
+from bsde_torch.equation.base import Equation, Guess
+from bsde_torch.equation.gradients import require_gradient, typical_states
+from bsde_torch.equation.poisson import Poisson
 from bsde_torch.problem.base import FBSDE, defines
-from bsde_torch.problem.calls import call_checked
-from bsde_torch.problem.equation import Equation, Guess
-from bsde_torch.problem.gradients import require_gradient, typical_states
 from bsde_torch.problem.manufactured import spatial_terms
-from bsde_torch.problem.poisson import Poisson
-from bsde_torch.problem.rows import check_rows
 
 _WHEN = (0.1037, 0.5113, 0.8971)  # no round times, where a break is likely
 _TOLERANCE = 2e-5  # leaves room for parameters that were rounded to float32

@@ -5,21 +5,18 @@ thousands of other times, and closely wherever it finds something.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.many_times import MOST_NUMBERS
 from bsde_torch.core.calculus import finite, rms
 from bsde_torch.core.random import Stream
-from bsde_torch.problem.many_times import MOST_NUMBERS
-from bsde_torch.problem.noise import covariance_diagonal, pull
-
-if TYPE_CHECKING:
-    from bsde_torch.problem.equation import Equation
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.traits import Timeline
+from bsde_torch.problem.sigma import covariance_diagonal, pull
 
 COEFFICIENTS = ("drift", "diffusion", "driver")
 _FAR_BELOW = 10.0  # an obstacle may be −∞
@@ -36,49 +33,10 @@ _MOST_SETS = 16  # of such states, since each costs a scan
 Sketch = Callable[[np.ndarray], np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    """`values` (times, features) are scaled so that an error of ε in their mean over [0, T]
-    changes Y by about ε·`scale`. Each jump has a time just before it and one just after.
-    """
-
-    times: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    values: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    jumps: tuple[float, ...] = ()
-    scale: float = 0.0
-    #: The methods that change in time.
-    varying: tuple[str, ...] = ()
-
-    @property
-    def location_error(self) -> float:
-        """What it may cost Y, as a share of its size, that jumps are located only so well."""
-        size = float(np.ptp(self.values, axis=0).sum()) if self.jumps else 0.0
-        return len(self.jumps) * size / (_TIMES * _ZOOM**_ZOOMS)
-
-    def is_steady(self, dates: Sequence[float]) -> bool:
-        """Whether nothing changes in time but at these dates."""
-        margin = 2e-6 * dates[-1]
-        inside = ((self.times > a + margin) & (self.times < b - margin) for a, b in pairwise(dates))
-        return not any(
-            rows.any() and np.ptp(self.values[rows], axis=0).max() > 1e-10 for rows in inside
-        )
-
-    def blur(self) -> float:
-        """What it may cost the mean of the values that each jump's time is known only so well."""
-        after = np.searchsorted(self.times, self.jumps)
-        sizes = np.linalg.norm(self.values[after] - self.values[after - 1], axis=1)
-        return float(sizes @ (self.times[after] - self.times[after - 1]) / self.times[-1])
-
-    def integrals(self) -> np.ndarray:
-        """∫ values dt / T from 0 to each time."""
-        cells = (self.values[1:] + self.values[:-1]) / 2 * np.diff(self.times)[:, None]
-        return np.concatenate([0 * cells[:1], cells.cumsum(0)]) / self.times[-1]
-
-
 class _Sketches:
     """Random sums of a method's entries over the states, each entry on its natural scale."""
 
-    def __init__(self, equation: "Equation", states: Sequence[Tensor]) -> None:
+    def __init__(self, equation: Equation, states: Sequence[Tensor]) -> None:
         horizon, self.equation, x = equation.horizon, equation, states[-1]
         spread = x.std(0).where(x.std(0) > 1e-9 * x.abs().mean(0), x.abs().mean(0))
         self.spread = spread.where(spread > 0, 1.0)
@@ -154,7 +112,7 @@ class _Sketches:
         return sketch, sketch(times) if len(chosen) > 1 else both[first, 0]
 
 
-def look_along_time(equation: "Equation", states: Sequence[Tensor]) -> Timeline:
+def look_along_time(equation: Equation, states: Sequence[Tensor]) -> Timeline:
     """Scan an equation in float64 on the CPU, given the states of some paths at even dates."""
     timed = equation.traits.timed
     names = [name for name in (*COEFFICIENTS, "jump") if name in timed]
@@ -179,7 +137,8 @@ def look_along_time(equation: "Equation", states: Sequence[Tensor]) -> Timeline:
     ranges = np.ptp(values, axis=0).reshape(len(names), -1).max(1)
     varying = tuple(name for name, size in zip(names, ranges, strict=True) if size > 1e-12)
     inner = tuple(t for t in jumps if 2e-6 < t / horizon < 1 - 2e-6)
-    return Timeline(times, values, inner, sketches.scale, varying) if varying else Timeline()
+    found = Timeline(times, values, inner, sketches.scale, varying, 1 / (_TIMES * _ZOOM**_ZOOMS))
+    return found if varying else Timeline()
 
 
 def _closer(

@@ -7,23 +7,20 @@ from the first to the second is part of the stored formats, and must never chang
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.extrapolation import IN_THE_CHECKS, tolerating
+from bsde_torch.adapter.guarded import GIVING_STATES, guarded
+from bsde_torch.adapter.many_times import MOST_NUMBERS
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.traits import Fingerprint
 from bsde_torch.problem.base import BESIDE, conform
-from bsde_torch.problem.extrapolation import IN_THE_CHECKS, tolerating
-from bsde_torch.problem.habits import GIVING_STATES, guarded
-from bsde_torch.problem.many_times import MOST_NUMBERS
 from bsde_torch.problem.marks import Marks
-from bsde_torch.problem.noise import push
-
-if TYPE_CHECKING:
-    from bsde_torch.problem.equation import Equation
-
-Fingerprint = dict[str, Any]
+from bsde_torch.problem.sigma import push
 
 _CPU = torch.device("cpu")
 _MOST_BREAKS, _MOST_STATES, _FEWEST_STATES = 256, 4096, 16  # so that it takes milliseconds
@@ -37,7 +34,7 @@ _SAME, _ZERO = 1e-6, 1e-12  # relative and absolute; the first allows for `model
 
 
 @tolerating(IN_THE_CHECKS)
-def fingerprint(equation: "Equation", states: Tensor) -> Fingerprint:
+def fingerprint(equation: Equation, states: Tensor) -> Fingerprint:
     """At all times, on the box that holds the states, and far beyond it."""
     x = torch.cat([v.detach().cpu().double() for v in (equation.x0[None], states)])
     x = x[x.isfinite().all(1)]
@@ -57,7 +54,7 @@ def fingerprint(equation: "Equation", states: Tensor) -> Fingerprint:
     return where | {"means": _Reading(equation, model, where).means()}
 
 
-def fingerprints(equation: "Equation", visited: Tensor) -> list[Fingerprint]:
+def fingerprints(equation: Equation, visited: Tensor) -> list[Fingerprint]:
     """The probe's, and one more if some of the visited states lie beyond what that covers."""
     own, x0 = equation.traits.fingerprint, equation.original.x0.cpu().double()
     low, high = (x0.lerp(x0.new_tensor(own[end]), _TAILS) for end in ("low", "high"))
@@ -67,7 +64,7 @@ def fingerprints(equation: "Equation", visited: Tensor) -> list[Fingerprint]:
 
 
 @tolerating(IN_THE_CHECKS)
-def changed_part(stored: list[Any], equation: "Equation") -> str | None:
+def changed_part(stored: list[Any], equation: Equation) -> str | None:
     """What sets the equation apart from the one that has these fingerprints, if anything."""
     if not stored or not isinstance(stored[0], dict):
         same = _close(stored, equation.first_fingerprint())
@@ -92,12 +89,12 @@ def _close(first: list[float], second: list[float], slack: float = 0.0) -> bool:
     return close and len(first) == len(second)
 
 
-def _on_host(equation: "Equation") -> Any:
+def _on_host(equation: Equation) -> Any:
     """Always in float64 on the CPU, so that nothing depends on where the work is done."""
     return guarded(equation.original, _CPU, torch.float64, equation.original._user_methods)
 
 
-def _shape(equation: "Equation") -> list[float]:
+def _shape(equation: Equation) -> list[float]:
     model = equation.original
     shape = [float(model.horizon), equation.dim, equation.noise_dim, *model.x0.tolist()]
     for _, times, _ in model._declared_events():
@@ -133,7 +130,7 @@ def _states(where: Fingerprint, x0: Tensor, shell: tuple[float, float]) -> Tenso
 
 
 class _Reading:
-    def __init__(self, equation: "Equation", model: Any, where: Fingerprint) -> None:
+    def __init__(self, equation: Equation, model: Any, where: Fingerprint) -> None:
         self.equation, self.model, self.where = equation, model, where
         self.horizon, count, width = float(model.horizon), where["states"], equation.noise_dim
         sizes = where["size"] * 10 ** (1.5 * _waves(count, 2, 3))

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, value_and_gradient
+from bsde_torch.equation.base import Equation, Guess
 from bsde_torch.problem.base import FrozenDriver
-from bsde_torch.problem.equation import Equation, Guess
-from bsde_torch.problem.noise import push
+from bsde_torch.problem.sigma import push
 
 
 def driver_pull(equation: Equation, t: float, x: Tensor, guess: Guess) -> Tensor:

@@ -9,8 +9,8 @@ from bsde_torch.core.calculus import finite, rms, value_and_gradient
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.random import Stream
 from bsde_torch.core.whitening import Frame, principal_directions
-from bsde_torch.problem.equation import Equation
-from bsde_torch.problem.gradients import typical_states
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.gradients import typical_states
 
 _NEGLIGIBLE = 1e-3  # of the gradient's square
 

@@ -9,7 +9,7 @@ from bsde_torch.core.calculus import require_gradient, rms
 from bsde_torch.core.devices import moved_like
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
-from bsde_torch.problem.equation import Equation
+from bsde_torch.equation.base import Equation
 
 
 def typical_states(equation: Equation, paths: int = 64) -> Tensor:

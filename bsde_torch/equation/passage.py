@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bsde_torch.equation.bridge import Bridge
 from bsde_torch.events import Barrier
 from bsde_torch.events.base import Event, Outcome
-from bsde_torch.problem.bridge import Bridge
 
 
 class Action(NamedTuple):

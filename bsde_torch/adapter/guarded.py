@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch.adapter.copies import placed, snapshot
+from bsde_torch.adapter.extrapolation import IN_A_MODEL, tolerating
+from bsde_torch.adapter.many_times import ManyTimes, is_mapping
+from bsde_torch.adapter.precision import Converting, mapped
 from bsde_torch.core import limits
 from bsde_torch.core.deadline import check_time
 from bsde_torch.core.devices import moved_to
 from bsde_torch.core.errors import InputError
 from bsde_torch.problem.base import conform
-from bsde_torch.problem.copies import placed, snapshot
-from bsde_torch.problem.extrapolation import IN_A_MODEL, tolerating
 from bsde_torch.problem.manufactured import Manufactured
-from bsde_torch.problem.many_times import ManyTimes, is_mapping
-from bsde_torch.problem.precision import Converting, mapped
 
 # Words of the errors that `Converting` mends.
 _MENDABLE = ("type", "Double", "Float", "device", "out=")

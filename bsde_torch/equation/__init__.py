@@ -1,0 +1,1 @@
+"""A model as the solvers see it: its coefficients, its events and its noise."""
