@@ -1,7 +1,10 @@
 """Solve forward–backward SDEs with neural regressors, and measure how the solutions converge."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from bsde_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from bsde_torch import events
@@ -43,6 +46,8 @@ _HOMES = (
     "report.convergence",
     "report.board",
 )
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

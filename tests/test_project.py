@@ -29,6 +29,14 @@ def test_imports_run_one_way(layer):
                     assert LAYERS.index(name[1]) <= LAYERS.index(layer), path
 
 
+@pytest.mark.parametrize("package", ["models", "problem"])
+def test_modules_that_have_moved_keep_their_released_names(package):
+    old = importlib.import_module(f"bsde_torch.{package}.probe")
+    assert old is importlib.import_module("bsde_torch.checks.probe")
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module(f"bsde_torch.{package}.never_there")
+
+
 def imported(node):
     if isinstance(node, ast.Import):
         return [alias.name.split(".") for alias in node.names]

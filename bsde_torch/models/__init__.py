@@ -79,8 +79,3 @@ __all__ = [
     "VasicekJumps",
     "Waves",
 ]  # fmt: skip
-
-# Programs and pickles may name these modules here.
-for _name in ("base", "calls", "equation", "gradients", "manufactured", "noise", "probe"):
-    globals()[_name] = importlib.import_module(f"bsde_torch.problem.{_name}")
-    sys.modules[f"{__name__}.{_name}"] = globals()[_name]
