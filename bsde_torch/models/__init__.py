@@ -1,8 +1,5 @@
 """The catalogue, with the base classes of its equations."""
 
-import importlib
-import sys
-
 from bsde_torch.models.ambiguity import AmbiguousCall
 from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut
 from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
