@@ -1,4 +1,19 @@
-"""The catalogue, with the base classes of its equations."""
+"""The catalogue of built-in models, with the base classes of its equations.
+
+A model takes its parameters as keywords, all of which have defaults. These have one meaning
+throughout, and each class explains its others:
+
+- `dim` is the dimension d of X, and `horizon` is T.
+- `x0` is the start. Beside a `dim`, it is one number for every coordinate or a list of d numbers.
+- `mu` and `sigma` are the drift μ and the volatility σ of each coordinate.
+- `rate` is the interest rate r, and `strike` is the strike K.
+- `seed` fixes the model's random matrices, apart from the seed of any solver.
+
+The methods have the shapes of `FBSDE`'s. A parameter that is not finite or is out of its range
+raises `InputError`, which names it. Where u has a closed form it is `solution(t, x)`, and where
+only Y_0 is known it is `known_value()`. A tabulated value is dropped once a parameter is changed.
+Σz is the sum of the components of z, and "manufactured with g" refers to `Manufactured`.
+"""
 
 from bsde_torch.models.ambiguity import AmbiguousCall
 from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut

@@ -1,4 +1,4 @@
-"""A kinked payoff in high dimension with no symmetry, under a non-linear driver."""
+"""A call under an uncertain drift: a kink, a non-linear driver and no symmetry, in closed form."""
 
 import math
 
@@ -6,21 +6,20 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.errors import real_number
-from bsde_torch.models.pricing import black_scholes_call
-from bsde_torch.models.uneven import correlation_root, parameter_stream
-from bsde_torch.problem.base import FBSDE
+from bsde_torch.models.formulas import black_scholes_call, time_left
+from bsde_torch.models.processes import CorrelatedGeometric, correlation_root, parameter_stream
 
 
-class AmbiguousCall(FBSDE):
+class AmbiguousCall(CorrelatedGeometric):
     """A call on the weighted geometric mean G of correlated assets, priced under the worst drift.
 
     f = −ry + κ|z|, with κ = `ambiguity`, allows any change of W's drift of length κ or less (Chen
     and Epstein 2002). G is lognormal and u rises with it, so the worst change is constant, and u is
-    a Black–Scholes price. The volatilities and weights are drawn from `seed`.
+    a Black–Scholes price. The volatilities, correlations and weights are drawn from `seed`.
+
+    For example, `AmbiguousCall(dim=5, ambiguity=0.1)`.
     """
 
-    hypotheses = "lipschitz"
-    root: Tensor
     weights: Tensor
 
     def __init__(
@@ -41,12 +40,6 @@ class AmbiguousCall(FBSDE):
         self.register_buffer("root", root)
         self.register_buffer("weights", shares / shares.sum())
 
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.rate * x
-
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        return x[:, :, None] * self.root
-
     def exact_step(self, t: Tensor, x: Tensor, h: float, dw: Tensor) -> Tensor:
         return x * torch.exp((self.rate - self.root.square().sum(1) / 2) * h + dw @ self.root.T)
 
@@ -57,7 +50,7 @@ class AmbiguousCall(FBSDE):
         return (self._mean(x) - self.strike).relu()
 
     def solution(self, t: Tensor, x: Tensor) -> Tensor:
-        left = self.horizon - x.new_zeros(()).add(t)
+        left = time_left(self, t, x)
         variance = float((self.weights @ self.root).square().sum())
         drag = (float(self.weights @ self.root.square().sum(1)) - variance) / 2
         growth = self.ambiguity * math.sqrt(variance) - drag  # of G, beyond the rate

@@ -1,4 +1,4 @@
-"""Early exercise and barriers."""
+"""American and Bermudan options, a barrier option and an exit time: models with one event."""
 
 from typing import Any, ClassVar
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.errors import InputError, real_number, whole_number
-from bsde_torch.models.pricing import black_scholes_call
+from bsde_torch.models.formulas import black_scholes_call, time_left
 from bsde_torch.models.processes import Arithmetic, Geometric, start_point
 from bsde_torch.problem.base import KnownValue
 from bsde_torch.problem.reflected import ReflectedFBSDE
@@ -74,7 +74,13 @@ class _Option(ReflectedFBSDE):
 
 
 class AmericanPut(_Option):
-    """(K − x)⁺."""
+    """A put (K − x)⁺ on a lognormal asset, with f = −ry.
+
+    It may be exercised on `dates` evenly spaced dates after time 0, or at any time if that is None.
+    Y_0 is 6.09037 at the defaults.
+
+    For example, `AmericanPut(dates=12)`.
+    """
 
     _table: ClassVar = {
         (1, (100,), (0.2,), 0.05, 0, 100, 1, None): KnownValue(6.09037, None, "tree", 1e-5),
@@ -97,7 +103,14 @@ class AmericanPut(_Option):
 
 
 class ProductPut(_Option):
-    """(K − Π x_i)⁺ on independent assets (Huré, Pham and Warin 2020)."""
+    """A put (K − Π x_i)⁺ on independent lognormal assets (Huré, Pham and Warin 2020).
+
+    The driver is f = −ry, and `sigma` may list one volatility for each asset. It may be exercised
+    on `dates` evenly spaced dates after time 0, or at any time if that is None. Y_0 is tabulated
+    for d = 5, 10, 20 and 40.
+
+    For example, `ProductPut(dim=5)`.
+    """
 
     _table: ClassVar = {
         (dim, (1,), (0.2,), 0.05, 0, 1, 1, None): KnownValue(value, None, "tree", 2e-6)
@@ -127,7 +140,15 @@ _BECKER_INTERVALS = {
 
 
 class MaxCall(_Option):
-    """(max x_i − K)⁺ on independent assets (Becker, Cheridito and Jentzen 2019)."""
+    """A call (max x_i − K)⁺ on independent lognormal assets (Becker, Cheridito and Jentzen 2019).
+
+    The driver is f = −ry, the assets pay the yield `dividend`, and `sigma` may list one volatility
+    for each. It may be exercised on `dates` evenly spaced dates after time 0, or at any time if
+    that is None. Y_0 is 13.9018 for d = 2, and the published intervals are tabulated for d = 5, 10,
+    20, 50 and 100.
+
+    For example, `MaxCall(dim=2, sigma=[0.08, 0.4])`.
+    """
 
     _table: ClassVar = {
         (dim, (100,), sigma, 0.05, 0.1, 100, 3, 9): value
@@ -159,7 +180,13 @@ class MaxCall(_Option):
 
 
 class BarrierCall(Geometric, StoppedFBSDE):
-    """A call that is lost once x falls to a `barrier` at or below its strike."""
+    """A down-and-out call on a lognormal asset, with f = −ry and u in closed form.
+
+    It is lost once x falls to the `barrier`, which is watched at all times and may not lie above
+    the strike.
+
+    For example, `BarrierCall(barrier=95.0)`.
+    """
 
     def __init__(
         self,
@@ -185,7 +212,7 @@ class BarrierCall(Geometric, StoppedFBSDE):
 
     def solution(self, t: Tensor, x: Tensor) -> Tensor:
         """By reflection in the barrier."""
-        spot, left = x[:, 0].clamp(min=self.barrier / 2), self.horizon - x.new_zeros(()).add(t)
+        spot, left = x[:, 0].clamp(min=self.barrier / 2), time_left(self, t, x)
         plain, mirrored = (
             black_scholes_call(price, self.strike, self.rate, self.sigma, left)
             for price in (spot, self.barrier**2 / spot)
@@ -194,7 +221,12 @@ class BarrierCall(Geometric, StoppedFBSDE):
 
 
 class ExitTime(Arithmetic, StoppedFBSDE):
-    """The mean time for a Brownian motion to leave the unit ball: f = 1, and Φ is what is left."""
+    """The mean time for a Brownian motion to leave the unit ball, from its centre.
+
+    The driver is f = 1, Y is 0 on the sphere, and u = Φ = (1 − |x|²)/d.
+
+    For example, `ExitTime(dim=3)`.
+    """
 
     def __init__(self, dim: int = 10, horizon: float = 0.2) -> None:
         super().__init__(dim, 0.0, horizon, sigma=1.0)

@@ -1,18 +1,23 @@
-"""Equations whose X depends on Y or Z."""
+"""Two coupled equations: one whose σ depends on Y, and one whose drift depends on Z."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bsde_torch.core.errors import real_number
+from bsde_torch.models.formulas import riccati_value
 from bsde_torch.models.processes import start_point
-from bsde_torch.models.uneven import riccati_value
 from bsde_torch.problem.base import KnownValue
 from bsde_torch.problem.coupled import CoupledFBSDE
 
 
 class BenderZhang(CoupledFBSDE):
-    """dX = σ Y dW, with u = e^(−r(T−t)) Φ and Φ = `size` Σ sin x_i (Bender and Zhang 2008)."""
+    """The coupled equation dX = σ Y dW of Bender and Zhang 2008, from x_i = π/2.
+
+    Φ = `size` × Σ sin x_i, and f = σ²u³/2 − ry, where u = e^(−r(T−t)) Φ is the solution.
+
+    For example, `BenderZhang(dim=4)`.
+    """
 
     def __init__(
         self,
@@ -49,7 +54,9 @@ class SmallNoiseRegulator(CoupledFBSDE):
     """Six states under two controls, with little noise (Andersson, Andersson and Oosterlee 2023).
 
     The cost is E[∫ x·Qx + |a|² dt + X_T·G X_T] under dX = (A(c − X) + Ba) dt + S dW, and the best
-    control is put into the drift.
+    control a is put into the drift. Y_0 comes from the Riccati equation.
+
+    For example, `SmallNoiseRegulator(horizon=0.25)`.
     """
 
     a: Tensor
@@ -89,4 +96,4 @@ class SmallNoiseRegulator(CoupledFBSDE):
             return None
         matrices = (-self.a.diag(), self.b, self.s.diag(), self.q.diag(), self.g.diag())
         parts = (*matrices, self.x0, self.a * self.c)
-        return riccati_value(*(part.double().cpu().numpy() for part in parts), horizon=self.horizon)
+        return riccati_value(*parts, horizon=self.horizon)

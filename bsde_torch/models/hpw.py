@@ -11,7 +11,13 @@ from bsde_torch.problem.manufactured import Manufactured
 
 
 class HPWBounded(Arithmetic):
-    """u = exp((T − t)/2) cos Σx."""
+    """The bounded test problem of Huré, Pham and Warin 2020: u = exp((T − t)/2) cos Σx.
+
+    The forward process is dX = 0.2 dt/d + dW/√d, and f is quadratic in y Σz. At the defaults, Y_0 =
+    √e cos d.
+
+    For example, `HPWBounded(dim=5)`.
+    """
 
     def __init__(self, dim: int = 10, x0: float = 1.0, horizon: float = 1.0) -> None:
         super().__init__(dim, x0, horizon, sigma=whole_number("dim", dim) ** -0.5, mu=0.2 / dim)
@@ -30,7 +36,13 @@ class HPWBounded(Arithmetic):
 
 
 class HPWUnbounded(Arithmetic, Manufactured):
-    """u = (T − t) mean φ(x_i) + cos Σ i·x_i, which oscillates faster as d grows."""
+    """The unbounded test problem of Huré, Pham and Warin 2020, on dX = dW/√d.
+
+    u = (T − t) mean φ(x_i) + cos Σ i·x_i, where φ(x) is sin x below zero and x above. It oscillates
+    faster as d grows, and is manufactured with y Σz/(2√d) + y²/2. Y_0 is 1.1603167 at the defaults.
+
+    For example, `HPWUnbounded(dim=2)`.
+    """
 
     ranks: Tensor
 

@@ -1,4 +1,4 @@
-"""Equations with jumps."""
+"""Three equations with jumps: Merton's call, a spread on Vasicek processes, and plane waves."""
 
 import math
 
@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal, Uniform
 
-from bsde_torch.core.devices import portably
 from bsde_torch.core.errors import real_number
-from bsde_torch.models.processes import constant, start_point
-from bsde_torch.models.uneven import correlation_root, parameter_stream
-from bsde_torch.problem.base import KnownValue, has_defaults
+from bsde_torch.models.formulas import exercise_chances, tabulated, wave_angles, wave_sum
+from bsde_torch.models.processes import constant, correlation_root, parameter_stream, start_point
+from bsde_torch.problem.base import KnownValue
 from bsde_torch.problem.jumps import JumpFBSDE
 
 _LEAST_TERM = 1e-13  # of Merton's series, relative to the spot
@@ -24,8 +23,11 @@ def _doubles(*values: float) -> Tensor:
 class Merton(JumpFBSDE):
     """A call on an asset whose logarithm jumps by N(`jump_mean`, `jump_std`²) (Merton 1976).
 
-    The defaults are those of Gnoatto, Patacca and Picarelli. `merton_frequent` has those of
-    Alasseur, Bensaid, Dumitrescu and Warin.
+    The jumps come at the rate `intensity`, f = −ry, and u is Merton's series. The defaults are
+    those of Gnoatto, Patacca and Picarelli, with Y_0 = 0.2272662. The config `merton_frequent` has
+    those of Alasseur, Bensaid, Dumitrescu and Warin, with Y_0 = 0.2714569.
+
+    For example, `Merton(intensity=1.0)`.
     """
 
     def __init__(
@@ -84,7 +86,7 @@ class Merton(JumpFBSDE):
         growth = self._mu * left + counts * self._log_growth
         spot = x.clamp(min=1e-12 * self.strike)  # an Euler path can cross zero
         d1 = ((spot / self.strike).log() + growth) / spread + spread / 2
-        held, owed = (portably(torch.erfc, -d / math.sqrt(2)) / 2 for d in (d1, d1 - spread))
+        held, owed = exercise_chances(d1, spread)
         value = spot[:, 0] * (held @ (chances * growth.exp())) - self.strike * (owed @ chances)
         return math.exp(-self.rate * left) * value
 
@@ -101,8 +103,13 @@ class Merton(JumpFBSDE):
 class VasicekJumps(JumpFBSDE):
     """A call spread on the least of `dim` Vasicek processes, with counterparty risk.
 
-    All jump at once, by compensated amounts that are uniform on [0, 1] (Neufeld, Schmocker and
-    Wu). At the defaults Φ stays positive, so that the driver's kink is never reached.
+    Each reverts to `mean` at the speed `reversion`. All jump at once at the rate `intensity`, by
+    compensated amounts that are uniform on [0, 1] (Neufeld, Schmocker and Wu). Φ is the spread from
+    `low_strike` to `high_strike`, less the `premium`, and f = −`default_rate` × min(y, 0). At the
+    defaults Φ stays positive, so that the driver's kink is never reached, and Y_0 is 11.4453 ±
+    0.0013 by Monte Carlo.
+
+    For example, `VasicekJumps(dim=10)`.
     """
 
     def __init__(
@@ -146,15 +153,17 @@ class VasicekJumps(JumpFBSDE):
         return (least - self.low_strike).relu() - (least - self.high_strike).relu() - self.premium
 
     def known_value(self) -> KnownValue | None:
-        tabulated = has_defaults(self, VasicekJumps)
-        return KnownValue(11.4453, None, "Monte Carlo", 1.3e-3) if tabulated else None
+        return tabulated(self, VasicekJumps, KnownValue(11.4453, None, "Monte Carlo", 1.3e-3))
 
 
 class JumpWaves(JumpFBSDE):
-    """u is a sum of four plane waves, manufactured with a driver that is non-linear in U.
+    """Four plane waves as u, under jumps and a driver that is non-linear in the jump term U.
 
-    Each coordinate reverts at its own rate, on correlated noise. A jump moves them along three
-    factors, by an amount that depends on the state. All of that is drawn from `seed`.
+    Each coordinate reverts at its own rate, on correlated noise. At the rate `intensity`, a jump
+    moves them along three factors, by an amount that depends on the state. All of that is drawn
+    from `seed`. The driver is manufactured with ¼ sin(y + Σz/√d) + ¼ sin(1 + 3U).
+
+    For example, `JumpWaves(dim=5)`.
     """
 
     rates: Tensor
@@ -189,14 +198,11 @@ class JumpWaves(JumpFBSDE):
     def jump(self, t: Tensor, x: Tensor, mark: Tensor) -> Tensor:
         return self._size(x) * (mark @ self.loadings)
 
-    def _angles(self, t: Tensor | float, x: Tensor) -> Tensor:
-        return x @ self.w + self.orders * (1 + 0.1 * t)
-
     def _nonlinearity(self, y: Tensor, z_sum: Tensor, jump_term: Tensor) -> Tensor:
         return 0.25 * (y + z_sum / len(self.x0) ** 0.5).sin() + 0.25 * (1 + 3 * jump_term).sin()
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:  # type: ignore[override]
-        angles, noise = self._angles(t, x), self.w.T @ self.root
+        angles, noise = wave_angles(t, x, self.w, self.orders), self.w.T @ self.root
         sine, cosine = angles.sin(), angles.cos()
         moves = 0.1 * self.orders + self.drift(t, x) @ self.w
         generator = (cosine * moves - sine * noise.square().sum(1) / 2).mean(1)
@@ -209,7 +215,7 @@ class JumpWaves(JumpFBSDE):
         return self._nonlinearity(y, z.sum(1), jump_term) - at_solution - generator - own
 
     def terminal(self, x: Tensor) -> Tensor:
-        return 2 + self._angles(self.horizon, x).sin().mean(1)
+        return wave_sum(wave_angles(self.horizon, x, self.w, self.orders))
 
     def solution(self, t: Tensor, x: Tensor) -> Tensor:
-        return 2 + self._angles(t, x).sin().mean(1)
+        return wave_sum(wave_angles(t, x, self.w, self.orders))

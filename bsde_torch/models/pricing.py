@@ -1,30 +1,23 @@
-"""Option prices under geometric Brownian motion."""
+"""European prices of lognormal assets: Black–Scholes, two rates, default risk and Barenblatt."""
 
 import math
 
-import torch
 from torch import Tensor
 
-from bsde_torch.core.devices import portably
 from bsde_torch.core.errors import real_number
+from bsde_torch.models.formulas import black_scholes_call, tabulated, time_left
 from bsde_torch.models.processes import Geometric
-from bsde_torch.problem.base import KnownValue, has_defaults
-
-
-def black_scholes_call(x: Tensor, strike: float, rate: float, sigma: float, left: Tensor) -> Tensor:
-    if left <= 0:
-        return (x - strike).relu()
-    # An Euler path can cross zero, where the call is worthless.
-    spot = x.clamp(min=1e-12 * strike)
-    spread = sigma * left.sqrt()
-    d1 = (torch.log(spot / strike) + rate * left) / spread + spread / 2
-    # By erfc, since torch's ndtr has no digits left far below the strike.
-    held, owed = (portably(torch.erfc, -d / math.sqrt(2)) / 2 for d in (d1, d1 - spread))
-    return spot * held - strike * torch.exp(-rate * left) * owed
+from bsde_torch.problem.base import KnownValue
 
 
 class GBM(Geometric):
-    """A Black–Scholes call that has `remaining` years left at the horizon."""
+    """A Black–Scholes call that has `remaining` years left at the horizon.
+
+    The asset follows dX = μX dt + σX dW, and f = −ry − (μ − r)z/σ. Φ is the call's price at T,
+    which is smooth unless `remaining` is 0. u has a closed form.
+
+    For example, `GBM(sigma=0.2, remaining=0.0)`.
+    """
 
     def __init__(
         self,
@@ -48,7 +41,7 @@ class GBM(Geometric):
         return self._call(x, x.new_tensor(self.remaining))
 
     def solution(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._call(x, self.horizon - x.new_zeros(()).add(t) + self.remaining)
+        return self._call(x, time_left(self, t, x) + self.remaining)
 
     def _call(self, x: Tensor, left: Tensor) -> Tensor:
         return black_scholes_call(x[:, 0], self.strike, self.rate, self.sigma, left)
@@ -68,7 +61,13 @@ class _BorrowOrLend(Geometric):
 
 
 class TwoRatesCall(_BorrowOrLend):
-    """A call. Its hedge always borrows, so the price is Black–Scholes at the borrowing rate."""
+    """A call for a hedger who lends at `rate` and borrows at `borrow_rate` (Bergman 1995).
+
+    With r and R for those rates, f = −ry − (μ − r)z/σ + (R − r)(z/σ − y)⁺. The hedge always
+    borrows, so u is the Black–Scholes price at the rate R.
+
+    For example, `TwoRatesCall(borrow_rate=0.08)`.
+    """
 
     def __init__(
         self,
@@ -88,14 +87,18 @@ class TwoRatesCall(_BorrowOrLend):
         return (x[:, 0] - self.strike).relu()
 
     def solution(self, t: Tensor, x: Tensor) -> Tensor:
-        left = self.horizon - x.new_zeros(()).add(t)
+        left = time_left(self, t, x)
         return black_scholes_call(x[:, 0], self.strike, self.borrow_rate, self.sigma, left)
 
 
 class TwoRates(_BorrowOrLend):
     """One call bought and two sold on the best of `dim` assets (E, Han and Jentzen 2017).
 
-    The published 21.299 is not the value of this equation, so none is tabulated.
+    The driver is that of `TwoRatesCall` with Σz for z, so the hedger borrows at `borrow_rate`. Φ =
+    (max x − `low_strike`)⁺ − 2 (max x − `high_strike`)⁺. The published 21.299 is not the value of
+    this equation, so none is tabulated.
+
+    For example, `TwoRates(dim=10)`.
     """
 
     def __init__(
@@ -121,7 +124,13 @@ class TwoRates(_BorrowOrLend):
 
 
 class TwoRatesSpread(TwoRates):
-    """The same on one asset (Gobet, Lemor and Warin 2005)."""
+    """`TwoRates` on one asset (Gobet, Lemor and Warin 2005).
+
+    The hedger borrows at `borrow_rate`, and Φ = (x − `low_strike`)⁺ − 2 (x − `high_strike`)⁺. Y_0
+    is 2.958454 at the defaults.
+
+    For example, `TwoRatesSpread(borrow_rate=0.08)`.
+    """
 
     def __init__(
         self,
@@ -137,16 +146,17 @@ class TwoRatesSpread(TwoRates):
         super().__init__(1, x0, mu, sigma, horizon, rate, borrow_rate, low_strike, high_strike)
 
     def known_value(self) -> KnownValue | None:
-        return (
-            KnownValue(2.958454, uncertainty=1e-6) if has_defaults(self, TwoRatesSpread) else None
-        )
+        return tabulated(self, TwoRatesSpread, KnownValue(2.958454, uncertainty=1e-6))
 
 
 class DefaultRisk(Geometric):
     """The worst of `dim` assets, from an issuer who may default (Han, Jentzen and E 2018).
 
-    The default intensity falls from `high_intensity` to `low_intensity` as the claim's value
-    rises from `low_value` to `high_value`.
+    Φ = min x, and f = −((1 − `recovery`) λ(y) + r) y. The default intensity λ falls from
+    `high_intensity` to `low_intensity` as the claim's value rises from `low_value` to `high_value`.
+    At the defaults Y_0 is 57.3, a published figure that is taken as ± 0.05.
+
+    For example, `DefaultRisk(dim=10)`.
     """
 
     def __init__(
@@ -181,11 +191,17 @@ class DefaultRisk(Geometric):
     def known_value(self) -> KnownValue | None:
         # A Monte Carlo figure, published without an error bar: trusted to three digits.
         value = KnownValue(57.300, source="published", uncertainty=0.05)
-        return value if has_defaults(self, DefaultRisk) else None
+        return tabulated(self, DefaultRisk, value)
 
 
 class Barenblatt(Geometric):
-    """The Black–Scholes–Barenblatt test of Raissi 2018, from x0 = (1, ½, 1, ½, …)."""
+    """The Black–Scholes–Barenblatt test of Raissi 2018, from x0 = (1, ½, 1, ½, …).
+
+    dX = σX dW, f = −r(y − Σz/σ) and Φ = |x|², so that u = e^((r + σ²)(T − t)) |x|². Y_0 is
+    77.104879 at the defaults.
+
+    For example, `Barenblatt(dim=10)`.
+    """
 
     def __init__(
         self, dim: int = 100, sigma: float = 0.4, rate: float = 0.05, horizon: float = 1.0

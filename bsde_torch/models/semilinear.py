@@ -8,13 +8,20 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.errors import real_number
+from bsde_torch.models.formulas import tabulated
 from bsde_torch.models.processes import Arithmetic
-from bsde_torch.problem.base import KnownValue, has_defaults
+from bsde_torch.problem.base import KnownValue
 from bsde_torch.problem.manufactured import Manufactured
 
 
 class HJB(Arithmetic):
-    """Linear-quadratic control: f = −λ|z|²/2, with λ = `lam`."""
+    """A Hamilton–Jacobi–Bellman equation on X = √2 W (Han, Jentzen and E 2018).
+
+    f = −λ|z|²/2 with λ = `lam`, and Φ = ln((1 + |x|²)/2). The Cole–Hopf integral gives Y_0 for any
+    parameters, and it is 4.59016172 at the defaults.
+
+    For example, `HJB(dim=10, lam=2.0)`.
+    """
 
     def __init__(self, dim: int = 100, lam: float = 1.0, horizon: float = 1.0) -> None:
         super().__init__(dim, 0.0, horizon, sigma=math.sqrt(2))
@@ -39,7 +46,12 @@ class HJB(Arithmetic):
 
 
 class AllenCahn(Arithmetic):
-    """A double-well reaction: f = y − y³."""
+    """The Allen–Cahn equation on X = √2 W (Han, Jentzen and E 2018).
+
+    f = y − y³ and Φ = 1/(2 + 0.4|x|²). At the defaults Y_0 is 0.05278136, from the radial PDE.
+
+    For example, `AllenCahn(dim=10)`.
+    """
 
     def __init__(self, dim: int = 100, horizon: float = 0.3) -> None:
         super().__init__(dim, 0.0, horizon, sigma=math.sqrt(2))
@@ -52,11 +64,16 @@ class AllenCahn(Arithmetic):
 
     def known_value(self) -> KnownValue | None:
         value = KnownValue(0.05278136, [0.0] * self.dim, "radial PDE", 1e-8)
-        return value if has_defaults(self, AllenCahn) else None
+        return tabulated(self, AllenCahn, value)
 
 
 class Burgers(Arithmetic):
-    """A travelling front, with σ = d."""
+    """A travelling front of Burgers type, on X = d·W.
+
+    f = (y − (2 + d)/(2d)) Σz and u = 1/(1 + e^−(t + Σx/d)), so that Y_0 = ½.
+
+    For example, `Burgers(dim=10)`.
+    """
 
     def __init__(self, dim: int = 50, horizon: float = 0.2) -> None:
         super().__init__(dim, 0.0, horizon, sigma=dim)
@@ -72,7 +89,12 @@ class Burgers(Arithmetic):
 
 
 class QuadraticGradient(Arithmetic, Manufactured):
-    """u = sin((T − t + |x|²/d)^power), manufactured with |z|²."""
+    """A driver that is quadratic in z, on X = W.
+
+    u = sin((T − t + |x|²/d)^`power`), manufactured with |z|². Y_0 is sin 1 at the defaults.
+
+    For example, `QuadraticGradient(dim=10)`.
+    """
 
     def __init__(self, dim: int = 100, power: float = 0.4, horizon: float = 1.0) -> None:
         super().__init__(dim, 0.0, horizon, sigma=1.0)
@@ -96,7 +118,12 @@ class QuadraticGradient(Arithmetic, Manufactured):
 
 
 class ReactionDiffusion(Arithmetic):
-    """An oscillating solution under the driver min(1, (y − u)²)."""
+    """An oscillating solution under the driver min(1, (y − u)²), on X = W.
+
+    u = `level` + sin(Σx/√d) e^((t − T)/2), so that Y_0 is the level.
+
+    For example, `ReactionDiffusion(dim=10)`.
+    """
 
     hypotheses = "H1"
 

@@ -1,4 +1,4 @@
-"""Smooth problems in low dimension, on which the paper's rates can be seen."""
+"""Four smooth problems in low dimension, on which the orders of Gobet and Labart can be seen."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from bsde_torch.core.errors import InputError, real_number
-from bsde_torch.models.processes import Arithmetic, constant, start_point
+from bsde_torch.core.errors import real_number
+from bsde_torch.models.processes import Arithmetic, constant, kepler_root, start_point, within_one
 from bsde_torch.problem.manufactured import Manufactured
 
 
@@ -19,19 +19,14 @@ class _Sine(Manufactured):
         return 0.25 * torch.sin(y + z[:, 0])
 
 
-def kepler_root(target: Tensor, a: Tensor | float) -> Tensor:
-    """The x with x + a sin x = target. Newton's method from Danby's start works for |a| < 1."""
-    root = target - 0.85 * a * target.sin().sign()
-    for _ in range(50):
-        change = (root + a * root.sin() - target) / (1 + a * root.cos())
-        root = root - change
-        if change.abs().max() < 0.1 * torch.finfo(root.dtype).eps ** 0.5:
-            break
-    return root
-
-
 class Kepler(_Sine):
-    """σ = s/(1 + a cos x) and b = σσ′/2, so that X + a sin X is a Brownian motion."""
+    """A bounded model with an exact step, which meets every hypothesis of Gobet and Labart.
+
+    σ = `s`/(1 + `a` cos x) with |a| < 1, and b = σσ′/2, so that X + a sin X is a Brownian motion. u
+    = sin(x + t/10), manufactured with ¼ sin(y + z).
+
+    For example, `Kepler(a=0.3)`.
+    """
 
     hypotheses = "H3"
 
@@ -39,9 +34,7 @@ class Kepler(_Sine):
         self, a: float = 0.5, s: float = 0.8, x0: float = 1.0, horizon: float = 1.0
     ) -> None:
         super().__init__(start_point(x0, 1), horizon)
-        self.a, self.s = real_number("a", a), real_number("s", s, above=0)
-        if abs(self.a) >= 1:
-            raise InputError(f"a must lie strictly between -1 and 1, got {a}.")
+        self.a, self.s = within_one("a", a), real_number("s", s, above=0)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return 0.5 * self.s**2 * self.a * x.sin() / (1 + self.a * x.cos()) ** 3
@@ -54,7 +47,12 @@ class Kepler(_Sine):
 
 
 class OU(_Sine):
-    """The Ornstein–Uhlenbeck process dX = k(m − X) dt + s dW."""
+    """The Ornstein–Uhlenbeck process dX = `k` (`m` − X) dt + `s` dW.
+
+    u = sin(x + t/10), manufactured with ¼ sin(y + z).
+
+    For example, `OU(k=2.0)`.
+    """
 
     hypotheses = "lipschitz"
     extra_noise = 1
@@ -84,7 +82,13 @@ class OU(_Sine):
 
 
 class Torus(Manufactured):
-    """Two states driven by three Brownian motions that do not commute."""
+    """Two states with periodic coefficients, driven by three noises that do not commute.
+
+    It meets every hypothesis of Gobet and Labart, and has no exact step. u = sin(x₁ + t/10) cos x₂,
+    manufactured with ¼ sin(y + z₁ − z₂ + z₃/2).
+
+    For example, `Torus(x0=[0.0, 1.0])`.
+    """
 
     hypotheses = "H3"
 
@@ -109,7 +113,12 @@ class Torus(Manufactured):
 
 
 class Logistic(Arithmetic):
-    """A cubic driver with a logistic solution (Zhao, Chen and Peng 2006)."""
+    """A cubic driver with a logistic solution, on dX = dW (Zhao, Chen and Peng 2006).
+
+    f = −y³ + 2.5y² − 1.5y, and u = 1/(1 + e^−(t + x)).
+
+    For example, `Logistic(x0=0.5)`.
+    """
 
     def __init__(self, x0: float = 0.0, horizon: float = 1.0) -> None:
         super().__init__(1, x0, horizon, sigma=1.0)

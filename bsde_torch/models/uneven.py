@@ -1,4 +1,4 @@
-"""Problems with no symmetry in their coordinates: dense matrices, and assets of their own kind."""
+"""Problems with no symmetry: a dense regulator, Heston's call, a basket call and plane waves."""
 
 import math
 
@@ -7,31 +7,28 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot
-from bsde_torch.core.errors import InputError, real_number, whole_number
-from bsde_torch.core.random import Stream
-from bsde_torch.models.smooth import kepler_root
+from bsde_torch.core.errors import real_number, whole_number
+from bsde_torch.models.formulas import riccati_value, wave_angles, wave_sum
+from bsde_torch.models.processes import (
+    MOST_DENSE_DIM,
+    CorrelatedGeometric,
+    correlation_root,
+    kepler_root,
+    parameter_stream,
+    within_one,
+)
 from bsde_torch.problem.base import FBSDE, KnownValue
 from bsde_torch.problem.manufactured import Manufactured
-
-_MOST_DIM = 2000
-
-
-def parameter_stream(name: str, dim: int, seed: int) -> Stream:
-    whole_number("dim", dim, high=_MOST_DIM)
-    return Stream(torch.zeros((), dtype=torch.float64), name, whole_number("seed", seed, 0))
-
-
-def correlation_root(stream: Stream, dim: int) -> Tensor:
-    """Of a correlation matrix with three common factors."""
-    loadings = 0.9 * stream.uniform(dim, 3) - 0.2
-    covariance = loadings @ loadings.T + (0.2 + 0.6 * stream.uniform(dim)).diag()
-    return torch.linalg.cholesky(covariance) / covariance.diagonal().sqrt()[:, None]
 
 
 class Regulator(FBSDE):
     """The least cost E[∫ x·Qx + |a|² dt + X_T·G X_T] under dX = (AX + Ba) dt + S dW.
 
-    The matrices are dense, and drawn from `seed`. B is `gain` times one of norm about 1.
+    The matrices are dense, and drawn from `seed`. B is `gain` times one of norm about 1. The
+    control a enters through the driver, so the equation is not coupled. Y_0 comes from the Riccati
+    equation.
+
+    For example, `Regulator(dim=6, gain=2.0)`.
     """
 
     hypotheses = "lipschitz"
@@ -81,32 +78,18 @@ class Regulator(FBSDE):
         if type(self) is not Regulator:
             return None
         parts = (self.a, self.s @ self.reach, self.s, self.q, self.g, self.x0, 0 * self.x0)
-        return riccati_value(*(part.double().cpu().numpy() for part in parts), horizon=self.horizon)
-
-
-def riccati_value(*parts: np.ndarray, horizon: float) -> KnownValue:
-    """u = x·Px + r·x + c for the drift Ax + e + Ba. `parts` are A, B, S, Q, G, x0 and e."""
-    from scipy.integrate import solve_ivp
-
-    a, b, s, q, g, x0, e = parts
-    dim = len(x0)
-
-    def slope(_: float, v: np.ndarray) -> np.ndarray:
-        p, r = v[: dim * dim].reshape(dim, dim), v[dim * dim : -1]
-        pb, rb = p @ b, r @ b
-        linear = a.T @ r + 2 * p @ e - pb @ rb
-        constant = np.trace(s.T @ p @ s) + r @ e - rb @ rb / 4
-        return np.concatenate([(a.T @ p + p @ a + q - pb @ pb.T).ravel(), linear, [constant]])
-
-    start = np.concatenate([g.ravel(), np.zeros(dim + 1)])
-    v = solve_ivp(slope, (0, horizon), start, t_eval=[horizon], rtol=1e-10, atol=1e-12).y[:, 0]
-    p, r = v[: dim * dim].reshape(dim, dim), v[dim * dim : -1]
-    z0 = ((2 * p @ x0 + r) @ s).tolist()
-    return KnownValue(float(x0 @ p @ x0 + r @ x0 + v[-1]), z0, "Riccati equation", 1e-9)
+        return riccati_value(*parts, horizon=self.horizon)
 
 
 class Heston(FBSDE):
-    """A call on x_1, whose variance x_2 reverts to `mean` with a volatility `xi` of its own."""
+    """A call on x_1 in Heston's model, with f = −ry.
+
+    X starts at (`spot`, `variance`). The variance x_2 reverts to `mean` at the speed `kappa`, with
+    a volatility `xi` of its own and the correlation `rho` with the stock. Y_0 comes from the
+    characteristic function.
+
+    For example, `Heston(rho=-0.3)`.
+    """
 
     def __init__(
         self,
@@ -122,14 +105,10 @@ class Heston(FBSDE):
     ) -> None:
         start = [real_number("spot", spot, above=0), real_number("variance", variance, above=0)]
         super().__init__(start, horizon)
-        self.kappa, self.mean = (
-            real_number("kappa", kappa, above=0),
-            real_number("mean", mean, above=0),
-        )
-        self.xi, self.rho = real_number("xi", xi, above=0), real_number("rho", rho)
+        self.kappa = real_number("kappa", kappa, above=0)
+        self.mean = real_number("mean", mean, above=0)
+        self.xi, self.rho = real_number("xi", xi, above=0), within_one("rho", rho)
         self.rate, self.strike = real_number("rate", rate), real_number("strike", strike, above=0)
-        if abs(self.rho) >= 1:
-            raise InputError(f"rho must lie strictly between -1 and 1, got {rho}.")
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.stack([self.rate * x[:, 0], self.kappa * (self.mean - x[:, 1])], 1)
@@ -163,13 +142,15 @@ class Heston(FBSDE):
         return KnownValue(float(price), None, "characteristic function", 1e-8)
 
 
-class Basket(FBSDE):
-    """A call on a basket worth 100, of correlated assets whose prices, volatilities and weights
-    are drawn from `seed`.
+class Basket(CorrelatedGeometric):
+    """A call on a basket of correlated lognormal assets that is worth 100, with f = −ry.
+
+    The prices, volatilities, correlations and weights are drawn from `seed`. Y_0 comes from
+    quasi-Monte Carlo.
+
+    For example, `Basket(dim=3, strike=95.0)`.
     """
 
-    hypotheses = "lipschitz"
-    root: Tensor
     weights: Tensor
 
     def __init__(
@@ -189,12 +170,6 @@ class Basket(FBSDE):
         shares = 0.2 + stream.uniform(dim)
         self.register_buffer("weights", 100 * shares / shares.sum() / self.x0)
 
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.rate * x
-
-    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
-        return x[:, :, None] * self.root
-
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return -self.rate * y
 
@@ -205,28 +180,26 @@ class Basket(FBSDE):
         """By eight scrambled Sobol sets under the exact law, the first axis along the basket."""
         if type(self) is not Basket:
             return None
-        root, values = (
-            self.root.double().cpu() * self.horizon**0.5,
-            (self.weights * self.x0).double().cpu(),
-        )
+        root = self.root.double().cpu() * self.horizon**0.5
+        values = (self.weights * self.x0).double().cpu()
         root = root @ torch.linalg.qr((values @ root)[:, None], mode="complete").Q
         strike, prices = self.strike * math.exp(-self.rate * self.horizon), []
         for seed in range(8):
-            points = torch.quasirandom.SobolEngine(len(root), True, seed).draw(
-                2**14, dtype=root.dtype
-            )
-            logs = (
-                torch.special.ndtri(points.clamp(1e-12, 1 - 1e-12)) @ root.T
-                - root.square().sum(1) / 2
-            )
-            prices.append(
-                float((strike - logs.exp() @ values).relu().mean() + values.sum() - strike)
-            )
+            sobol = torch.quasirandom.SobolEngine(len(root), True, seed)
+            noise = torch.special.ndtri(sobol.draw(2**14, dtype=root.dtype).clamp(1e-12, 1 - 1e-12))
+            logs = noise @ root.T - root.square().sum(1) / 2
+            put = (strike - logs.exp() @ values).relu().mean()
+            prices.append(float(put + values.sum() - strike))
         return KnownValue(float(np.mean(prices)), None, "quasi-Monte Carlo", float(np.std(prices)))
 
 
 class Waves(Manufactured):
-    """`Kepler` in each coordinate, on correlated noise. u is a sum of four plane waves."""
+    """`Kepler` in each coordinate, on correlated noise. It meets every hypothesis too.
+
+    u is a sum of four plane waves, manufactured with ¼ sin(y + Σz/√d).
+
+    For example, `Waves(dim=4)`.
+    """
 
     hypotheses = "H3"
     a: Tensor
@@ -236,7 +209,7 @@ class Waves(Manufactured):
     orders: Tensor
 
     def __init__(self, dim: int = 10, horizon: float = 1.0) -> None:
-        i = torch.arange(1, whole_number("dim", dim, high=_MOST_DIM) + 1, dtype=torch.float64)
+        i = torch.arange(1, whole_number("dim", dim, high=MOST_DENSE_DIM) + 1, dtype=torch.float64)
         super().__init__(i.cos(), horizon)
         self.register_buffer("a", 0.3 + 0.3 * i / dim)
         self.register_buffer("s", 0.9 - 0.4 * i / dim)
@@ -256,17 +229,14 @@ class Waves(Manufactured):
     def exact_step(self, t: Tensor, x: Tensor, h: float, dw: Tensor) -> Tensor:
         return kepler_root(x + self.a * x.sin() + self.s * (dw @ self.root.T), self.a)
 
-    def _angles(self, t: Tensor, x: Tensor) -> Tensor:
-        return x @ self.w + self.orders * (1 + 0.1 * t)
-
     def solution(self, t: Tensor, x: Tensor) -> Tensor:
-        return 2 + self._angles(t, x).sin().mean(1)
+        return wave_sum(wave_angles(t, x, self.w, self.orders))
 
     def nonlinearity(self, y: Tensor, z: Tensor) -> Tensor:
         return 0.25 * torch.sin(y + z.sum(1) / len(self.x0) ** 0.5)
 
     def source(self, t: Tensor, x: Tensor) -> Tensor:
-        angles = self._angles(t, x)
+        angles = wave_angles(t, x, self.w, self.orders)
         sine, cosine = angles.sin(), angles.cos()
         loadings = (self._size(x)[:, None] * self.w.T) @ self.root  # σ*w for each wave
         moves = 0.1 * self.orders + self.drift(t, x) @ self.w

@@ -1,4 +1,4 @@
-"""Equations that combine events, and one behind a wall."""
+"""Models that pass `events=`: a call with a dividend, a callable note, and a PDE behind walls."""
 
 from typing import Any
 
@@ -7,8 +7,9 @@ from torch import Tensor
 
 from bsde_torch import events
 from bsde_torch.core.errors import real_number, whole_number
+from bsde_torch.models.formulas import tabulated
 from bsde_torch.models.processes import constant, start_point
-from bsde_torch.problem.base import FBSDE, KnownValue, has_defaults
+from bsde_torch.problem.base import FBSDE, KnownValue
 
 
 class _OnAStock(FBSDE):
@@ -31,7 +32,12 @@ class _OnAStock(FBSDE):
 
 
 class DividendCall(_OnAStock):
-    """An American call on a stock that pays `cash` at `ex_date`, but at most half its price."""
+    """An American call on a stock that pays `cash` at `ex_date`, but at most half its price.
+
+    The stock is lognormal, and f = −ry. At the defaults Y_0 is 10.131613, by quadrature.
+
+    For example, `DividendCall(cash=3.0)`.
+    """
 
     def __init__(
         self,
@@ -45,10 +51,8 @@ class DividendCall(_OnAStock):
     ) -> None:
         terms = [events.Exercise(self.payoff), events.Reset(self.ex_dividend, times=[ex_date])]
         super().__init__(x0, rate, sigma, horizon, terms)
-        self.strike, self.cash = (
-            real_number("strike", strike),
-            real_number("cash", cash, at_least=0),
-        )
+        self.strike = real_number("strike", strike)
+        self.cash = real_number("cash", cash, at_least=0)
         self._ex_date = ex_date
 
     @property
@@ -66,18 +70,17 @@ class DividendCall(_OnAStock):
         return (x[:, 0] - self.strike).relu()
 
     def known_value(self) -> KnownValue | None:
-        return (
-            KnownValue(10.131613, None, "quadrature", 1e-6)
-            if has_defaults(self, DividendCall)
-            else None
-        )
+        return tabulated(self, DividendCall, KnownValue(10.131613, None, "quadrature", 1e-6))
 
 
 class CallableNote(_OnAStock):
     """A note on 100 that pays a `coupon` each quarter in which the stock is above `protection`.
 
-    The issuer may redeem it for 100 after each year's last coupon. At the end it pays 100, or the
-    stock's price if that is below `protection`.
+    The issuer may redeem it for 100 after each year's last coupon. After `years` years it pays 100,
+    or the stock's price if that is below `protection`. The stock is lognormal, and f = −ry. At the
+    defaults Y_0 is 102.389, from a grid.
+
+    For example, `CallableNote(years=2)`.
     """
 
     def __init__(
@@ -109,15 +112,16 @@ class CallableNote(_OnAStock):
         return x[:, 0].where(x[:, 0] <= self.protection, 100.0)
 
     def known_value(self) -> KnownValue | None:
-        return (
-            KnownValue(102.38915, None, "grid", 2e-3) if has_defaults(self, CallableNote) else None
-        )
+        return tabulated(self, CallableNote, KnownValue(102.38915, None, "grid", 2e-3))
 
 
 class FisherKPP(FBSDE):
     """∂v/∂t = D Δv + r v (1 − v) in the unit cube, with no flux through its sides.
 
-    It starts from v = exp(−4|x|²)/2, and Y_0 is v at time T and the point x0.
+    D is the `diffusivity` and r the `growth`. It starts from v = exp(−4|x|²)/2, and Y_0 is v at
+    time T and the point x0. At the defaults that is 0.232608, by a cosine series.
+
+    For example, `FisherKPP(dim=1)`.
     """
 
     hypotheses = "lipschitz"
@@ -150,8 +154,4 @@ class FisherKPP(FBSDE):
         return (-4 * x.square().sum(1)).exp() / 2
 
     def known_value(self) -> KnownValue | None:
-        return (
-            KnownValue(0.2326082, None, "cosine series", 1e-6)
-            if has_defaults(self, FisherKPP)
-            else None
-        )
+        return tabulated(self, FisherKPP, KnownValue(0.2326082, None, "cosine series", 1e-6))
