@@ -1,5 +1,6 @@
 import ast
 import importlib
+import inspect
 import math
 import re
 
@@ -8,7 +9,8 @@ import torch
 from helpers import ROOT, assert_honest, options
 from problems import bermudan_put
 
-from bsde_torch import __version__
+from bsde_torch import __version__, models
+from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.levels import Levels
 
 LAYERS = [
@@ -122,6 +124,24 @@ def test_every_public_name_is_in_the_api_reference(package):
     listed = re.findall(r"^::: \S+\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
     public = importlib.import_module(f"bsde_torch{package}").__all__
     assert set(public) - set(listed) <= {"events"}
+
+
+@pytest.mark.parametrize("name", models.__all__)
+def test_a_model_explains_its_parameters_and_has_an_example(name):
+    kind = getattr(models, name)
+    if kind.__module__.startswith("bsde_torch.models"):
+        for parameter in inspect.signature(kind).parameters:
+            assert f"`{parameter}`" in kind.__doc__ + models.__doc__
+        example = re.search(r"For example, `(.*)`", kind.__doc__)[1]
+        assert type(eval(example, dict(vars(models)))) is kind
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["CoupledFBSDE", "ReflectedFBSDE", "StoppedFBSDE", "Manufactured"])
+def test_the_example_of_a_base_class_passes_the_checks(name):
+    names = {name: getattr(models, name), "torch": torch}
+    exec(re.search(r"```python\n(.*?)```", inspect.getdoc(names[name]), re.S)[1], names)
+    prepare(names["model"])
 
 
 def test_the_example_of_jumps_runs():

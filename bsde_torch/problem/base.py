@@ -99,6 +99,20 @@ class FBSDE(nn.Module):
     Write `drift`, `diffusion`, `driver` and `terminal`. In each, t is a 0-d tensor and x has
     shape (paths, d). The other methods are optional.
 
+    The solver works on a copy of the model, on the device and in the dtype in use, so later edits
+    do not change a solution. Closures and globals cannot be copied. If one changes the equation
+    after `solve`, `solution.y` may change and `solution.save` refuses. A float32 tensor outside the
+    model is converted at every call, with one `ModelWarning`.
+
+    A method that cuts the autograd graph is refused only where its gradient is needed:
+
+    - that of `terminal` by `targets=antithetic`, by any fit with d > 3, by `DeepSplitting` and
+      `CrankNicolson`, and by coupling;
+    - that of `driver` in y and z by `estimate`, and by the schemes trained by gradient descent;
+    - that of `diffusion` by Milstein steps;
+    - those of all four in x by `targets=formula`, which `auto` does not choose without them;
+    - that of an `Exercise` payoff, a `Cancel` price or an always watched `distance` by any fit.
+
     Args:
         x0: The start: a number, or a list, array or tensor of d numbers.
         horizon: T.
@@ -177,7 +191,12 @@ class FBSDE(nn.Module):
     def solution(
         self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]
     ) -> Float[Tensor, " paths"]:
-        """u in closed form, of shape (paths,). Only the error analysis reads it."""
+        """u in closed form, of shape (paths,). Only the error analysis takes values from it.
+
+        One that does not solve the PDE is an `InputError` in a study, and a `ModelWarning` in
+        `solve` and `estimate`. The PDE is not checked at times where u has fewer than ten correct
+        digits, as a call's formula may have far below the strike.
+        """
         raise NotImplementedError
 
     def exact_step(
@@ -190,6 +209,15 @@ class FBSDE(nn.Module):
         """X_{t+h} given X_t = x.
 
         `dw` holds ΔW, followed by `extra_noise` columns that are N(0, h) and independent of it.
+
+        The step is checked against b and σ over very short steps, at several times and in every
+        coordinate. That it is exact over a long step is not checked. One that contradicts `drift`
+        or `diffusion`, as an inherited one may, is refused: correct it, or set it to None.
+
+        A step that moves X at a fixed time, as for a cash dividend, is refused too: declare the
+        move as an `events.Reset`. So is one that draws jumps from its `extra_noise`: declare them
+        in a `JumpFBSDE`. Both are followed under an explicit `forward=Exact()`, and the move is
+        then made once even if it falls on a date.
         """
         raise NotImplementedError
 

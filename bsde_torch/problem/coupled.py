@@ -9,7 +9,29 @@ from bsde_torch.problem.base import FBSDE, conform
 
 
 class CoupledFBSDE(FBSDE):
-    """An FBSDE whose b takes y and z, and whose σ takes y. It has no `exact_step`."""
+    """An FBSDE whose b takes y and z, and whose σ takes y. It has no `exact_step`.
+
+    The constructor's arguments and errors are those of `FBSDE`. Solving it raises `InputError` if
+    it has events, and `Diverged` if the iteration between X and Y does not settle.
+
+    ```python
+    class Feedback(CoupledFBSDE):
+        def drift(self, t, x, y, z):
+            return -z
+
+        def diffusion(self, t, x, y):
+            return 1.0
+
+        def driver(self, t, x, y, z):
+            return z[:, 0] ** 2 / 2
+
+        def terminal(self, x):
+            return x[:, 0] ** 2
+
+
+    model = Feedback(x0=1.0, horizon=1.0)
+    ```
+    """
 
     _kind = "coupling"
     _coupled = True

@@ -21,6 +21,11 @@ class JumpFBSDE(FBSDE):
     So u solves ∂u/∂t + L u + U + f(t, x, u, ∇u σ, U) = 0, where the jump term is
     U = intensity × (E u(t, x + jump(t, x, mark)) − u(t, x)).
 
+    `jump` is checked like the other methods, and a closed-form `solution` is checked against this
+    equation, which catches a forgotten compensator. Marks are drawn from the seed, and the global
+    generator is left alone. A stored solution is refused if `jump`, the intensity or the law of the
+    marks has changed. `models.Merton` is an example.
+
     Args:
         x0: The start.
         horizon: T.
@@ -30,7 +35,8 @@ class JumpFBSDE(FBSDE):
         events: As for `FBSDE`.
 
     Raises:
-        InputError: For a negative intensity, or marks that are no law of numbers or vectors.
+        InputError: For a negative or too large intensity, or marks that are no law of numbers or
+            vectors. Marks that do not suit `jump` are refused when the model is first solved.
     """
 
     _kind = "jumps"
@@ -62,7 +68,10 @@ class JumpFBSDE(FBSDE):
     def jump(
         self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"], mark: Float[Tensor, " paths *mark"]
     ) -> Float[Tensor, "paths d"]:
-        """The change of X at a jump, of shape (paths, d). `mark` has a row for each path."""
+        """The change of X at a jump, of shape (paths, d).
+
+        `mark` has shape (paths,) or (paths, size), and holds integers if the law draws those.
+        """
         raise NotImplementedError
 
     def driver(  # type: ignore[override]

@@ -45,7 +45,26 @@ class Manufactured(FBSDE):
     """An equation with a known answer and a truly non-linear driver.
 
     Write `drift`, `diffusion`, `solution` (u) and `nonlinearity` (g). Then Φ = u(T, ·) and
-    f = g(y, z) − g(u, ∇u σ) − (∂_t + L)u.
+    f = g(y, z) − g(u, ∇u σ) − (∂_t + L)u, where L is the generator of X. The constructor's
+    arguments and errors are those of `FBSDE`. Here `drift` and `diffusion` must return tensors.
+
+    ```python
+    class Wave(Manufactured):
+        def drift(self, t, x):
+            return -x
+
+        def diffusion(self, t, x):
+            return torch.full_like(x, 0.5)
+
+        def solution(self, t, x):
+            return (x[:, 0] + t).sin()
+
+        def nonlinearity(self, y, z):
+            return (y + z[:, 0]).sin() / 4
+
+
+    model = Wave(x0=1.0, horizon=1.0)
+    ```
     """
 
     _user_methods = (*FBSDE._user_methods, "source", "nonlinearity")

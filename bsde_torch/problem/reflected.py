@@ -12,6 +12,30 @@ from bsde_torch.problem.base import FBSDE, Declared, as_times
 class ReflectedFBSDE(FBSDE):
     """An FBSDE whose Y is at least `obstacle` at the exercise times. Y_T is Φ, as always.
 
+    It stands for the event `Exercise(obstacle)`, which never acts at T. In a class that also
+    inherits from `StoppedFBSDE`, the barrier comes first.
+
+    ```python
+    class BermudanPut(ReflectedFBSDE):
+        def drift(self, t, x):
+            return 0.05 * x
+
+        def diffusion(self, t, x):
+            return 0.2 * x
+
+        def driver(self, t, x, y, z):
+            return -0.05 * y
+
+        def terminal(self, x):
+            return (100 - x[:, 0]).relu()
+
+        def obstacle(self, t, x):
+            return self.terminal(x)
+
+
+    model = BermudanPut(x0=100.0, horizon=1.0, exercise=[0.25, 0.5, 0.75])
+    ```
+
     Args:
         x0: The start.
         horizon: T.
@@ -19,6 +43,9 @@ class ReflectedFBSDE(FBSDE):
             counts only if it is listed.
         breaks: As for `FBSDE`.
         **others: `events`, which come after the exercise.
+
+    Raises:
+        InputError: As `FBSDE` does, and for an exercise time outside [0, T].
     """
 
     _user_methods = (*FBSDE._user_methods, "obstacle")

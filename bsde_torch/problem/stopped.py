@@ -13,6 +13,30 @@ from bsde_torch.problem.base import FBSDE, Declared, as_times
 class StoppedFBSDE(FBSDE):
     """An FBSDE that ends with Y = `boundary` once `distance` is no longer positive.
 
+    It stands for the event `Barrier(distance, boundary)`. Write `distance`, and `boundary` unless
+    it is 0. This is the chance that a Brownian motion stays positive:
+
+    ```python
+    class Survival(StoppedFBSDE):
+        def drift(self, t, x):
+            return 0.0
+
+        def diffusion(self, t, x):
+            return 1.0
+
+        def driver(self, t, x, y, z):
+            return 0.0
+
+        def terminal(self, x):
+            return 1.0
+
+        def distance(self, t, x):
+            return x[:, 0]
+
+
+    model = Survival(x0=1.0, horizon=1.0)
+    ```
+
     Args:
         x0: The start.
         horizon: T.
@@ -20,6 +44,9 @@ class StoppedFBSDE(FBSDE):
             and T count only if they are listed.
         breaks: As for `FBSDE`.
         **others: `events`, which come after the barrier.
+
+    Raises:
+        InputError: As `FBSDE` does, and for a monitoring time outside [0, T].
     """
 
     _user_methods = (*FBSDE._user_methods, "distance", "boundary")
