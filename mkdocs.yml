@@ -5,26 +5,29 @@ nav:
   - Start:
       - Overview: index.md
       - tutorial.md
-  - Guides:
+      - commands.md
+  - Guides to equations:
       - equations.md
       - pde.md
       - stationary.md
       - events.md
       - jumps.md
       - control.md
+  - Guides to values:
       - estimate.md
       - troubleshooting.md
       - derivatives.md
       - exposure.md
+  - Guides to schemes:
       - schemes.md
-      - extending.md
       - training.md
+      - extending.md
       - comparing.md
-      - scaling.md
   - Method:
       - paper.md
       - method.md
       - benchmarks.md
+      - benchmarks-methods.md
   - Reference:
       - reference.md
       - api.md

@@ -104,6 +104,10 @@ class FBSDE(nn.Module):
     after `solve`, `solution.y` may change and `solution.save` refuses. A float32 tensor outside the
     model is converted at every call, with one `ModelWarning`.
 
+    Before any training, the methods are run on a few coarse paths. A wrong shape, a NaN, a NumPy
+    array or an exception is refused. So is a method whose rows depend on one another, as with
+    `x.mean(0)`, and one that answers differently when asked twice or on the solver's copy.
+
     A method that cuts the autograd graph is refused only where its gradient is needed:
 
     - that of `terminal` by `targets=antithetic`, by any fit with d > 3, by `DeepSplitting` and

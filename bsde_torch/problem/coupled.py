@@ -11,6 +11,10 @@ from bsde_torch.problem.base import FBSDE, conform
 class CoupledFBSDE(FBSDE):
     """An FBSDE whose b takes y and z, and whose σ takes y. It has no `exact_step`.
 
+    A forward step takes y and z from the next date's fit at the current state, so no step is
+    implicit. The paths then depend on the fit. `solve` therefore fits again on its own paths until
+    Y_0 settles, and `estimate` fits each N on the paths of the one before.
+
     The constructor's arguments and errors are those of `FBSDE`. Solving it raises `InputError` if
     it has events, and `Diverged` if the iteration between X and Y does not settle.
 
