@@ -7,20 +7,24 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 #: True while `torch.vmap` runs a method, when no value can be read.
 is_mapping: ContextVar[bool] = ContextVar("is_mapping", default=False)
 #: In the largest tensor of one call. Callers split their times accordingly.
 MOST_NUMBERS = 2**18
 
+_TO_PYTHON = {"__bool__": torch.bool, "__int__": torch.long, "__index__": torch.long}
+_FEW_BRANCHES, _TIMES_TO_A_BRANCH = 32, 4  # a mapped call costs as much as a few single ones
+_GROWTH = 8  # of the times that a call is given, over those that the last one served
 _SAME = 1e-6  # relative; leaves room for a constant that one of the two calls rounds to float32
 
 
 class ManyTimes:
     """From k times, and tensors with a block of rows for each, to the rows of all the results.
 
-    `torch.vmap` does that in one call. A method that it cannot follow, as with a Python `if` on
-    t, is called once for each time.
+    `torch.vmap` does that in one call, or in one for each branch of any Python `if` on t. A method
+    that it cannot follow, as with `math.exp(t)`, is called once for each time.
     """
 
     def __init__(self) -> None:
@@ -49,11 +53,44 @@ class ManyTimes:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "There is a performance drop")
-                return torch.vmap(method)(t, *blocks)
+                return _by_branch(method, t, blocks)
         except Exception:
             return None
         finally:
             is_mapping.reset(token)
+
+
+class _FirstBranch(TorchFunctionMode):
+    """Answers bool() and int() under `vmap` as for the first time, and notes which times agree."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.agree = torch.ones(count, dtype=torch.bool, device="cpu")
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kind = _TO_PYTHON.get(getattr(func, "__name__", ""))
+        if kind is None or not torch._C._functorch.is_batchedtensor(args[0]):
+            return func(*args, **(kwargs or {}))
+        values = torch._C._functorch.get_unwrapped(args[0]).reshape(len(self.agree)).to(kind).cpu()
+        self.agree = self.agree & (values == values[0])
+        return values[0].item()
+
+
+def _by_branch(method: Callable[..., Tensor], t: Tensor, blocks: list[Tensor]) -> Tensor:
+    left, done, values = torch.arange(len(t), device=t.device), [], []
+    while len(left):
+        if len(values) > _FEW_BRANCHES and len(t) - len(left) < _TIMES_TO_A_BRANCH * len(values):
+            raise RuntimeError("Single calls are faster.")
+        # Fewer times once it is known to branch, since only the first ones' result is kept.
+        rows = left[: _GROWTH * len(done[-1])] if done else left
+        with _FirstBranch(len(rows)) as branch:
+            value = torch.vmap(method)(t[rows], *(block[rows] for block in blocks))
+        agree = branch.agree.to(t.device)
+        done, values = [*done, rows[agree]], [*values, value[agree]]
+        left = torch.cat([rows[~agree], left[len(rows) :]])
+    return torch.cat(values)[torch.cat(done).argsort()]
 
 
 def _size(value: Tensor) -> float:

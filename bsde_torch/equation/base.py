@@ -15,12 +15,13 @@ from bsde_torch.core.calculus import RowFunction, dot, finite, rms, value_and_gr
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import has_double
 from bsde_torch.equation.discontinuities import Surface, find_surface
+from bsde_torch.equation.linear_drift import LinearDrift
 from bsde_torch.equation.poisson import jumps_of
 from bsde_torch.equation.schedule import Schedule
 from bsde_torch.equation.traits import Traits
 from bsde_torch.problem.base import FBSDE, NEVER, FrozenDriver, as_times, conform, defines
 from bsde_torch.problem.manufactured import Manufactured
-from bsde_torch.problem.sigma import pull
+from bsde_torch.problem.sigma import covariance_diagonal, pull
 
 #: From states to a function's values and gradients there.
 Guess = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -124,6 +125,12 @@ class Equation:
     def start(self) -> Tensor:
         """x0 after the events of time 0."""
         return self.events.at(0.0, self.x0[None]).x[0]
+
+    @cached_property
+    def linear_drift(self) -> LinearDrift:
+        t, x0 = 0.37 * self.horizon, self.start.detach()
+        variances = covariance_diagonal(self.diffusion(t, x0[None]).detach())[0]
+        return LinearDrift(partial(self.drift, t), x0, (variances * self.horizon).sqrt() / 2)
 
     def starts(self, paths: int) -> Tensor:
         return self.start.repeat(paths, 1)

@@ -5,6 +5,7 @@ Brownian bridge stayed inside, 1 − exp(−2 δ_k δ_{k+1} / (h |σ*∇δ|²)) 
 order 1 where looking at the dates alone gives ½ (Gobet 2000, 2001).
 """
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -35,31 +36,49 @@ class Bridge:
         self._distance, self.span, self.x = distance, span, x
         point = x.clone() if x.requires_grad else leaf(x)
         value = distance(span.start, point)
-        self.normal = finite(grad_of_sum(value, point, keep_graph=x.requires_grad))
+        normal = finite(grad_of_sum(value, point, keep_graph=x.requires_grad))
         self.distance = value if x.requires_grad else value.detach()
-        self._sigma = diffusion(span.clock, x)
+        sigma = diffusion(span.clock, x)
         #: σ*∇δ, the direction of ΔW that leads inward.
-        self.slope = pull(self._sigma, self.normal)
+        self.slope = pull(sigma, normal)
         #: The standard deviation of δ over the step.
         self.spread = self.slope.norm(dim=1) * (span.end - span.start) ** 0.5
+        variance = self.slope.square().sum(1, keepdim=True)
+        self._inward = push(sigma, self.slope) / variance.where(variance > 0, 1.0)
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def rows(self, chosen: Tensor) -> "Bridge":
+        twin = copy.copy(self)
+        for name in ("x", "distance", "slope", "spread", "_inward"):
+            setattr(twin, name, getattr(self, name)[chosen])
+        return twin
+
+    @property
+    def depth(self) -> Tensor:
+        """δ in standard deviations of the step. It is infinite at the centre of a ball."""
+        return (self.distance / self.spread).detach().nan_to_num(0.0, torch.inf, -torch.inf)
+
+    def after(self, x_next: Tensor) -> Tensor:
+        """δ at the end of the step, for states of shape (..., paths, d)."""
+        if self._last is None or self._last[0] is not x_next:
+            self._last = x_next, self._distance(self.span.end, x_next)
+        return self._last[1]
 
     def survival(self, x_next: Tensor) -> Tensor:
-        """The chance of staying inside on the way to x_next, of shape (..., paths, d)."""
-        after, noisy = self._distance(self.span.end, x_next), self.spread > 0
+        """The chance of staying inside on the way to x_next."""
+        after, noisy = self.after(x_next), self.spread > 0
         spread = self.spread.where(noisy, 1.0)
         # From outside the chance is negative, which extends the value smoothly for the fit.
         before = (self.distance / spread).clamp(min=-CONTINUED)
-        exponent = (-2 * before * after / spread).where(noisy, -torch.inf)
+        exponent = (-2 * before / spread * after).where(noisy, -torch.inf)
         return -exponent.clamp(-80.0, 8 * CONTINUED**2).expm1().where(after > 0, 0.0)
 
     def crossing(self, x_next: Tensor) -> Tensor:
         """The point of the boundary that such a path is likeliest to have touched."""
-        after = self._distance(self.span.end, x_next)
+        after = self.after(x_next)
         total = (self.distance.abs() + after.abs()).clamp(min=torch.finfo(after.dtype).tiny)
         share = self.distance.abs() / total
         left = self.distance.lerp(after, share) + _BEYOND * total
         # Far from the boundary its direction means nothing, and the chance of touching it is nil.
         left = left.clamp(-NEAR * self.spread, NEAR * self.spread)
-        variance = self.slope.square().sum(1, keepdim=True)
-        inward = push(self._sigma, self.slope) / variance.where(variance > 0, 1.0)
-        return self.x.lerp(x_next, share[..., None]) - left[..., None] * inward
+        return self.x.lerp(x_next, share[..., None]) - left[..., None] * self._inward

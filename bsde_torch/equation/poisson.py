@@ -206,10 +206,8 @@ class Poisson(NoJumps):
         else:
             pairs = max(1, min(points // 2, round(points * mean)), points // 8)
             marks, weights = self.marks.rule(stream, points, len(x))
-            slots, counts = self._chains(mean, stream, pairs, len(x))
-            shares = torch.full_like(counts, 1 / len(counts))
-        jumps = slots.expand(-1, len(x), -1).flatten(0, 1)
-        several = self.applied(t, x.repeat(len(slots), 1), jumps).view(-1, *x.shape)
+            slots, shares, counts = self._chains(mean, stream, pairs, len(x))
+        several = self._ends(t, x, slots)
         ones, rest = x.new_ones(1, len(x)), max(-math.expm1(-mean) - mean * none, 0.0)
         return Strata(
             torch.cat([x[None], self.landed(t, x, marks), several]),
@@ -217,14 +215,40 @@ class Poisson(NoJumps):
             torch.cat([0 * ones, ones.expand(len(marks), -1), counts * ones]),
         )
 
-    def _chains(self, mean: float, stream: Stream, pairs: int, rows: int) -> tuple[Tensor, Tensor]:
-        """The noise (2 × pairs, rows, columns) of steps with several jumps, and their numbers."""
-        uniform = stream.uniform(rows)
-        levels = (torch.arange(pairs, device=uniform.device)[:, None] + uniform) / pairs
-        counts = _counts(mean, levels, least=2).repeat(2, 1)
-        chains = self.marks.mirrored(stream, pairs, rows, int(counts.max()))
-        taken = torch.arange(chains.shape[2], device=counts.device) < counts[..., None]
-        return (pad(chains, (1, 0), value=1.0) * taken[..., None]).flatten(2), counts.to(chains)
+    def pair(self, t: Tensor, x: Tensor, h: float, stream: Stream, shared: bool) -> Strata:
+        """No jump, and two antithetic samples of a step with at least one."""
+        mean, ones = self.intensity * h, x.new_ones(1, len(x))
+        slots, counts = self._mirrored_chains(mean, stream, 1, 1 if shared else len(x), least=1)
+        return Strata(
+            torch.cat([x[None], self._ends(t, x, slots)]),
+            torch.cat([math.exp(-mean) * ones, -math.expm1(-mean) / 2 * ones.expand(2, -1)]),
+            torch.cat([0 * ones, counts * ones]),
+        )
+
+    def _ends(self, t: Tensor, x: Tensor, chains: Tensor) -> Tensor:
+        jumps = chains.expand(-1, len(x), -1).flatten(0, 1)
+        return self.applied(t, x.repeat(len(chains), 1), jumps).view(-1, *x.shape)
+
+    def _chains(
+        self, mean: float, stream: Stream, pairs: int, rows: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The noise (2 × pairs, rows, columns) of steps with several jumps, weights and counts."""
+        if pairs == 1 or not self.marks.has_quantiles:
+            slots, counts = self._mirrored_chains(mean, stream, pairs, rows, least=2)
+            return slots, torch.full_like(counts, 1 / len(counts)), counts
+        counts = _stratified_counts(mean, stream, pairs, rows, least=2)
+        # Turned at random, so that each point's count has the right law whatever its weight.
+        turns = torch.arange(pairs, device=counts.device)[:, None] + pairs * stream.uniform(rows)
+        counts = counts.gather(0, turns.long() % pairs).repeat(2, 1)
+        marks, weights = self.marks.rule_for_sums(stream, counts)
+        return _as_noise(marks, counts), weights, counts.to(marks)
+
+    def _mirrored_chains(
+        self, mean: float, stream: Stream, pairs: int, rows: int, least: int
+    ) -> tuple[Tensor, Tensor]:
+        counts = _stratified_counts(mean, stream, pairs, rows, least).repeat(2, 1)
+        marks = self.marks.mirrored(stream, pairs, rows, int(counts.max()))
+        return _as_noise(marks, counts), counts.to(marks)
 
     def _fixed_chains(self, mean: float, key: int) -> tuple[Tensor, Tensor, Tensor]:
         found = self._chain_rules.get((mean, key)) or self._quantised_chains(mean, key)
@@ -235,7 +259,8 @@ class Poisson(NoJumps):
     def _quantised_chains(self, mean: float, key: int) -> tuple[Tensor, Tensor, Tensor]:
         """A few such chains for all states, their weights, and the mean count of their like."""
         x0, stream = self._model.x0, Stream(self._model.x0, "fixed chains", key)
-        slots, counts = (part[:, 0] for part in self._chains(mean, stream, _POOL_OF_CHAINS // 2, 1))
+        pool = self._mirrored_chains(mean, stream, _POOL_OF_CHAINS // 2, 1, least=2)
+        slots, counts = (part[:, 0] for part in pool)
         # Chains are alike if their marks have the same sum, and move x0 by as much.
         t = x0.new_tensor(0.37 * self._model.horizon)
         moved = self.applied(t, x0.repeat(len(slots), 1), slots).detach().nan_to_num().mean(1)
@@ -246,6 +271,18 @@ class Poisson(NoJumps):
         counts = local_means(features, chosen, counts)
         weights, counts = (moved_like(part[:, None], x0) for part in (weights, counts))
         return slots[chosen.to(x0.device), None], weights, counts
+
+
+def _as_noise(marks: Tensor, counts: Tensor) -> Tensor:
+    """The first `counts` of the marks (..., slots, size), as the columns of a step's noise."""
+    taken = torch.arange(marks.shape[-2], device=counts.device) < counts[..., None]
+    return (pad(marks, (1, 0), value=1.0) * taken[..., None]).flatten(-2)
+
+
+def _stratified_counts(mean: float, stream: Stream, strata: int, rows: int, least: int) -> Tensor:
+    uniform = stream.uniform(rows)
+    levels = (torch.arange(strata, device=uniform.device)[:, None] + uniform) / strata
+    return _counts(mean, levels, least)
 
 
 def _counts(mean: float, uniform: Tensor, least: int) -> Tensor:

@@ -3,15 +3,14 @@
 import bisect
 import copy
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from bsde_torch.equation.bridge import NEAR, Bridge
-from bsde_torch.equation.passage import Action, Passage
-from bsde_torch.events import Barrier, Exercise, Wall
+from bsde_torch.equation.passage import Action, Passage, Settlement
+from bsde_torch.equation.step_events import StepEvents
+from bsde_torch.events import Barrier, Exercise
 from bsde_torch.events.base import Event, Span
 from bsde_torch.problem.base import BESIDE, FBSDE, SAME_TIME, conform
 
@@ -60,6 +59,8 @@ class Schedule:
         self.times = tuple(sorted({t for event in self for t in event.times or ()}))
         #: Whether some event acts at all times.
         self.continuous = any(event.times is None for event in self)
+        #: Whether some barrier is watched at all times.
+        self.absorbing = any(isinstance(event, Barrier) and event.times is None for event in self)
         #: Whether someone chooses when to stop, so that a fitted rule may fall short of the best.
         self.optional = any(event.party for event in self)
 
@@ -118,28 +119,32 @@ class Schedule:
         """The states after the moves that are made at all times."""
         return Passage(x, self._always(t)).x
 
-    def landing(self, span: Span, x: Tensor) -> Passage:
-        """The walls and barriers that states meet on landing from a jump at the start of a step."""
-        return Passage(
-            x, [one for one in self._always(self._inner(span).start) if not one.event.party]
-        )
+    def landing(self, span: Span, x: Tensor, before: Tensor) -> tuple[Tensor, Settlement]:
+        """Through the walls and barriers that a jump from `before` to x meets, as a step starts.
+
+        The states come back from which to diffuse: `before` where the equation has ended.
+        """
+        edges = [one for one in self._always(self._inner(span).start) if not one.event.party]
+        passage = Passage(x, edges)
+        settled = passage.settle(torch.zeros_like(x[..., 0]))
+        return passage.x.where(settled.keep[..., None] > 0, before), settled
 
     def after_jump(self, t: float, continuation: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Y at states that a jump has reached just after t."""
         passage = Passage(x, self._always(t))
         return passage.settle(continuation(passage.x)).value
 
-    def over(self, span: Span, x: Tensor, x_next: Tensor) -> Passage:
-        """The events of a step from x (paths, d) to x_next (..., paths, d), and of its end."""
+    def over(self, span: Span, x: Tensor) -> StepEvents:
+        """The events of a step from the states x (paths, d), and of its end."""
         if not self.acts_over(span):
-            return Passage(x_next)
+            return StepEvents(span, x, self._diffusion)
         listed, inner = self.lists(span.end), self._inner(span)
         # An instant before a listed time, the holder can still get out of what it brings.
-        actions = self._always(inner.end if listed else span.end)
-        actions = [action for action in actions if not isinstance(action.event, Barrier)]
-        choices = [action for action in self._always(inner.end) if action.event.party]
-        actions += self.actions(span.end) if listed else []
-        return Passage(x_next, actions, partial(self.bridges, span, x), choices)
+        at_end = self._always(inner.end if listed else span.end)
+        at_end = [action for action in at_end if not isinstance(action.event, Barrier)]
+        at_end += self.actions(span.end) if listed else []
+        always = self._always((span.start + span.end) / 2)
+        return StepEvents(inner, x, self._diffusion, always, at_end)
 
     def acts_over(self, span: Span) -> bool:
         return self.continuous or self.lists(span.end)
@@ -149,43 +154,10 @@ class Schedule:
         gap = min(BESIDE * self._horizon, (span.end - span.start) / 4)
         return Span(span.start + gap, span.end - gap, span.clock)
 
-    def bridges(self, span: Span, x: Tensor) -> list[tuple[Action, Bridge]]:
-        """The barriers that are watched throughout a step from the states x."""
-        return [
-            (action, Bridge(action.event.distance, self._diffusion, self._inner(span), x))
-            for action in self._always((span.start + span.end) / 2)
-            if isinstance(action.event, Barrier)
-        ]
-
     def depth(self, span: Span, x: Tensor) -> Tensor:
-        """How far inside those barriers the states are, in standard deviations of the step."""
-        # Infinite where the distance has no slope, as at the centre of a ball.
-        ratios = (bridge.distance / bridge.spread for _, bridge in self.bridges(span, x))
-        depths = [ratio.nan_to_num(0.0, torch.inf, -torch.inf) for ratio in ratios]
+        """How far the states lie inside the watched barriers, in standard deviations of a step."""
+        depths = [bridge.depth for _, bridge in self.over(span, x).bridges()]
         return torch.stack(depths).amin(0) if depths else torch.full_like(x[:, 0], torch.inf)
-
-    def nearest_edge(self, span: Span, x: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
-        """How deep the states x lie within the walls and the barriers that are always watched.
-
-        That is in standard deviations of the step. With it comes the direction of ΔW that leads
-        away from the nearest wall or barrier, or `usual` where none is near.
-        """
-        depth = nearest = torch.full_like(x[:, 0], torch.inf)
-        listed = [action for action in self.actions(span.end) if action.event.times]
-        for action in (*self._always((span.start + span.end) / 2), *listed):
-            if not isinstance(action.event, Barrier | Wall):
-                continue
-            seen = span._replace(start=action.t, end=action.t + span.end - span.start)
-            seen = seen if action.event.times else self._inner(span)
-            try:
-                edge = Bridge(action.event.distance, self._diffusion, seen, x.detach())
-            except RuntimeError:  # listed times need no autograd
-                continue
-            own = (edge.distance / edge.spread).nan_to_num(0.0)
-            depth = depth if action.event.times else depth.minimum(own)
-            closer = own.abs() < nearest.clamp(max=NEAR + 1)
-            usual, nearest = edge.slope.where(closer[:, None], usual), own.abs().minimum(nearest)
-        return depth, usual
 
     def features(self, x: Tensor) -> list[Callable[[Tensor], Tensor]]:
         """Functions of the state that shape Y where the events act. `x` is any states."""

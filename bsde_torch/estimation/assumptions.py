@@ -9,6 +9,7 @@ from torch import Tensor
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.structure import is_affine, is_nonnegative, is_proportional, only_discounts
 from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.steps import GaussianStep
 
 
 class Assumption(Enum):
@@ -33,7 +34,7 @@ def _is_exact(chain: Chain, k: int, x: Tensor, x_next: Tensor) -> bool:
     t, middle = grid.clock(k, share), chain.move(k, x, share)(first)
     if not only_discounts(equation, [grid.clock(k), t, t], [x, middle, x_next]):
         return False
-    if not forward.is_gaussian:  # the model's own step, which the probe has checked
+    if not isinstance(forward, GaussianStep):  # the model's own step, which the probe has checked
         return True
     whole = chain.move(k, x)(first + second)
     miss = forward(equation, t, middle, (1 - share) * grid.widths[k])(second) - whole

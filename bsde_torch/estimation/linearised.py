@@ -142,15 +142,16 @@ class Linearised(Unfitted):
         self, k: int, here: Position, noise: Tensor, points: int
     ) -> tuple[Position, Terms, list[Link]]:
         """A step of every path, whether or not it has ended, and what the events did to it."""
-        step = self._own_step(k, here.x, self.functions.function(k + 1), noise)
         dw, size = self.chain.innovations(k, noise), len(noise)
         if not self.by_own_step:
             count = self.functions.rule(k) + 1 if self._kind.exact else points
             size = max(1, 2 * self.equation.chunk // self._kind.cost(self.chain, count))
         parts = [slice(first, first + size) for first in range(0, len(noise), size)]
         steps = [self._own_successors(k, here.rows(rows), noise[rows], points) for rows in parts]
-        whole = steps[0] if len(steps) == 1 else step
-        passage = self.chain.leg(k, here.x, noise, lambda noise: whole.move(noise)).passage
+        step = steps[0]
+        if len(steps) > 1:
+            step = self._own_successors(k, here, noise, points)  # of which none is computed
+        passage = step.passage(noise)
         there = self._arrived(k, here, passage.x)
         settled = passage.settle(there.y)
         if self.by_own_step:
@@ -171,7 +172,7 @@ class Linearised(Unfitted):
         draws, following = self._draws(k, noise), self.functions.function(k + 1)
         size = self.functions.rule(k) + 1 if self._kind.exact else points
         key = noise[:2, 0].tolist() if self.equation.jumps else ()
-        marks = MarkSample(Stream(noise, "marks", k, *key), _MARKS)
+        marks = MarkSample(Stream(noise, "marks", k, *key), _MARKS, split=True)
         return expected(
             self._kind, self.chain, Place(k, 0.0), here.x, following, draws, size, marks, here.z
         )

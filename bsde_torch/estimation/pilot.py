@@ -76,12 +76,12 @@ def grid_for_events(equation: Equation, grid: TimeGrid) -> TimeGrid:
 def _lifetime(equation: Equation) -> float:
     """The time by which barriers have ended nearly all paths, as in a stationary problem."""
     horizon, x = equation.horizon, equation.starts(_EXIT_PATHS)
-    if not equation.events.bridges(Span(0.0, horizon, 0.0), x[:1]):
+    if not equation.events.absorbing:
         return horizon
     dates = [0.0, *(horizon * 2 ** (-j / 3) for j in range(_OCTAVES * 3, 2, -1))]
     chain, inside = Chain(equation, Euler(), TimeGrid.through(dates)), torch.ones_like(x[:, 0])
     for leg in chain.sample(Stream(x, "lifetime"), _EXIT_PATHS):
-        for _, bridge in equation.events.bridges(chain.span(leg.k), leg.x):
+        for _, bridge in equation.events.over(chain.span(leg.k), leg.x).bridges():
             inside = finite(inside * bridge.survival(leg.x_next).clamp(0, 1))
         if inside.mean() < _NEARLY_NONE:
             return dates[leg.k + 1]
@@ -122,12 +122,12 @@ def rounding_of_exits(functions: DiscreteFunctions) -> float:
     in the same way, and then their differences do not show the error.
     """
     equation, chain, bound = functions.equation, functions.chain, 0.0
-    if not equation.events.bridges(chain.span(0), equation.starts(1)):
+    if not equation.events.absorbing:
         return bound
     inside = equation.x0.new_ones(_EXIT_PATHS)
     for leg in chain.sample(Stream(equation.x0, "exits"), _EXIT_PATHS):
         span = chain.span(leg.k)
-        for action, bridge in equation.events.bridges(span, leg.x):
+        for action, bridge in equation.events.over(span, leg.x).bridges():
             leaving = finite(inside * (1 - bridge.survival(leg.x_next).clamp(0, 1)))
             inside = inside - leaving
             if leaving.mean() > _MUCH_OF_THE_MASS:

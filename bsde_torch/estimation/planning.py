@@ -89,7 +89,9 @@ class Planner:
             time = time._replace(grid=grid_for_events(equation, time.grid))
         grid, method = time.grid, route.method(request)
         forward = method.forward if _suits(method.forward, time) else Euler()
-        method = replace(method, base=grid, forward=forward, tilt=True)
+        method = replace(
+            method, base=grid, forward=forward, tilt=True, centred=equation.has_dear_steps
+        )
         stable = (
             0.0 if isinstance(forward, Exact) or forward.logs else policy.stable_steps(equation)
         )

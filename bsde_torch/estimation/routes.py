@@ -12,10 +12,10 @@ from typing import NamedTuple
 from bsde_torch import policy
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.equation.base import Equation
-from bsde_torch.equation.gradients import passes, require_terminal_gradient
+from bsde_torch.equation.gradients import passes, require_terminal_gradient, typical_states
 from bsde_torch.equation.structure import shape_of
 from bsde_torch.expectations.quadrature import quadrature_axes
-from bsde_torch.forward.steps import Euler, Exact, ForwardStep, LogEuler
+from bsde_torch.forward.steps import Euler, Exact, ExponentialEuler, ForwardStep, LogEuler
 from bsde_torch.regressors import MLP, Grid, Regressor
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.averaged import Averaged
@@ -25,6 +25,7 @@ from bsde_torch.solver.solve import choose_method, lacking_for_formulas, part
 # The first fits are rough, since fresh paths correct them. The search enlarges them as needed.
 _FIRST_RIDGES, _FIRST_GRID = Effort(goal=2e-2), Effort(goal=0.0, size=0.25)
 _RIDGE_STATES, _GRID_STATES, _SHARED_STATES = 2048, 512, 4096
+_MOST_MIXED_DIM = 24  # for a step that multiplies each σ by a d × d matrix
 
 
 @dataclass(frozen=True)
@@ -60,17 +61,28 @@ class Request:
         return LogEuler() if equation.traits.proportional else None
 
     @cached_property
+    def step_in_x(self) -> ForwardStep:
+        """One that follows a linear drift exactly, where steps are dear and that costs little."""
+        equation = self.equation
+        if not equation.has_dear_steps or equation.dim > _MOST_MIXED_DIM:
+            return Euler()
+        linear = equation.linear_drift.describes(typical_states(equation))
+        return ExponentialEuler() if linear else Euler()
+
+    @cached_property
     def gaussian_step(self) -> ForwardStep:
         """In log x where X is lognormal, unless u bends in fewer directions of x itself."""
         equation = self.equation
-        if self.forward is not None or not equation.traits.proportional:
+        if self.forward is not None:
             return part("forward", self.forward, ForwardStep, Euler)
+        if not equation.traits.proportional:
+            return self.step_in_x
         try:
             in_logs, in_x = (shape_of(equation, logs).rank for logs in (True, False))
         except RuntimeError:  # the model refuses autograd
             return Euler()
         # The dates of events allow long steps, which only an exact step can take.
-        return LogEuler() if in_logs < in_x + bool(equation.events) else Euler()
+        return LogEuler() if in_logs < in_x + bool(equation.events) else self.step_in_x
 
     @cached_property
     def suits_ridges(self) -> bool:
@@ -89,8 +101,8 @@ class Request:
 
 
 def _grid(request: Request) -> Method:
-    forward = request.forward or request.step_with_true_tails
-    method = choose_method(request.equation, None, forward, Grid(), "cloud", _GRID_STATES)
+    forward = request.forward or request.step_with_true_tails or request.step_in_x
+    method = choose_method(request.equation, Averaged(), forward, Grid(), "cloud", _GRID_STATES)
     return replace(method, effort=_FIRST_GRID)
 
 

@@ -60,6 +60,8 @@ class Sampler:
         dear = finest.equation.has_dear_steps or plan.method.regressor.interpolates
         long = costly or self.ladder[-1] > _LONG
         self._correction.draw(_FEWEST_PATHS * (1 if dear and plan.fitted else 2 if long else 8))
+        # A mean over each step has seen the rare payoffs already, and left little to the paths.
+        self._least_carriers = _LEAST_EFFECTIVE_SIZE / (5 if dear and plan.fitted else 1)
         fitted = [one for one in levels if isinstance(one, Linearised)]
         self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
         #: A bound on the bias that no comparison of levels shows.
@@ -165,7 +167,7 @@ class Sampler:
                 more_paths_may_help=sizes.weight > self.paths / 1000,
                 blames_weights=True,
             )
-        if sizes.terminal < _LEAST_EFFECTIVE_SIZE:
+        if sizes.terminal < self._least_carriers:
             return Flaw(
                 f"the mean of Φ rests on a rare event: {sizes.terminal:.0f} of {self.paths:,} "
                 "paths carry it",

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from bsde_torch.core.calculus import attached
 from bsde_torch.equation.base import Equation
 from bsde_torch.regressors.base import Regressor, State
 
@@ -28,6 +29,10 @@ class Field:
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
+
+    def values_with_slope(self, x: Tensor) -> Tensor:
+        """`values`, where a graph that gives their gradient in x, and no more, will do."""
+        return self.values(x)
 
     def values(self, x: Tensor) -> Tensor:
         """For states of any shape (..., d)."""
@@ -65,3 +70,10 @@ class Fitted(Field):
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         outputs, gradient = self.regressor.predict_with_gradient(self.state, x)
         return outputs[:, 0], gradient
+
+    def values_with_slope(self, x: Tensor) -> Tensor:
+        if not x.requires_grad:
+            return self.values(x)
+        # A ridge function's gradient is a formula, which costs far less than a backward pass.
+        y, gradient = self.value_and_gradient(x.detach().flatten(0, -2))
+        return attached(y.view(x.shape[:-1]), gradient.view(x.shape), x)

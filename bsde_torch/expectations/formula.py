@@ -15,17 +15,19 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import attached, dot, finite, rms
 from bsde_torch.core.normal import normal_cdf
+from bsde_torch.equation.discontinuities import Surface
+from bsde_torch.equation.step_events import REACH, StepEvents
 from bsde_torch.expectations.fields import Fitted
 from bsde_torch.expectations.sampled import Antithetic
-from bsde_torch.expectations.stratified import along_lines
+from bsde_torch.expectations.stratified import Lines
 from bsde_torch.forward.steps import Gaussian, GaussianStep, Move
-from bsde_torch.problem.sigma import pull
+from bsde_torch.problem.sigma import pull, push
 from bsde_torch.regressors.base import State
 from bsde_torch.regressors.ridge import blurred_activations, gaussian_mean, second_order_noise
 
 _PROBES = (-3.5, -2.0, -0.7, 0.7, 2.0, 3.5)  # standard deviations, where events are looked for
-_EDGE = 4.0  # standard deviations, within which a step may leave the states that were fitted
 _NEGLIGIBLE = 1e-4  # of the typical Y, for what an event changes at all of them
+_MOST_CROWDING = 4  # beyond which the error of the fit is the larger
 _FAR_CHANCE = 1 / 8  # with which a state that is not near is sampled all the same
 
 
@@ -111,42 +113,62 @@ class Formula(Antithetic):
         slope = law.chart.gradient(slope, self.x_next.detach())
         return y + self._average(missed), z + pull(law.sigma, self._average(slope))
 
-    def _settled(self, x: Tensor, x_next: Tensor) -> tuple[Tensor, Tensor]:
-        """Y_{k+1} and C, for steps from x (paths, d) to x_next (..., paths, d)."""
-        passage, fit = self.equation.events.over(self._span, x, x_next), self._following.stand_in
-        y = self._following.values(passage.x)
+    def _settled(self, events: StepEvents, x_next: Tensor) -> tuple[Tensor, Tensor]:
+        """Y_{k+1} and C, for steps that end at x_next (..., paths, d)."""
+        passage, fit = events.to(x_next), self._following.stand_in
+        y = self._following.values_with_slope(passage.x)
         same = self._fitted_next and passage.x is x_next
-        return passage.settle(y).value, y if same else fit.values(x_next)
+        return passage.settle(y).value, y if same else fit.values_with_slope(x_next)
+
+    def _crowding(self) -> int:
+        """A factor on the points at an edge.
+
+        At T and at the dates of events, Y may be far from a barrier's value at the barrier. The two
+        steps before then make most of the noise, and get as many points as their share allows.
+        """
+        grid, k, events = self._chain.grid, self._place.k, self.equation.events
+        most = min(max(grid.steps // (2 * len(self.equation.breaks) + 2), 2), _MOST_CROWDING)
+        for ahead, factor in ((1, most), (2, most // 2)):
+            if k + ahead >= grid.steps or events.lists(grid.dates[k + ahead]):
+                return factor
+        return 1
+
+    def _direction(self, z: Tensor, surface: Surface | None) -> Tensor:
+        """Of the lines, with length 1: across any discontinuity or edge, and else along z."""
+        sigma = self.law.sigma.detach()
+        if surface:
+            direction = pull(sigma, surface.normal_near(self.law.mean.detach()))
+        else:  # where the fit is flat, any direction will do
+            flat = pull(sigma, torch.ones_like(self.x))
+            direction = self._events.away_from_edge(z.detach().where(z.any(1, keepdim=True), flat))
+        return finite(direction / direction.norm(dim=1, keepdim=True))
 
     def _with_events(self, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         law, surface = self.law, self._chain.discontinuities(self._place.k)
-        x, sigma, events = self.x.detach(), law.sigma.detach(), self.equation.events
-        # Where the fit is flat, any direction will do.
-        usual = z.detach().where(z.any(1, keepdim=True), pull(sigma, torch.ones_like(x)))
-        depth, direction = events.nearest_edge(self._span, x, usual)
-        if surface:
-            direction = pull(sigma, surface.normal_near(law.mean.detach()))
-        direction = finite(direction / direction.norm(dim=1, keepdim=True))
-        draws, at_edge = self._draws.expand(-1, len(x), -1), depth < _EDGE
+        direction, at_edge = self._direction(z, surface), self._events.depth < REACH
+        draws = self._draws.expand(-1, len(y), -1)
         odds = self._odds(direction, draws, rms(y.where(~at_edge, 0.0)), at_edge)
         rows = odds.nonzero()[:, 0]
         if not len(rows):
             return y, z
-        # Just after a date of its own, Y may be far from a barrier's value at the barrier.
-        abrupt = events.continuous and (events.lists(self._span.end) or not self._fitted_next)
-        near, odds, size = law.rows(rows), odds[rows], self._size * (2 if abrupt else 1)
-        noise, weights = along_lines(near, self.h, direction[rows], draws[:, rows], size, surface)
-        value, control = self._settled(self.x[rows], near.move(noise))
-        if at_edge.any():
+        near, events, odds = law.rows(rows), self._events.rows(rows), odds[rows]
+        lines, edged = Lines(near, self.h, direction[rows], draws[:, rows]), bool(at_edge.any())
+        cuts = lines.cuts_at(surface) if surface else None
+        cuts = lines.cut_at_edge(events.depth_after) if edged and not surface else cuts
+        lines.sample(self._size * (self._crowding() if edged else 1), cuts)
+        value, control = self._settled(events, lines.states(lines.places))
+        if edged:
             # No state was fitted beyond the edge, where C may be wild. Its Taylor terms stand in.
             v = law.chart.of(self.x)
             own, gradient = gaussian_mean(self._state, v)
             y, z = own.where(at_edge, y), pull(law.sigma, gradient).where(at_edge[:, None], z)
-            bend = second_order_noise(self._state, v[rows], near.sigma, noise, self.h)
-            control = (y[rows] + dot(noise, z[rows]) + bend).where(at_edge[rows], control)
-        missed, weights = value - control, weights * odds
-        mean = (weights * missed).sum(0)
-        slope = ((weights * (missed - mean / odds))[..., None] * noise).sum(0) / self.h
+            bend = second_order_noise(
+                self._state, v[rows], near.sigma, self.h, lines.aside, lines.stride, lines.places
+            )
+            control = (y[rows] + lines.linear(z[rows]) + bend).where(at_edge[rows], control)
+        missed, weights = value - control, lines.weights * odds
+        mean = (weights * missed).sum((0, 1))
+        slope = lines.moment(weights * (missed - mean / odds)) / self.h
         return y.index_add(0, rows, mean), z.index_add(0, rows, slope)
 
     def _odds(self, direction: Tensor, draws: Tensor, size: float, at_edge: Tensor) -> Tensor:
@@ -159,10 +181,15 @@ class Formula(Antithetic):
         own_draws = len(draws) == 1 and self._draws.shape[1] > 1
         if not (own_draws and len(rows) and self._fitted_next):
             return odds
-        ends = self.h**0.5 * direction.new_tensor(_PROBES)[:, None, None] * direction[rows]
-        with torch.no_grad():
-            value, fitted = self._settled(self.x[rows].detach(), self.law.rows(rows).move(ends))
-        near = ~((value - fitted).abs() <= _NEGLIGIBLE * size).all(0)
         # Late digits of the draw, which are as good as independent of its size.
         chosen = (257 * normal_cdf(dot(draws[0], direction)[rows])).frac() < _FAR_CHANCE
-        return odds.index_copy(0, rows, (chosen.to(odds) / _FAR_CHANCE).where(~near, 1.0))
+        far = chosen.to(odds) / _FAR_CHANCE
+        if not self._events.acts_inside:
+            return odds.index_copy(0, rows, far)
+        with torch.no_grad():
+            law = self.law.rows(rows)
+            stride = push(law.sigma, self.h**0.5 * direction[rows])
+            ends = law.chart.back(law.mean + direction.new_tensor(_PROBES)[:, None, None] * stride)
+            value, fitted = self._settled(self._events.rows(rows), ends)
+        near = ~((value - fitted).abs() <= _NEGLIGIBLE * size).all(0)
+        return odds.index_copy(0, rows, far.where(~near, 1.0))

@@ -1,4 +1,11 @@
-"""E_k under jumps: any other way to take it, from the states after none, one and several."""
+"""E_k under jumps: any other way to take it, from the states after none, one and several.
+
+A Gaussian step from each of many landings is dear. But it changes Y by little, so that
+
+    E[G Y(x + J)] = E[Y(x + J)] + E[(G Y − Y)(x + J)],     G the mean over the Gaussian step,
+
+needs many marks in its first term only, at one value of Y each. Two will do in the second.
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -8,13 +15,16 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
-from bsde_torch.equation.poisson import Poisson
+from bsde_torch.equation.passage import Passage
+from bsde_torch.equation.poisson import Poisson, Strata
 from bsde_torch.expectations.fields import Field
+from bsde_torch.expectations.sampled import Antithetic
 from bsde_torch.expectations.step import Step
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 
 _POINTS_AFTER_A_JUMP = 10  # of a rule in ΔW, at most: those strata weigh little, and are many
+_MORE_MARKS = (0.03, 0.12)  # jumps to a step, from which a split mean takes 2 and 3 times the marks
 
 
 class MarkSample(NamedTuple):
@@ -23,6 +33,8 @@ class MarkSample(NamedTuple):
     stream: Stream
     points: int
     shared: bool = False
+    #: Whether to split the mean as above. That leaves some noise even where all share their marks.
+    split: bool = False
 
 
 def expected(
@@ -46,23 +58,51 @@ class Jumping(Step):
     """Its Z has the jump term U for a last column."""
 
     def around(self, kind: type[Step], marks: MarkSample) -> "Jumping":
-        equation, x, jumps = self.equation, self.x, self.equation.jumps
+        chain, x, jumps, t = self._chain, self.x, self.equation.jumps, self.equation.time(self.t)
         assert isinstance(jumps, Poisson)
-        self._strata = jumps.strata(equation.time(self.t), x, self.h, *marks)
+        stream, points, shared, split = marks
+        size, after_jump = self._size if kind.exact else min(self._size, _POINTS_AFTER_A_JUMP), kind
+        self._many: Strata | None = None
+        # At a discontinuity, the Gaussian step changes Y by much.
+        if split and not chain.discontinuities(self._place.k):
+            points *= 1 + sum(jumps.intensity * self.h > mean for mean in _MORE_MARKS)
+            self._many = jumps.strata(t, x, self.h, stream, points, shared)
+            self._strata = jumps.pair(t, x, self.h, stream, shared)
+            if kind.on_gradients and self.equation.events.acts_over(self._span):
+                after_jump = Antithetic
+        else:
+            self._strata = jumps.strata(t, x, self.h, stream, points, shared)
         # A jump may cross a barrier. The starts are left alone, since a fit extends beyond it.
-        landing = equation.events.landing(self._span, self._strata.x[1:])
-        settled = landing.settle(torch.zeros_like(landing.x[..., 0]))
+        landed, settled = self.equation.events.landing(self._span, self._strata.x[1:], x)
         self._keep = torch.cat([torch.ones_like(x[None, :, 0]), settled.keep])
         self._paid = torch.cat([torch.zeros_like(x[None, :, 0]), settled.value])
-        landed = landing.x.where(settled.keep[..., None] > 0, x)
         # The strata share their Gaussian noise, which leaves little of it in their differences.
         draws = self._draws if self._draws.shape[1] == 1 else self._draws.repeat(1, len(landed), 1)
-        size = self._size if kind.exact else min(self._size, _POINTS_AFTER_A_JUMP)
         self._parts = (
-            kind(self._chain, self._place, x, self._following, self._draws, self._size),
-            kind(self._chain, self._place, landed.flatten(0, 1), self._following, draws, size),
+            kind(chain, self._place, x, self._following, self._draws, self._size),
+            after_jump(chain, self._place, landed.flatten(0, 1), self._following, draws, size),
         )
         return self
+
+    @cached_property
+    def _control(self) -> tuple[Tensor | float, Tensor | float]:
+        """By how much the many marks change the pair's mean of Y(x + J), and its jump term."""
+        if self._many is None:
+            return 0.0, 0.0
+        many, pair = self._many, self._strata
+        passage = self.equation.events.at(self._span.end, torch.cat([many.x[1:], pair.x[1:]]))
+        values = passage.settle(self._following.values_with_slope(passage.x)).value
+        chances = torch.cat([many.chances[1:], -pair.chances[1:]])
+        rates = torch.cat([many.counts[1:], pair.counts[1:]]) / self.h - self._intensity
+        changes = chances * (values - self._means[0])
+        return changes.sum(0), (rates * changes).sum(0)
+
+    @property
+    def _intensity(self) -> float:
+        return self.equation.jumps.intensity
+
+    def passage(self, noise: Tensor) -> Passage:
+        return self._chain.leg(self._place.k, self.x, noise).passage
 
     def _by_stratum(self, values: Iterable[Tensor]) -> Tensor:
         """Means of the two parts, as (strata, paths, ...)."""
@@ -81,14 +121,14 @@ class Jumping(Step):
 
     @cached_property
     def y_mean(self) -> Tensor:
-        return self._smoothed((self._strata.chances * self._means).sum(0))
+        return self._smoothed((self._strata.chances * self._means).sum(0) + self._control[0])
 
     @cached_property
     def z(self) -> Tensor:
         _, chances, counts = self._strata
         z = (chances * self._keep)[..., None] * self._by_stratum(part.z for part in self._parts)
-        rates = chances * (counts / self.h - self.equation.jumps.intensity)
-        jump_term = (rates * (self._means - self._means[0])).sum(0)
+        rates = chances * (counts / self.h - self._intensity)
+        jump_term = (rates * (self._means - self._means[0])).sum(0) + self._control[1]
         return self._smoothed(torch.column_stack([z.sum(0), jump_term]))
 
     @property
@@ -118,4 +158,5 @@ class Jumping(Step):
             part.mean(own.reshape(-1, len(part.x), *own.shape[2:]))
             for part, own in zip(self._parts, (values[:first], values[first:]), strict=True)
         )
-        return (chances.view(*chances.shape, *[1] * (values.ndim - 2)) * means).sum(0)
+        total = (chances.view(*chances.shape, *[1] * (values.ndim - 2)) * means).sum(0)
+        return total + self._control[0] if values.ndim == 2 else total

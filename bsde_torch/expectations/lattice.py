@@ -17,7 +17,7 @@ from bsde_torch.core.devices import moved_like
 from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
 from bsde_torch.expectations.step import Step, Successors
-from bsde_torch.expectations.stratified import along_lines
+from bsde_torch.expectations.stratified import Lines
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.steps import GaussianStep
 
@@ -72,7 +72,7 @@ class Lattice(Step):
         # Where Φ is flat, its kink is most likely across the diagonal.
         diagonal = self.equation.z_from_gradient(self.t, x, torch.ones_like(x))
         usual = z.where(z.any(1, keepdim=True), diagonal)
-        return self.equation.events.nearest_edge(self._span, x, usual)[1]
+        return self._events.away_from_edge(usual)
 
     @cached_property
     def successors(self) -> Successors:
@@ -82,8 +82,9 @@ class Lattice(Step):
             if width == 1 and isinstance(forward := self._chain.forward, GaussianStep):
                 law, draws = forward.law(self.equation, self.t, self.x, self.h), self._draws[:1]
                 draws, ahead = draws.expand(-1, rows, -1), torch.ones_like(self.x)
-                dw, weights = along_lines(law, self.h, ahead, draws, max(4, points // 4), surface)
-                return _with_rest(dw / self.h**0.5, weights)
+                lines = Lines(law, self.h, ahead, draws)
+                lines.sample(max(4, points // 4), lines.cuts_at(surface))
+                return _with_rest(lines.noise() / self.h**0.5, lines.weights.flatten(0, 1))
             points *= _MORE_AT_A_DISCONTINUITY
         shifts = normal_cdf(self._draws[0])
         uniform = (moved_like(_lattice(points, width), shifts)[:, None] + shifts).frac_()

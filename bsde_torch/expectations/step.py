@@ -15,6 +15,8 @@ from torch import Tensor
 from bsde_torch.core.calculus import RowFunction, attached, finite, value_and_gradient
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.passage import Passage
+from bsde_torch.equation.step_events import StepEvents
 from bsde_torch.expectations.fields import Field
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
@@ -112,6 +114,14 @@ class Step:
         """From noise to the states that it leads to, before any event."""
         return self._chain.forward(self.equation, self.t, self.x, self.h)
 
+    @cached_property
+    def _events(self) -> StepEvents:
+        return self.equation.events.over(self._span, self.x)
+
+    def passage(self, noise: Tensor) -> Passage:
+        """Of the paths that take this step under their own noise."""
+        return self._events.to(self.move(noise))
+
     @property
     def dw(self) -> Float[Tensor, "successors #paths q"]:
         """ΔW, of shape (successors, paths or 1, q)."""
@@ -125,7 +135,7 @@ class Step:
     @cached_property
     def y_next(self) -> Float[Tensor, "successors paths"]:
         """Y_{k+1} at the successors, with the events of this step and of its end applied."""
-        passage = self.equation.events.over(self._span, self.x, self.x_next)
+        passage = self._events.to(self.x_next)
         return passage.settle(self._following.values(passage.x)).value
 
     @cached_property
@@ -218,6 +228,7 @@ class Step:
 
     def hedged(self, z: Tensor) -> "Step":
         """The step with this Z_k in the place of its own."""
+        shared = self.driver, self.y_mean  # computed first, so that the copy has the successors
         twin = copy.copy(self)
-        twin.driver, twin.y_next, twin.z = self.driver, self.y_next, z
+        (twin.driver, twin.y_mean), twin.z = shared, z
         return twin

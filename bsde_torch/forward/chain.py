@@ -66,25 +66,23 @@ class Chain:
 
         def move(noise: Tensor) -> Tensor:
             starts, noise = x.expand(*noise.shape[:-1], -1), noise.flatten(0, -2)
-            landed = self._landing(k, starts.flatten(0, -2), noise).x
+            landed = self._jumped(k, starts.flatten(0, -2), noise)
+            landed = equation.events.behind_walls(self.grid.dates[k], landed)
             ends = self.forward(equation, t, landed, h)(noise[:, : self.noise_dim])
             return ends.reshape(starts.shape)
 
         return move
 
-    def _landing(self, k: int, x: Tensor, noise: Tensor) -> Passage:
-        """Of the states after the jumps of step k."""
-        equation, jumps = self.equation, noise[:, self.noise_dim :]
-        x = equation.jumps.applied(equation.time(self.grid.clock(k)), x, jumps)
-        return equation.events.landing(self.span(k), x)
+    def _jumped(self, k: int, x: Tensor, noise: Tensor) -> Tensor:
+        """The states after the jumps of step k."""
+        t = self.equation.time(self.grid.clock(k))
+        return self.equation.jumps.applied(t, x, noise[:, self.noise_dim :])
 
     def leg(self, k: int, x: Tensor, noise: Tensor, move: Move | None = None) -> Leg:
         """Step k from the states x. `move` is their Gaussian step, if that is at hand."""
         if not self.equation.jumps:
             return Leg(k, x, noise, self.passage(k, x, (move or self.move(k, x))(noise)))
-        landing = self._landing(k, x, noise)
-        settled = landing.settle(torch.zeros_like(x[:, 0]))
-        start = landing.x.where(settled.keep[:, None] > 0, x)
+        start, settled = self.equation.events.landing(self.span(k), self._jumped(k, x, noise), x)
         passage = self.passage(k, start, self.move(k, start)(noise[:, : self.noise_dim]))
         passage.earlier = settled.links
         return Leg(k, x, noise, passage)
@@ -99,7 +97,7 @@ class Chain:
 
     def passage(self, k: int, x: Tensor, x_next: Tensor) -> Passage:
         """Of a step from x to x_next through its events."""
-        return self.equation.events.over(self.span(k), x, x_next)
+        return self.equation.events.over(self.span(k), x).to(x_next)
 
     def discontinuities(self, k: int) -> Surface | None:
         """Those of Y at the end of step k, in the coordinates in which the step is Gaussian."""

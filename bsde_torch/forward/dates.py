@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -105,6 +105,10 @@ class TimeGrid:
         return grid.cut(
             [[4.0**-j for j in range(max(cuts, 0), -1, -1)]] + [[1.0]] * (grid.steps - 1)
         )
+
+    def centred(self) -> "TimeGrid":
+        """With b, σ and f read in the middle of each step, which has order 2 in their time."""
+        return replace(self, clocks=tuple(((start + end) / 2, end) for start, end in self.clocks))
 
     def refined(self, factor: int) -> "TimeGrid":
         """Each step cut into `factor` equal ones, so that the two grids are nested."""

@@ -85,6 +85,21 @@ class Euler(GaussianStep):
         return 1.0 if equation.traits.additive else 0.5
 
 
+class ExponentialEuler(Euler):
+    """X + φ(hA)(b h + σ ΔW), where φ(a) = (e^a − 1)/a and A is the slope of b around x0.
+
+    It has order 1 for any b, and weak order 2 if b is linear and σ constant, as under mean
+    reversion (Ozaki 1992).
+    """
+
+    def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
+        factor, sigma = equation.linear_drift.factor(h), equation.diffusion(t, x)
+        mean = torch.addmm(x, equation.drift(t, x), factor.T, alpha=h)
+        if equation.dim == 1:
+            return Gaussian(mean, sigma * factor[0])
+        return Gaussian(mean, factor * sigma[:, None] if is_diagonal(sigma) else factor @ sigma)
+
+
 class Milstein(ForwardStep):
     """Euler plus ½ Σ_ij ∇σ_i σ_j (ΔW_i ΔW_j − h δ_ij), for noise that commutes."""
 

@@ -17,7 +17,7 @@ from torch.distributions import (
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
-from bsde_torch.core.normal import normal_quantile
+from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
 from bsde_torch.problem.quantisation import calibrated, representatives
 
@@ -46,7 +46,7 @@ class Marks:
             )
         self.size, scalar = self._example.numel(), self._example.numel() == 1
         self._atoms = self._find_atoms() if scalar else None
-        self._has_quantiles = scalar and self._tries_quantiles()
+        self.has_quantiles = scalar and self._tries_quantiles()
         own = law.base_dist if type(law) is Independent else law
         self._centre = self._rows(law.mean)[0] if type(own) in _SYMMETRIC else None
 
@@ -91,10 +91,10 @@ class Marks:
 
     def mirrored(self, stream: Stream, pairs: int, *shape: int) -> Tensor:
         """A sample (2 × pairs, *shape, size), whose halves are antithetic where that can be."""
-        if self._centre is not None and not self._has_quantiles:
+        if self._centre is not None and not self.has_quantiles:
             half = self.sample(stream, pairs, *shape)
             return torch.cat([half, 2 * self._centre - half])
-        if not self._has_quantiles:
+        if not self.has_quantiles:
             return self.sample(stream, 2 * pairs, *shape)
         uniform = stream.uniform(pairs, *shape)
         return self._quantiles(torch.cat([uniform, 1 - uniform]))
@@ -108,11 +108,23 @@ class Marks:
         if self._atoms:
             atoms, chances = self._atoms
             return atoms[:, None].expand(-1, rows, -1), chances[:, None].expand(-1, rows)
-        if not self._has_quantiles:
+        if not self.has_quantiles:
             marks = self.mirrored(stream, -(-points // 2), rows)
             return marks, self._like.new_full((len(marks), rows), 1 / len(marks))
         levels, weights = _levels(stream, points, rows)
         return self._quantiles(levels), weights
+
+    def rule_for_sums(self, stream: Stream, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """A `rule` for chains of `counts` (points, rows) marks: (points, rows, most, 1), weights.
+
+        It is that of one mark, for the sum of the chain's normal scores. The law needs quantiles.
+        """
+        levels, weights = _levels(stream, *counts.shape)
+        scores, count = stream.normal(*counts.shape, int(counts.max())), counts.to(levels)
+        taken = torch.arange(scores.shape[2], device=counts.device) < counts[..., None]
+        wanted = normal_quantile(levels.clamp(_TAIL, 1 - _TAIL)) * count.sqrt()
+        scores = scores + ((wanted - (scores * taken).sum(2)) / count)[..., None]
+        return self._quantiles(normal_cdf(scores)), weights
 
     def shared_rule(self, stream: Stream, points: int) -> tuple[Tensor, Tensor]:
         """A `rule` of one row, to serve every state, where no other row averages its error.
@@ -122,7 +134,7 @@ class Marks:
         """
         if self._atoms:
             return self.rule(stream, points, 1)
-        if self._has_quantiles:
+        if self.has_quantiles:
             levels, weights = _levels(stream, points, 1)
             # By normal scores, since the law itself may have no moments.
             scores = normal_quantile(widest(levels.cpu()).clamp(_TAIL, 1 - _TAIL))

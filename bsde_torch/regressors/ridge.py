@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import dot
-from bsde_torch.problem.sigma import push
 from bsde_torch.regressors.base import State
 
 _FLAT = 6.5  # beyond this N and n are constant to 1e-9, and their denormals would be slow
@@ -70,16 +69,20 @@ def gaussian_mean(
     return value + units @ state["a"], torch.addmm(gradient, slope, (w * state["a"]).T)
 
 
-def second_order_noise(state: State, v: Tensor, sigma: Tensor, dw: Tensor, h: float) -> Tensor:
-    """(δ·∇²u(v) δ less its mean)/2 for the moves δ = σ dw, of shape (..., paths).
+def second_order_noise(
+    state: State, v: Tensor, sigma: Tensor, h: float, aside: Tensor, stride: Tensor, places: Tensor
+) -> Tensor:
+    """(δ·∇²u(v) δ less its mean)/2, for δ = aside + places × stride with the law of σ ΔW.
 
     A unit that is sharper than a step counts as if it were that wide.
     """
-    move, w, hessian = push(sigma, dw), state["w"], state["hessian"]
+    w, hessian = state["w"], state["hessian"]
     variances = h * _variances(sigma, w)
     bends = state["a"] * normal_law(activations(state, v))[1] * (1 + variances).rsqrt()
-    quadratic = dot(move @ hessian, move) - h * _trace(sigma, hessian)
-    return (quadratic + dot((move @ w).square() - variances, bends)) / 2
+    mean = h * _trace(sigma, hessian) + dot(variances, bends)
+    bent_aside, bent_stride = (m @ hessian + (m @ w * bends) @ w.T for m in (aside, stride))
+    along = torch.addcmul(2 * dot(bent_stride, aside), places, dot(bent_stride, stride))
+    return torch.addcmul(dot(bent_aside, aside) - mean, places, along) / 2
 
 
 def value(state: State, v: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ _SHARPEST = 300.0  # per standard deviation
 _FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
 _STALLED = 0.85  # a round that leaves this much of the squared miss is the last
+_CHANGED = 10  # a squared miss this many times what is allowed is that of another function
 _GROWN = 1.5  # a squared miss this many times the last trained one calls for training
 
 
@@ -226,7 +227,7 @@ def _fitted(
     # Rough functions grow smoother, so they get another look after 1, 2, 4, … dates.
     age, due = int(age) + 1, int(age) & (int(age) + 1) == 0
     if not problem.is_met(units) and (due or units.loss > allowed):
-        afresh = previous is None or units.loss > 100 * max(allowed, problem.goal)
+        afresh = previous is None or units.loss > _CHANGED * max(allowed, problem.goal)
         units = problem.trained(units, afresh, stream, tick)
         for _ in range(_RESTARTS if previous is None else 0):
             if units.loss > max(_STUCK * problem.size, problem.beyond):

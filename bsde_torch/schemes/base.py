@@ -20,7 +20,7 @@ from bsde_torch.forward.dates import TimeGrid, spaced
 from bsde_torch.forward.importance import Importance
 from bsde_torch.forward.starts import Start
 from bsde_torch.forward.states import TrainingPaths
-from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.forward.steps import ForwardStep, GaussianStep
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.ridge_fit import Effort, Ridge
 from bsde_torch.schemes.functions import DateFit
@@ -52,6 +52,8 @@ class Method:
     spacing: str = "even"
     #: Dates that every level refines, in the place of `spacing`.
     base: TimeGrid | None = None
+    #: Whether a step reads the coefficients at its middle, and not at its start as in the paper.
+    centred: bool = False
     #: For targets=formula: how well to fit, and a fit of Φ that the levels share.
     effort: Effort = _STUDY_EFFORT
     terminal_fit: DateFit | None = None
@@ -62,7 +64,11 @@ class Method:
 
     def grid(self, steps: int) -> TimeGrid:
         if self.base is not None:
-            return self.base.refined(steps // self.base.steps)
+            grid = self.base.refined(steps // self.base.steps)
+            # The model's own step must be told when it starts.
+            return (
+                grid.centred() if self.centred and isinstance(self.forward, GaussianStep) else grid
+            )
         return spaced(self.equation.horizon, steps, self.spacing, self.equation.breaks)
 
     def chain(self, steps: int) -> Chain:
@@ -89,7 +95,9 @@ class Method:
     def marks(self, stream: Stream) -> MarkSample:
         """For the targets of a fit under jumps."""
         shared = self.shares_marks
-        return MarkSample(stream, policy.mark_points(self.effort.goal, shared), shared)
+        return MarkSample(
+            stream, policy.mark_points(self.effort.goal, shared), shared, split=self.tilt
+        )
 
     def evaluator(self) -> Regressor:
         """The regressor that makes and evaluates this method's fits."""

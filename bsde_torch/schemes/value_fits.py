@@ -65,7 +65,7 @@ class ValueFits:
         size = nodes or self.method.points(self.level.steps)
         own = None if self.method.shares_marks else key
         marks = self.method.marks(self.level.shared_stream(k, "marks", own))
-        marks = marks._replace(points=_POINTS_AT_X0) if key == "x0" else marks
+        marks = marks._replace(points=_POINTS_AT_X0, split=False) if key == "x0" else marks
         step = expected(kind, chain, Place(k, 0.0), x, self.following, noise, size, marks)
         step.smooth = self.smoother(k, x) if kind.is_single and draws == 1 else None
         return step

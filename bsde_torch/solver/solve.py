@@ -23,7 +23,13 @@ from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.dates import check_spacing, given_dates
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.starts import Start, draw_starts
-from bsde_torch.forward.steps import Euler, ForwardStep, LogEuler, require_followed
+from bsde_torch.forward.steps import (
+    Euler,
+    ExponentialEuler,
+    ForwardStep,
+    LogEuler,
+    require_followed,
+)
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors import MLP, Regressor
 from bsde_torch.schemes import Explicit, RegressionScheme, Scheme
@@ -180,7 +186,8 @@ def lacking_for_formulas(
 ) -> str | None:
     """What targets=formula needs and these parts lack, if anything."""
     needs = {
-        "forward=euler, whose step is Gaussian": type(forward) in (Euler, LogEuler),
+        "forward=euler, whose step is Gaussian": type(forward)
+        in (Euler, ExponentialEuler, LogEuler),
         "regressor=mlp with no width": type(regressor) is MLP and regressor.width is None,
         "a scheme with `differentiable = True`": scheme.differentiable,
         "b, σ and f that are continuous in x": not equation.traits.discontinuous_coefficients,

@@ -21,7 +21,7 @@ from bsde_torch.equation.steered import Steered
 from bsde_torch.equation.traits import Fingerprint
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
-from bsde_torch.forward.steps import LogEuler
+from bsde_torch.forward.steps import ExponentialEuler, LogEuler
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.averaged import Averaged
 from bsde_torch.schemes.base import Method, Result
@@ -34,7 +34,7 @@ _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
     for key, package, private in (
         ("scheme", schemes, {"Averaged": Averaged, "Discounting": Discounting}),
-        ("forward", forward, {"LogEuler": LogEuler}),
+        ("forward", forward, {"ExponentialEuler": ExponentialEuler, "LogEuler": LogEuler}),
         ("regressor", regressors, {}),
     )
 }
