@@ -14,6 +14,7 @@ from bsde_torch.adapter.extrapolation import IN_A_MODEL, tolerating
 from bsde_torch.adapter.many_times import ManyTimes, is_mapping
 from bsde_torch.adapter.precision import Converting, mapped
 from bsde_torch.core import limits
+from bsde_torch.core.calculus import mean_size
 from bsde_torch.core.deadline import check_time
 from bsde_torch.core.devices import moved_to
 from bsde_torch.core.errors import InputError
@@ -25,6 +26,7 @@ _MENDABLE = ("type", "Double", "Float", "device", "out=")
 _BLOWN_UP = 1e15  # a NaN from arguments this large is an effect of divergence, not its cause
 _SHOWN = 4  # coordinates in a message
 _ALTERED = 1e-2  # of a result's size; far more than float32 explains
+_MOST_ALTERED = 0.1  # of the states, since rounding may take a few across a discontinuity
 #: The methods for which a constant stands for a value in every coordinate.
 GIVING_STATES = ("drift", "diffusion", "exact_step", "jump")
 _TIMELESS = ("terminal", "nonlinearity")
@@ -172,10 +174,9 @@ def check_adapted(model: Any, twin: Any, calls: dict[str, tuple[Any, ...]]) -> N
         if (plain := _unadapted(getattr(own, name), args, model.x0.device)) is None:
             continue
         found, (wanted, rounding) = getattr(twin, name)(*args), plain
-        size = wanted.abs() + wanted.nan_to_num(0.0, 0.0, 0.0).abs().mean()
+        size = wanted.abs() + mean_size(wanted)
         differs = (found - wanted).abs() > _ALTERED * size + 100 * rounding
-        # Rounding may take a state or two across a discontinuity.
-        if torch.atleast_1d(differs).double().mean(0).max() > 0.1:
+        if torch.atleast_1d(differs).double().mean(0).max() > _MOST_ALTERED:
             raise InputError(
                 f"{getattr(twin, name).label} returns other values on the solver's float64 copy of "
                 "the model. Make its tensors from x, as with x.new_zeros(...), and do not keep a "

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from bsde_torch.core.calculus import mean_size
+
 #: True while `torch.vmap` runs a method, when no value can be read.
 is_mapping: ContextVar[bool] = ContextVar("is_mapping", default=False)
 #: In the largest tensor of one call. Callers split their times accordingly.
@@ -40,7 +42,7 @@ class ManyTimes:
         value = self._mapped(at, times, blocks) if self._maps is not False else None
         if value is not None and self._maps is None:
             last = at(times[-1], *(block[-1] for block in blocks))
-            close = torch.allclose(value[-1], last, _SAME, _SAME * _size(last), equal_nan=True)
+            close = torch.allclose(value[-1], last, _SAME, _SAME * mean_size(last), equal_nan=True)
             value = value if close else None
         self._maps = value is not None
         if value is None:
@@ -91,7 +93,3 @@ def _by_branch(method: Callable[..., Tensor], t: Tensor, blocks: list[Tensor]) -
         done, values = [*done, rows[agree]], [*values, value[agree]]
         left = torch.cat([rows[~agree], left[len(rows) :]])
     return torch.cat(values)[torch.cat(done).argsort()]
-
-
-def _size(value: Tensor) -> float:
-    return float(value.detach().nan_to_num(0.0, 0.0, 0.0).abs().mean())

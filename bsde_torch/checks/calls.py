@@ -1,6 +1,5 @@
 """Calling a user's method, and saying what is wrong with its result."""
 
-import inspect
 import numbers
 from typing import Any
 
@@ -9,8 +8,11 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.draws import OwnDraws
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, first_line
 from bsde_torch.problem.base import FBSDE, NEVER, conform
+
+#: By the name of a method, arguments on which it has been tried.
+Calls = dict[str, tuple[Any, ...]]
 
 _PAIR = (
     "torch.max(x, 1) and its like return the pair (values, indices); use x.amax(1) or x.amin(1), "
@@ -47,12 +49,9 @@ def call_checked(model: FBSDE, method: str, shape: tuple[int, ...] | None, *args
     except InputError:
         raise
     except Exception as error:
-        first_line = str(error).partition("\n")[0].rstrip(".")
         shapes = f"t is 0-d, x has shape (paths, {x.shape[1]}), and all are float tensors"
         remedy = next((text for key, text in _REMEDIES.items() if key in str(error)), shapes)
-        raise InputError(
-            f"{label} raised {type(error).__name__}: {first_line}; {remedy}."
-        ) from error
+        raise InputError(f"{label} raised {first_line(error)}; {remedy}.") from error
     if draws.drawn_by:
         raise InputError(f"{label} draws random numbers ({draws.drawn_by}). {NO_RANDOM_NUMBERS}")
     if not isinstance(value, Tensor | numbers.Real):
@@ -86,7 +85,7 @@ def _not_a_tensor(value: Any) -> str:
 def _not_finite(model: FBSDE, method: str, args: tuple[Any, ...], bad: Tensor) -> str:
     """Which argument is to blame: the one whose change alone mends the result."""
     function = getattr(model, method)
-    names = ["x"] if method == "terminal" else list(inspect.signature(FBSDE.driver).parameters)[1:]
+    names = ["x"] if method == "terminal" else ["t", "x", "y", "z"]
 
     def mended(index: int, value: Tensor) -> bool:
         result = torch.as_tensor(function(*args[:index], value, *args[index + 1 :]))

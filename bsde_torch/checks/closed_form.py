@@ -18,7 +18,9 @@ from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.problem.manufactured import spatial_terms
 
 _WHEN = (0.1037, 0.5113, 0.8971)  # no round times, where a break is likely
-_TOLERANCE = 2e-5  # leaves room for parameters that were rounded to float32
+# Relative. That of float64 leaves room for parameters that were rounded to float32.
+_TOLERANCE = {torch.float64: 2e-5, torch.float32: 1e-2}
+_TIME_STEP = {torch.float64: 1e-5, torch.float32: 1e-2}  # of T, near the cube root of the rounding
 _MOST_NOISE = 1e-10  # relative; with more, a finite difference cannot meet that tolerance
 # U is a mean over marks. It is taken by several rules, whose spread tells how well. They grow
 # while a miss could be their own: each size is tried only after the one before has failed.
@@ -86,46 +88,46 @@ class ClosedForm:
         return noise > _MOST_NOISE * rms(near)
 
     def check(self) -> None:
-        equation, horizon = self.equation, self.equation.horizon
+        equation, middle = self.equation, self.equation.horizon / 2
         label, x = f"{equation.name}.solution", typical_states(equation, 61)
-        call_checked(self.model, "solution", x.shape[:1], equation.time(horizon / 2), x)
-        check_rows(self.model, "solution", equation.time(horizon / 2), x)
-        if not self._is_noisy(horizon / 2, x):
-            require_gradient(label, "x", lambda x: self.u(horizon / 2, x), x)
-        coarse = x.dtype == torch.float32
-        tolerance, dt = (1e-2, 1e-2 * horizon) if coarse else (_TOLERANCE, 1e-5 * horizon)
-        states, x = x, self._running(horizon, x)
-        at_end, terminal = self.u(horizon, x), equation.terminal(x)
+        call_checked(self.model, "solution", x.shape[:1], equation.time(middle), x)
+        check_rows(self.model, "solution", equation.time(middle), x)
+        if not self._is_noisy(middle, x):
+            require_gradient(label, "x", partial(self.u, middle), x)
+        self._check_terminal(label, self._running(equation.horizon, x))
+        for t in (share * equation.horizon for share in _WHEN):
+            if len(running := self._running(t, x)) and not self._is_noisy(t, running):
+                self._check_pde(label, t, running)
+
+    def _check_terminal(self, label: str, x: Tensor) -> None:
+        horizon, terminal = self.equation.horizon, self.equation.terminal(x)
+        at_end = self.u(horizon, x)
         at_end = at_end.where(at_end.isfinite(), self.u(horizon * (1 - 1e-14), x))
-        if len(x) and not rms(at_end - terminal) <= tolerance * rms(terminal) + 1e-12 * rms(
-            self.u(0.0, x)
-        ):
+        miss = rms(at_end - terminal)
+        if len(x) and not miss <= _TOLERANCE[x.dtype] * rms(terminal) + 1e-12 * rms(self.u(0.0, x)):
             raise InputError(
                 f"{label} does not solve the PDE: at t = T it differs from `terminal` by "
-                f"{rms(at_end - terminal):.2g}. Correct one of them, or remove `solution`."
+                f"{miss:.2g}. Correct one of them, or remove `solution`."
             )
-        for t in (share * horizon for share in _WHEN):
-            if not len(x := self._running(t, states)) or self._is_noisy(t, x):
-                continue
-            own = equation.under(self.guess(t))
-            u, z, generator = spatial_terms(
-                partial(self.u, t), own.drift(t, x), own.diffusion(t, x), x
-            )
-            terms = [(self.u(t + dt, x) - self.u(t - dt, x)) / (2 * dt), generator]
-            largest = max(rms(u), rms(finite(self.u(0.0, x))))  # u may round to zero later on
-            for others, doubt in self._other_terms(t, x, u, z):
-                misses = finite(torch.stack(terms + others).sum(0)).abs() - doubt
-                # A quantile, since a second derivative may not exist at a few states.
-                miss = float(misses.quantile(0.9))
-                size = sum(rms(finite(term)) for term in terms + others)
-                if miss <= tolerance * (size + 1e-3 * largest / horizon):
-                    break
-            else:
-                left, slip = _WITH_JUMPS if equation.jumps else _WITHOUT_JUMPS
-                raise InputError(
-                    f"{label} does not solve the PDE: at t = {t:g}, {left} is {miss:.2g} for "
-                    f"terms of size {size:.2g}. Correct it ({slip}), or remove `solution`."
-                )
+
+    def _check_pde(self, label: str, t: float, x: Tensor) -> None:
+        own, horizon = self.equation.under(self.guess(t)), self.equation.horizon
+        u, z, generator = spatial_terms(partial(self.u, t), own.drift(t, x), own.diffusion(t, x), x)
+        dt = _TIME_STEP[x.dtype] * horizon
+        terms = [(self.u(t + dt, x) - self.u(t - dt, x)) / (2 * dt), generator]
+        largest = max(rms(u), rms(finite(self.u(0.0, x))))  # u may round to zero later on
+        for others, error in self._other_terms(t, x, u, z):
+            misses = finite(torch.stack(terms + others).sum(0)).abs() - error
+            # A quantile, since a second derivative may not exist at a few states.
+            miss = float(misses.quantile(0.9))
+            size = sum(rms(finite(term)) for term in terms + others)
+            if miss <= _TOLERANCE[x.dtype] * (size + 1e-3 * largest / horizon):
+                return
+        left, slip = _WITH_JUMPS if self.equation.jumps else _WITHOUT_JUMPS
+        raise InputError(
+            f"{label} does not solve the PDE: at t = {t:g}, {left} is {miss:.2g} for terms of "
+            f"size {size:.2g}. Correct it ({slip}), or remove `solution`."
+        )
 
     def _other_terms(
         self, t: float, x: Tensor, u: Tensor, z: Tensor

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bsde_torch.adapter.many_times import MOST_NUMBERS
 from bsde_torch.core.errors import InputError
+from bsde_torch.core.limits import UNROUND
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.traits import ASIDE, StepExtras
@@ -39,11 +40,11 @@ def check_exact_step(equation: Equation) -> StepExtras:
     def is_clear(t: float, others: Sequence[float]) -> bool:
         return all(abs(t - other) > 20 * BESIDE * horizon for other in others)
 
-    jumps, usual = False, [horizon * (k + 0.37) / _DATES for k in range(_DATES)]
+    jumps, usual = False, [horizon * (k + UNROUND) / _DATES for k in range(_DATES)]
     for t in dict.fromkeys([*usual, *odd_times]):
         if is_clear(t, [*moves, *timeline.jumps]):
             steps.check_moments(t)
-            jumps = jumps or steps.jumps(t)
+            jumps = jumps or steps.draws_jumps(t)
     breaks = [t for t in timeline.jumps if is_clear(t, moves)]
     for t in breaks[:: 1 + len(breaks) // _MOST_BREAKS] if steps.width <= _MOST_AXES else ():
         steps.check_across(t)
@@ -74,12 +75,12 @@ class _Steps:
             dw = self.stream.normal(len(x), self.width, std=h**0.5)
             x = x + self._change(k * h, x, h, dw).nan_to_num(0.0, 0.0, 0.0)
             self.states.append(x)
-        middle = self._near(0.37 * horizon)
-        variance = covariance_diagonal(equation.diffusion(0.37 * horizon, middle))
+        middle = self._near(UNROUND * horizon)
+        variance = covariance_diagonal(equation.diffusion(UNROUND * horizon, middle))
         #: How far each coordinate moves by T, roughly.
         self.scale = (
             _typical(variance * horizon).sqrt()
-            + horizon * _typical(equation.drift(0.37 * horizon, middle))
+            + horizon * _typical(equation.drift(UNROUND * horizon, middle))
             + torch.cat(self.states).std(0)
             + 1e-6 * _typical(middle)
         ).clamp(min=1e-30)
@@ -129,7 +130,7 @@ class _Steps:
             if count >= min(_FEWEST_MISSES, len(x)):
                 raise self._refusal(part, f"at t = {t:g}, in coordinate {int(coordinate)}")
 
-    def jumps(self, t: float) -> bool:
+    def draws_jumps(self, t: float) -> bool:
         """Whether rare noise moves X far within an instant."""
         x, h = self._near(t), _INSTANT * self.equation.horizon
         shape = max(1, _MOST_STATES // 4 // len(x)), len(x), self.width

@@ -15,6 +15,7 @@ from torch import Tensor
 from bsde_torch.adapter.extrapolation import IN_THE_CHECKS, tolerating
 from bsde_torch.adapter.guarded import GIVING_STATES, guarded
 from bsde_torch.adapter.many_times import MOST_NUMBERS
+from bsde_torch.core.calculus import mean_size
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.traits import Fingerprint
@@ -44,14 +45,14 @@ def fingerprint(equation: Equation, states: Tensor) -> Fingerprint:
     times = [t + side * 2 * BESIDE * horizon for t in breaks for side in (-1, 1)]
     times += [(a + b) / 2 for a, b in pairwise(breaks)]
     some = x[:: 1 + len(x) // _MOST_STATES]
-    size = float(conform(model.terminal(some), some, (1,)).nan_to_num(0.0, 0.0, 0.0).abs().mean())
+    size = mean_size(conform(model.terminal(some), some, (1,)))
     where = {"low": x.amin(0).tolist(), "high": x.amax(0).tolist(), "size": size or 1.0}
     where |= {"times": [t for t in times if 0 < t < horizon], "shape": _shape(equation)}
     where["states"] = max(_FEWEST_STATES, min(_MOST_STATES, 2**15 // equation.sigma_size))
     if equation.jumps:  # kept, since a sample may change with PyTorch's version
         stream = Stream(model.x0, "fingerprint")
         where["marks"] = Marks(model.marks, model.x0).sample(stream, _MARKS).tolist()
-    return where | {"means": _Reading(equation, model, where).means()}
+    return where | {"means": _Means(equation, model, where).means()}
 
 
 def fingerprints(equation: Equation, visited: Tensor) -> list[Fingerprint]:
@@ -72,7 +73,7 @@ def changed_part(stored: list[Any], equation: Equation) -> str | None:
     for one in stored:
         if not _close(one["shape"], _shape(equation)):
             return "x0, horizon, dimensions or dates"
-        old, new = one["means"], _Reading(equation, _on_host(equation), one).means()
+        old, new = one["means"], _Means(equation, _on_host(equation), one).means()
         for name in old | new:
             if name not in old or name not in new:
                 return name
@@ -129,7 +130,7 @@ def _states(where: Fingerprint, x0: Tensor, shell: tuple[float, float]) -> Tenso
     return curved.where(in_logs, straight)
 
 
-class _Reading:
+class _Means:
     def __init__(self, equation: Equation, model: Any, where: Fingerprint) -> None:
         self.equation, self.model, self.where = equation, model, where
         self.horizon, count, width = float(model.horizon), where["states"], equation.noise_dim

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core import limits
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, first_line
 from bsde_torch.core.random import Stream
 
 RowFunction = Callable[[Tensor], Tensor]
+
+_AGREEMENT = 0.02  # of autograd with a finite difference, which has an error of its own
+_MOST_ON_KINKS = 0.25  # the share of states that may disagree, for lying on a kink or discontinuity
 
 
 @contextmanager
@@ -85,13 +88,12 @@ def require_gradient(
         value, along = linearise(function, at)
         slope, came = along(direction), "a derivative that differs from finite differences"
     except RuntimeError as error:
-        came = str(error).partition("\n")[0].rstrip(".")
+        came = first_line(error, named=False)
     else:
         rounding = 100 * torch.finfo(at.dtype).eps / step * value.abs()
         changes = differences.abs() > rounding
-        wrong = (slope - differences).abs() > 0.02 * differences.abs() + rounding
-        # A few states may sit on a kink or a jump.
-        if wrong.sum() <= max(2, 0.25 * int(changes.sum())):
+        wrong = (slope - differences).abs() > _AGREEMENT * differences.abs() + rounding
+        if wrong.sum() <= max(2, _MOST_ON_KINKS * int(changes.sum())):
             return
     raise InputError(
         f"{label} cuts the autograd graph: its gradient in {argument} is needed here, and "
@@ -113,6 +115,11 @@ def finite(slope: Tensor) -> Tensor:
 
 def rms(value: Tensor) -> float:
     return float(value.detach().square().mean().sqrt())
+
+
+def mean_size(value: Tensor) -> float:
+    """The mean absolute entry, in which one that is not finite counts as zero."""
+    return float(value.detach().nan_to_num(0.0, 0.0, 0.0).abs().mean())
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

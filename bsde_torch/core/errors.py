@@ -31,6 +31,12 @@ class ModelWarning(UserWarning):
     """Something about a model that does not stop the solver, and that its author should know."""
 
 
+def first_line(error: BaseException, named: bool = True) -> str:
+    """Another exception, to be quoted within a sentence."""
+    text = str(error).partition("\n")[0].rstrip(".")
+    return f"{type(error).__name__}: {text}" if named else text
+
+
 def whole_number(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
         kind = "a positive integer" if low == 1 else f"an integer of at least {low}"

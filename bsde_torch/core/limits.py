@@ -18,7 +18,10 @@ MAX_REPEATS = 10_000
 
 # Up to this dimension the default fit aims at many digits: float64, wide paths, a fitted Z.
 LOW_DIM = 3
+#: A share of a span of time at which to read a model. A break is likely at a round one.
+UNROUND = 0.37
 
+_USABLE_MEMORY = 0.8  # the rest is for PyTorch itself, and for what an estimate leaves out
 _CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -53,7 +56,7 @@ def _cgroup_limits() -> Iterator[Path]:
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     available = machine_memory()
-    if needed > 0.8 * available:
+    if needed > _USABLE_MEMORY * available:
         raise InputError(
             f"{what} would need about {needed / 1e9:,.0f} GB of memory, and this machine has "
             f"{available / 1e9:.0f} GB; lower {remedy}."

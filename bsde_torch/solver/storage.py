@@ -30,6 +30,7 @@ from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.training.record import TrainingRecord
 
 FORMAT = 3
+# The classes that a file may name without their module, and that `load` makes by itself.
 _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
     for key, package, private in (
