@@ -1,1 +1,1 @@
-"""Errors, random streams, autograd helpers and files: nothing here knows of BSDEs."""
+"""Errors, random streams, autograd helpers and files. Nothing here knows of BSDEs."""

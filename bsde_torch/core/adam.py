@@ -1,4 +1,4 @@
-"""Gradient descent: by Adam, or by any optimiser of PyTorch."""
+"""Gradient descent under a `Budget`: by Adam (Kingma and Ba 2015), or any optimiser of PyTorch."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -38,6 +38,22 @@ def constant(rate: float, iterations: int) -> Rates:
     return lambda i: rate
 
 
+class Budget(NamedTuple):
+    """The steps of one minimisation, the rows in each, and how they are taken."""
+
+    iterations: int
+    batch: int
+    rate: float
+    #: From the first rate and the number of iterations to the rate of each.
+    schedule: Callable[[float, int], Rates] = cosine
+    beta2: float = 0.99
+    optimiser: Optimiser | None = None
+
+    @property
+    def rates(self) -> Rates:
+        return self.schedule(self.rate, self.iterations)
+
+
 def between_looks(iterations: int, least: int = _LEAST_BETWEEN_LOOKS) -> int:
     return max(least, iterations // _LOOKS)
 
@@ -45,17 +61,11 @@ def between_looks(iterations: int, least: int = _LEAST_BETWEEN_LOOKS) -> int:
 class Descent:
     """Steps some leaf tensors in place, with their gradients averaged over the team."""
 
-    def __init__(
-        self,
-        tensors: Sequence[Tensor],
-        rate: Rates,
-        team: Team = SOLO,
-        beta2: float = 0.99,
-        optimiser: Optimiser | None = None,
-    ) -> None:
-        self._tensors, self._rate, self._team = list(tensors), rate, team
-        make = optimiser.make if optimiser else partial(_Adam, beta2=beta2)
-        self._optimiser = make(self._tensors, lr=rate(0))
+    def __init__(self, tensors: Sequence[Tensor], budget: Budget, team: Team = SOLO) -> None:
+        self._tensors, self._rate, self._team = list(tensors), budget.rates, team
+        optimiser = budget.optimiser
+        make = optimiser.make if optimiser else partial(_Adam, beta2=budget.beta2)
+        self._optimiser = make(self._tensors, lr=self._rate(0))
         self._schedule = optimiser and optimiser.schedule and optimiser.schedule(self._optimiser)
 
     def step(self, loss: Callable[[int], Tensor], iteration: int) -> Tensor:
@@ -119,20 +129,17 @@ class _Adam:
 def minimise(
     loss: Callable[[Weights, int], Tensor],
     start: Weights,
-    iterations: int,
-    rate: Rates,
+    budget: Budget,
     team: Team = SOLO,
-    beta2: float = 0.99,
-    optimiser: Optimiser | None = None,
     watch: Watch | None = None,
 ) -> Weights:
     """Minimise `loss(weights, iteration)` over a dictionary of tensors."""
-    if not iterations:
+    if not budget.iterations:
         return start
     weights = {name: leaf(value.contiguous().clone()) for name, value in start.items()}
-    descent = Descent(list(weights.values()), rate, team, beta2, optimiser)
-    every = between_looks(iterations)
-    for iteration in range(iterations):
+    descent = Descent(list(weights.values()), budget, team)
+    every = between_looks(budget.iterations)
+    for iteration in range(budget.iterations):
         value = descent.step(partial(loss, weights), iteration)
         if watch and iteration % every == every - 1:
             watch(every, value, {name: tensor.detach() for name, tensor in weights.items()})

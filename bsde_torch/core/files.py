@@ -1,4 +1,4 @@
-"""Files that are either whole or absent."""
+"""Files that are either whole or absent, and that state the version of their format."""
 
 import os
 import pickle

@@ -25,7 +25,7 @@ from torch import Tensor
 from bsde_torch.core.deadline import cancelled_on_exit
 
 Job = TypeVar("Job")
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 _MOST_WORKERS = 4  # beyond this they queue for the interpreter lock
 _caller = threading.local()
@@ -94,10 +94,8 @@ def one_core_per_operation() -> Iterator[None]:
 
 
 @one_core_per_operation()
-def side_by_side(
-    work: Callable[[Job], Outcome], jobs: Sequence[Job], like: Tensor
-) -> list[Outcome]:
-    """`work` on each job, with the outcomes in order. `like` tells the device."""
+def side_by_side(work: Callable[[Job], Result], jobs: Sequence[Job], like: Tensor) -> list[Result]:
+    """`work` on each job, with the results in order. `like` tells the device."""
     workers = min(cores(), _MOST_WORKERS, len(jobs))
     # Where the limit could not be set, PyTorch still spreads each operation over the cores.
     if workers <= 1 or like.device.type != "cpu" or torch.get_num_threads() > 1:

@@ -1,4 +1,4 @@
-"""A network for many inputs and noisy targets."""
+"""A network for many inputs and noisy targets, which fits their control variates with them."""
 
 import math
 from collections.abc import Sequence
@@ -7,20 +7,32 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, silu
+from torch.nn.functional import pad
 
 from bsde_torch import policy
-from bsde_torch.core.adam import cosine, minimise
+from bsde_torch.core.adam import Budget, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.team import Team
 from bsde_torch.regressors.base import Data, Regressor, State, spread
+from bsde_torch.regressors.silu_layers import (
+    BATCH,
+    RANK,
+    RATE,
+    TRAINED,
+    Pass,
+    batches_of,
+    second_layer,
+    standardised,
+    through_layers,
+)
 
-_RANK = 16  # learned linear projections of the state
 _TILT = 2.5  # of the soft maxima, per standard deviation
-_SUMMARIES = 7
-_BATCH, _FIRST_EPOCHS, _EPOCHS, _RATE = 512, 20, 2, 1e-2
-_TRAINED = ("projection", "w1", "b1", "w2", "b2", "head", "control_head")
+_SUMMARIES = 7  # the guide, the mean, the mean square, and two soft maxima and minima
+_FIRST_EPOCHS, _LATER_EPOCHS = 20, 2  # a later date starts from the fit of the one after it
+_FEWEST_BATCHES = 6  # that count as an epoch, so that few rows still get enough steps
+# Relative to a column's size. The controls only soak up noise, so they can bear a stiffer ridge.
+_RIDGE, _CONTROL_RIDGE, _COEFFICIENT_RIDGE = 3e-6, 2e-3, 2e-4
 
 
 class _Summaries(NamedTuple):
@@ -45,30 +57,16 @@ def _summaries(u: Tensor, guide: Tensor) -> _Summaries:
     return _Summaries(values, pools, totals)
 
 
-class _Layers(NamedTuple):
-    inputs: Tensor
-    #: Both layers before their activation, and the second after it.
-    first: Tensor
-    second: Tensor
-    hidden: Tensor
-
-    def features(self) -> Tensor:
-        """What the output layer sees."""
-        return torch.cat([self.inputs, self.hidden, torch.ones_like(self.hidden[:, :1])], 1)
-
-    def outputs(self, output: Tensor) -> Tensor:
-        # Transposed, a product with so few columns is several times faster.
-        weights, count = output.T.contiguous(), self.inputs.shape[1]
-        direct = torch.addmm(weights[:, -1:], weights[:, :count], self.inputs.T)
-        return torch.addmm(direct, weights[:, count:-1], self.hidden.T).T
-
-
-def _layers(state: State, u: Tensor, summaries: Tensor) -> _Layers:
+def _layers(state: State, u: Tensor, summaries: Tensor) -> Pass:
     means = torch.addmm(u[:, :1], u, state["projection"], beta=0, alpha=1 / u.shape[1])
-    inputs = torch.cat([summaries, means], 1)
-    first = torch.addmm(state["b1"], inputs, state["w1"])
-    second = torch.addmm(state["b2"], silu(first), state["w2"])
-    return _Layers(inputs, first, second, silu(second))
+    return through_layers(state, torch.cat([summaries, means], 1))
+
+
+def _outputs(state: State, layers: Pass) -> Tensor:
+    # Transposed, a product with so few columns is several times faster.
+    weights, count = state["output"].T.contiguous(), layers.inputs.shape[1]
+    direct = torch.addmm(weights[:, -1:], weights[:, :count], layers.inputs.T)
+    return torch.addmm(direct, weights[:, count:-1], layers.hidden.T).T
 
 
 def _pooled(values: Tensor, noise: Tensor) -> Tensor:
@@ -118,14 +116,14 @@ class HighDimNet(Regressor):
 
     def predict(self, state: State, x: Tensor) -> Tensor:
         u, summaries = self._inputs(state, x)
-        return _layers(state, u, _standardised(state, summaries)).outputs(state["output"])
+        return _outputs(state, _layers(state, u, standardised(state, summaries)))
 
     def predict_with_gradient(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
         # The chain rule by hand: this is the estimator's inner loop, and autograd is slower.
         u, share = (x - state["centre"]).div_(state["scale"]), 1 / x.shape[1]
         guide, guide_slope = value_and_gradient(self.guide, x)
         summaries = _summaries(u, guide)
-        layers = _layers(state, u, _standardised(state, summaries.values))
+        layers = _layers(state, u, standardised(state, summaries.values))
 
         count, head = len(state["w1"]), state["output"][:, 0]
         back = torch.ops.aten.silu_backward(head[count:-1].expand_as(layers.second), layers.second)
@@ -142,7 +140,7 @@ class HighDimNet(Regressor):
         for pool, slope, tilt in zip(summaries.pools, by_pool, (_TILT, -_TILT), strict=True):
             gradient.addcmul_(pool, slope, value=tilt)
         gradient.div_(state["scale"]).addcmul_(finite(guide_slope), by_guide)
-        return layers.outputs(state["output"]), gradient
+        return _outputs(state, layers), gradient
 
     def fit(self, data: Data, previous: State | None) -> State:
         team, rows = data.team, len(data.x)
@@ -155,7 +153,7 @@ class HighDimNet(Regressor):
         state["summary_centre"] = team.mean(summaries.mean(0))
         if previous is None:
             state["summary_scale"] = team.mean(spread(summaries))
-        summaries = _standardised(state, summaries)
+        summaries = standardised(state, summaries)
         y_centre = team.mean(data.y.mean(0))
         y = (data.y - y_centre) / state["y_scale"]
 
@@ -169,18 +167,17 @@ class HighDimNet(Regressor):
             explained = (hidden @ weights["control_head"] * controls[batch]).sum(1, keepdim=True)
             return (features @ weights["head"] + explained - y[batch]).square().mean()
 
-        size = team.share(_BATCH)
-        batches = [slice(first, first + size) for first in range(0, max(1, rows - size + 1), size)]
-        iterations = int(
-            data.effort * (_EPOCHS if previous else _FIRST_EPOCHS) * max(len(batches), 6)
+        size, epochs = team.share(BATCH), _LATER_EPOCHS if previous else _FIRST_EPOCHS
+        batches = batches_of(rows, size)
+        iterations = int(data.effort * epochs * max(len(batches), _FEWEST_BATCHES))
+        start = {name: state[name] for name in (*TRAINED, "control_head")}
+        state |= minimise(
+            loss, start, Budget(iterations, size, RATE / (2 if previous else 1)), team
         )
-        start = {name: state[name] for name in _TRAINED}
-        rate = cosine(_RATE * (0.5 if previous else 1.0), iterations)
-        state |= minimise(loss, start, iterations, rate, team)
 
         features, hidden = design(state, slice(None))
-        # The controls only soak up noise, so they can bear a stiffer ridge.
-        ridges = [3e-6] * features.shape[1] + [2e-3] * (hidden.shape[1] * controls.shape[1])
+        ridges = [_RIDGE] * features.shape[1]
+        ridges += [_CONTROL_RIDGE] * (hidden.shape[1] * controls.shape[1])
         best = _ridge_solve(torch.cat([features, _products(controls, hidden)], 1), y, ridges, team)
         head = best[: features.shape[1]] * state["y_scale"]
         head[-1] += y_centre
@@ -192,17 +189,19 @@ class HighDimNet(Regressor):
         """For each (basis, values), add outputs c such that Σ c_j(x) basis_j fits the values."""
         u, summaries = self._inputs(state, x)
         skipped, outputs = len(state["w1"]), [state["output"]]
-        hidden = _layers(state, u, _standardised(state, summaries)).features()[:, skipped:]
+        hidden = _layers(state, u, standardised(state, summaries)).features()[:, skipped:]
         for basis, values in problems:
             columns = _products(basis, hidden)
-            best = _ridge_solve(columns, values[:, None], [2e-4] * columns.shape[1], team)
+            best = _ridge_solve(
+                columns, values[:, None], [_COEFFICIENT_RIDGE] * columns.shape[1], team
+            )
             outputs.append(pad(best.view(basis.shape[1], -1).T, (0, 0, skipped, 0)))
         return state | {"output": torch.cat(outputs, 1)}
 
     def _initial(self, data: Data, controls: int) -> State:
         stream, team, (rows, dim) = data.stream, data.team, data.x.shape
         width = self.width or policy.network_width(dim, rows * team.size)
-        rank, scale = min(dim, _RANK), spread(data.x)
+        rank, scale = min(dim, RANK), spread(data.x)
         inputs = _SUMMARIES + rank
         # Start with sharp functions of the guide, which the other inputs barely disturb.
         gains = data.x.new_tensor([8.0] + [0.3] * (_SUMMARIES - 1) + [1.0] * rank)[:, None]
@@ -212,12 +211,7 @@ class HighDimNet(Regressor):
             "projection": stream.normal(dim, rank, std=0.3),
             "w1": gains * stream.normal(inputs, width, std=inputs**-0.5),
             "b1": stream.normal(width, std=0.5),
-            "w2": stream.normal(width, width, std=width**-0.5),
-            "b2": stream.normal(width, std=0.3),
+            **second_layer(width, stream),
             "head": data.x.new_zeros(inputs + width + 1, data.y.shape[1]),
             "control_head": data.x.new_zeros(width + 1, controls),
         }
-
-
-def _standardised(state: State, summaries: Tensor) -> Tensor:
-    return (summaries - state["summary_centre"]) / state["summary_scale"]

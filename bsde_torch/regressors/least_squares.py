@@ -1,4 +1,4 @@
-"""Linear least squares that keeps its digits."""
+"""min |Xβ − y|² + λ²|β|², and the choice of λ and of columns, without losing digits."""
 
 from collections.abc import Sequence
 

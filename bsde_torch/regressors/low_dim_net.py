@@ -1,17 +1,22 @@
-"""A network for up to three inputs, which aims at seven digits."""
+"""A network for up to three inputs, which aims at seven digits.
+
+Two tanh layers and some further units give features, on which least squares fits the output.
+"""
 
 import torch
 from torch import Tensor
 
-from bsde_torch.core.adam import cosine, minimise
+from bsde_torch.core.adam import Budget, minimise
 from bsde_torch.core.random import Stream
 from bsde_torch.regressors.base import Data, Regressor, State, continued_linearly, spread
 from bsde_torch.regressors.least_squares import best_by_held_out, greedy_columns, ridge_path
 
 _GOAL = 1e-7  # held-out residual, relative to the spread of the target
 _EDGE = 0.05  # share of the rows, at each end of each axis, whose weight tapers
-_ADAM_STEPS, _BATCH = 200, 256
-_IRRATIONALS = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1)
+_BUDGET = Budget(200, 256, 5e-3)  # short, since least squares gives the digits
+_GROWTH = 4  # of the residual over its best so far, at which the features are made again
+_PLACINGS, _PLACING_GAIN = 3, 0.5  # rounds of placing units, while each leaves at most this share
+_IRRATIONALS = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1)  # whose multiples fill a box evenly
 _HIDDEN = ("w1", "b1", "w2", "b2")
 
 
@@ -24,7 +29,7 @@ def _features(state: State, u: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(u[:, :1]), u, first, second, placed], 1)
 
 
-class _Problem:
+class _Weighted:
     """Standardised and weighted data.
 
     Far rows weigh less, so that heavy tails cannot rule the fit. Rows at the edge weigh almost
@@ -89,37 +94,37 @@ class LowDimNet(Regressor):
         return continued_linearly(network, x, state["low"], state["high"])
 
     def fit(self, data: Data, previous: State | None) -> State:
-        problem = _Problem(data)
+        rows = _Weighted(data)
         if previous is None:
-            state = problem.solve(self._trained(problem, self._initial(problem)))
+            state = rows.solve(self._trained(rows, self._initial(rows)))
             age, best, grown = 0, float("inf"), False
         else:
-            state = problem.solve(previous)
+            state = rows.solve(previous)
             age, best = int(previous["age"]) + 1, float(previous["best"])
-            grown = bool(state["residual"] > max(_GOAL, 4 * best))
+            grown = bool(state["residual"] > max(_GOAL, _GROWTH * best))
         # A function that began rough keeps changing: look again after 1, 2, 4, … dates.
         if grown or (age & (age - 1) == 0 and state["residual"] > _GOAL and not data.noisy):
-            state, best = self._improved(problem, state, retrain=grown), float("inf")
-        head = state["head"] * problem.y_scale
-        head[0] += problem.y_centre
+            state, best = self._improved(rows, state, retrain=grown), float("inf")
+        head = state["head"] * rows.y_scale
+        head[0] += rows.y_centre
         best = min(best, float(state["residual"]))
         notes = {"age": head.new_tensor(age), "best": head.new_tensor(best)}
-        return {**state, **problem.frame, **notes, "head": head}
+        return {**state, **rows.frame, **notes, "head": head}
 
-    def _improved(self, problem: _Problem, state: State, retrain: bool) -> State:
-        if retrain and (problem.noisy or problem.u.shape[1] > 1):
-            state = min(state, problem.solve(self._trained(problem, state)), key=_residual)
-        for _ in range(0 if problem.noisy else 3):
+    def _improved(self, rows: _Weighted, state: State, retrain: bool) -> State:
+        if retrain and (rows.noisy or rows.u.shape[1] > 1):
+            state = min(state, rows.solve(self._trained(rows, state)), key=_residual)
+        for _ in range(0 if rows.noisy else _PLACINGS):
             before = _residual(state)
             if before > _GOAL:
-                state = min(state, problem.solve(self._placed(problem, state)), key=_residual)
-            if _residual(state) > 0.5 * before:
+                state = min(state, rows.solve(self._placed(rows, state)), key=_residual)
+            if _residual(state) > _PLACING_GAIN * before:
                 break
         return state
 
-    def _initial(self, problem: _Problem) -> State:
-        stream, dim, width = problem.stream, problem.u.shape[1], self.width
-        w1, b1 = _units_through(problem.u[stream.permutation(len(problem.u))[:width]], stream)
+    def _initial(self, rows: _Weighted) -> State:
+        stream, dim, width = rows.stream, rows.u.shape[1], self.width
+        w1, b1 = _units_through(rows.u[stream.permutation(len(rows.u))[:width]], stream)
         steepness = 2.0 if dim == 1 else 1.0
         return {
             "w1": w1 * steepness, "b1": b1 * steepness,
@@ -128,34 +133,34 @@ class LowDimNet(Regressor):
             "placed_w": w1[:, :0], "placed_b": b1[:0],
         }  # fmt: skip
 
-    def _trained(self, problem: _Problem, layers: State) -> State:
-        features = problem.weight * _features(layers, problem.u)
+    def _trained(self, rows: _Weighted, layers: State) -> State:
+        features = rows.weight * _features(layers, rows.u)
         start = {name: layers[name] for name in _HIDDEN}
-        start["head"] = ridge_path(features, problem.y, [1e-3])[0]
-        batches = problem.stream.permutation(len(problem.u)).split(_BATCH)
+        start["head"] = ridge_path(features, rows.y, [1e-3])[0]
+        batches = rows.stream.permutation(len(rows.u)).split(_BUDGET.batch)
 
         def loss(weights: State, iteration: int) -> Tensor:
-            rows = batches[iteration % len(batches)]
-            fitted = _features({**layers, **weights}, problem.u[rows]) @ weights["head"]
-            return (problem.weight[rows] * fitted - problem.y[rows]).square().mean()
+            batch = batches[iteration % len(batches)]
+            fitted = _features({**layers, **weights}, rows.u[batch]) @ weights["head"]
+            return (rows.weight[batch] * fitted - rows.y[batch]).square().mean()
 
-        return {**layers, **minimise(loss, start, _ADAM_STEPS, cosine(5e-3, _ADAM_STEPS))}
+        return {**layers, **minimise(loss, start, _BUDGET)}
 
-    def _placed(self, problem: _Problem, state: State) -> State:
+    def _placed(self, rows: _Weighted, state: State) -> State:
         """Draw units of many widths where the residual is, and keep the most useful."""
-        u, stream = problem.u, problem.stream
-        features = problem.weight * _features(state, u)
-        misses = (features @ state["head"] - problem.y)[:, 0].abs()
+        u, stream = rows.u, rows.stream
+        features = rows.weight * _features(state, u)
+        misses = (features @ state["head"] - rows.y)[:, 0].abs()
         count = 3 * self.width
         weights, biases = _units_through(
             u[stream.choice(misses + 0.1 * misses.mean(), count)], stream
         )
-        steepness = problem.steepest ** stream.uniform(count)
+        steepness = rows.steepest ** stream.uniform(count)
         weights = torch.cat([state["placed_w"], weights * steepness], 1)
         biases = torch.cat([state["placed_b"], biases * steepness])
-        units = problem.weight * torch.addmm(biases, u, weights).sigmoid()
+        units = rows.weight * torch.addmm(biases, u, weights).sigmoid()
         trained = features[:, : features.shape[1] - len(state["placed_b"])]
-        kept = greedy_columns(trained, units, problem.y, 32 if u.shape[1] == 1 else self.width)
+        kept = greedy_columns(trained, units, rows.y, 32 if u.shape[1] == 1 else self.width)
         return {**state, "placed_w": weights[:, kept], "placed_b": biases[kept]}
 
 

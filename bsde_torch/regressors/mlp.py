@@ -1,4 +1,4 @@
-"""The default regressor."""
+"""The default regressor, which chooses one of three networks to suit the problem."""
 
 from bsde_torch import policy
 from bsde_torch.core.calculus import RowFunction

@@ -3,39 +3,37 @@
 import copy
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from bsde_torch.core.adam import Optimiser, Watch, constant, cosine
 from bsde_torch.core.draws import OwnDraws
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, first_line
 from bsde_torch.core.random import Stream
-from bsde_torch.core.team import Team
 from bsde_torch.regressors.base import State
-from bsde_torch.regressors.dense import Budget, Layers, Mode
+from bsde_torch.regressors.dense import Layers, Mode
 
-if TYPE_CHECKING:
-    from bsde_torch.regressors.network import Network
+#: From the numbers of inputs and outputs to a module.
+Factory = Callable[[int, int], nn.Module]
 
-_TRIAL_ROWS = 7
+_TRIAL_ROWS = 7  # one more if that is a width too, or a transposed output would pass
 
 
 class Modules(Layers):
     """Trained tensors are keyed `name.key`, and all others `name:key` with / for each dot."""
 
-    def __init__(self, settings: "Network") -> None:
-        self.settings = settings
+    def __init__(self, factory: Factory) -> None:
+        self.factory = factory
         # A module holds the tensors that it is run on, so each thread needs its own.
         self._shells = threading.local()
 
-    def __reduce__(self) -> tuple[type, tuple["Network"]]:
-        return Modules, (self.settings,)
+    def __reduce__(self) -> tuple[type, tuple[Factory]]:
+        return Modules, (self.factory,)
 
     def _made(self, inputs: int, outputs: int, like: Tensor, *keys: object) -> nn.Module:
-        factory = self.settings.factory
+        factory = self.factory
         label = f"regressor.factory {getattr(factory, '__name__', factory)}({inputs}, {outputs})"
         rows = _TRIAL_ROWS + (_TRIAL_ROWS in (inputs, outputs))
         try:
@@ -50,7 +48,7 @@ class Modules(Layers):
         except Exception as error:
             raise InputError(
                 f"{label} must give a network from shape (rows, {inputs}) to (rows, {outputs}), "
-                f"and raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                f"and raised {first_line(error)}."
             ) from error
         if not isinstance(value, Tensor) or value.shape != (rows, outputs):
             came = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
@@ -90,43 +88,10 @@ class Modules(Layers):
         return torch.func.functional_call(module, tensors, (x.clone(),))
 
     def settled(self, state: State, name: str, x: Tensor) -> State:
-        state = _with_own_buffers(state)
+        state = with_own_buffers(state)
         module, tensors = self._shell(state, name, x)
         settle(module, x, tensors)
         return state
-
-    def budget(self, usual: Budget, first: bool = True) -> Budget:
-        given = self.settings
-        iterations = (given.first_iterations if first else None) or given.iterations
-        scheduler = given.schedule if callable(given.schedule) else None
-        make = usual.optimiser.make if usual.optimiser else given.optimizer
-        make = make or (torch.optim.Adam if scheduler else None)
-        schedule = cosine if given.schedule == "cosine" else constant
-        return usual._replace(
-            iterations=iterations or usual.iterations,
-            batch=given.batch or usual.batch,
-            rate=given.rate or usual.rate,
-            schedule=usual.schedule if given.schedule is None else schedule,
-            optimiser=Optimiser(make, scheduler) if make else None,
-        )
-
-    def trained(
-        self,
-        loss: Callable[[State, int], Tensor],
-        state: State,
-        budget: Budget,
-        team: Team,
-        stream: Stream,
-        watch: Watch | None,
-    ) -> State:
-        draws = OwnDraws("dropout", float(stream.uniform(1)), team.rank)
-
-        def with_own_draws(weights: State, iteration: int) -> Tensor:
-            with draws:
-                return loss(weights, iteration)
-
-        state = _with_own_buffers(state)
-        return super().trained(with_own_draws, state, budget, team, stream, watch)
 
 
 def state_of(module: nn.Module, name: str, outputs: int) -> State:
@@ -159,6 +124,6 @@ def _key(name: str, key: str, value: Tensor) -> str:
     return f"{name}.{key}" if value.requires_grad else f"{name}:{key.replace('.', '/')}"
 
 
-def _with_own_buffers(state: State) -> State:
+def with_own_buffers(state: State) -> State:
     """Running statistics are changed in place, and may still belong to another date's fit."""
     return {name: value.clone() if ":" in name else value for name, value in state.items()}

@@ -1,20 +1,25 @@
-"""A network of your own."""
+"""A network of your own as a regressor: weighted least squares by gradient descent."""
 
 import pkgutil
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from bsde_torch.core.adam import Budget, Optimiser, constant, cosine, minimise
+from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError, real_number, unknown, whole_number
 from bsde_torch.core.random import Stream
 from bsde_torch.regressors.base import Data, Regressor, State, spread
-from bsde_torch.regressors.dense import Budget, Layers
+from bsde_torch.regressors.dense import Layers, is_trained
 from bsde_torch.regressors.least_squares import ridge_path
-from bsde_torch.regressors.modules import Modules
+from bsde_torch.regressors.modules import Modules, with_own_buffers
 
+# A later date starts from the fit of the one after it, and so needs less.
 _FIRST, _LATER = Budget(1000, 256, 1e-2), Budget(250, 256, 3e-3)
+_SHUFFLES = 4  # of the rows, whose batches are then taken in turn
 _SCHEDULES = ("cosine", "constant")
 
 
@@ -64,7 +69,7 @@ class Network(Regressor):
             None if value is None else whole_number(f"regressor.{name}", value)
             for name, value in (("iterations", iterations), ("first_iterations", first_iterations))
         )
-        self._layers = Modules(self)
+        self._layers = Modules(self.factory)
 
     def layers(self) -> Layers:
         return self._layers
@@ -73,7 +78,7 @@ class Network(Regressor):
         state = self.layers().initial("net", dim, 1, Stream(like, "check"))
         try:
             if self.optimizer:
-                tensors = [v.requires_grad_() for name, v in state.items() if "." in name]
+                tensors = [v.requires_grad_() for name, v in state.items() if is_trained(name)]
                 self.optimizer(tensors, lr=self.rate or _FIRST.rate)
         except Exception as error:
             raise InputError(f"regressor.optimizer cannot be made: {error}") from error
@@ -92,31 +97,59 @@ class Network(Regressor):
             state = {"centre": data.x.mean(0), "scale": spread(data.x)}
             state |= layers.initial("net", data.x.shape[1], outputs, data.stream)
         else:
-            state, y_scale = dict(previous), y_scale.maximum(previous["y_scale"])
+            state, y_scale = with_own_buffers(previous), y_scale.maximum(previous["y_scale"])
         u, y_centre = (data.x - state["centre"]) / state["scale"], data.y.mean(0)
         y, head = (data.y - y_centre) / y_scale, torch.cat([y_scale.diag(), y_centre[None]])
         state |= {"y_scale": y_scale, "head": head}
         weight = 1 / (1 + u.square().mean(1, keepdim=True) / 2)  # so that far rows cannot rule
         weight = weight / weight.mean()
-        budget = layers.budget(_LATER if previous else _FIRST, previous is None)
-        size = min(budget.batch, len(u))
-        batches = [rows for _ in range(4) for rows in data.stream.permutation(len(u)).split(size)]
-        batches = [rows for rows in batches if len(rows) == size]
-
-        def loss(weights: State, iteration: int) -> Tensor:
-            rows = batches[iteration % len(batches)]
-            miss = layers.run(weights, "net", u[rows], "train") - y[rows]
-            return (weight[rows] * miss).square().mean()
-
-        def watch(count: int, value: Tensor, weights: State) -> None:
-            data.watch(count, value * y_scale[0] ** 2, lambda x: self.predict_first(weights, x))
-
-        state = layers.trained(loss, state, budget, data.team, data.stream, watch)
+        budget = budget_for(self, _LATER if previous else _FIRST, previous is None)
+        state |= self._trained(state, budget, data, u, y, weight)
         state = layers.settled(state, "net", u)
         # What Adam leaves in the level and the size of each output would add up over the dates.
         columns = self._columns(state, data.x).detach()
         change = ridge_path(weight * columns, weight * (data.y - columns @ head), [1e-4])[0]
         return state | {"head": head + change}
+
+    def _trained(
+        self, state: State, budget: Budget, data: Data, u: Tensor, y: Tensor, weight: Tensor
+    ) -> State:
+        """The network's weights after descent on the standardised data u and y."""
+        size, stream = min(budget.batch, len(u)), data.stream
+        orders = [stream.permutation(len(u)) for _ in range(_SHUFFLES)]
+        batches = [rows for order in orders for rows in order.split(size) if len(rows) == size]
+        draws = OwnDraws("dropout", float(stream.uniform(1)), data.team.rank)
+
+        def loss(weights: State, iteration: int) -> Tensor:
+            rows = batches[iteration % len(batches)]
+            with draws:
+                miss = self._layers.run(state | weights, "net", u[rows], "train") - y[rows]
+            return (weight[rows] * miss).square().mean()
+
+        def watch(count: int, value: Tensor, weights: State) -> None:
+            function = partial(self.predict_first, state | weights)
+            data.watch(count, value * state["y_scale"][0] ** 2, function)
+
+        start = {name: value for name, value in state.items() if is_trained(name)}
+        return minimise(loss, start, budget, data.team, watch)
+
+
+def budget_for(regressor: Regressor, usual: Budget, first: bool = True) -> Budget:
+    """The usual budget, with the settings that a `Network` was given in the place of its own."""
+    if not isinstance(regressor, Network):
+        return usual
+    iterations = (regressor.first_iterations if first else None) or regressor.iterations
+    scheduler = regressor.schedule if callable(regressor.schedule) else None
+    make = usual.optimiser.make if usual.optimiser else regressor.optimizer
+    make = make or (torch.optim.Adam if scheduler else None)
+    schedule = cosine if regressor.schedule == "cosine" else constant
+    return usual._replace(
+        iterations=iterations or usual.iterations,
+        batch=regressor.batch or usual.batch,
+        rate=regressor.rate or usual.rate,
+        schedule=usual.schedule if regressor.schedule is None else schedule,
+        optimiser=Optimiser(make, scheduler) if make else None,
+    )
 
 
 def named_optimizer(key: str, given: Any) -> Callable[..., Any] | None:

@@ -6,17 +6,29 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, silu
 
-from bsde_torch.core.adam import cosine, minimise
+from bsde_torch.core.adam import Budget, minimise
 from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
 from bsde_torch.core.devices import portably
 from bsde_torch.regressors.base import Data, Regressor, State, spread
 from bsde_torch.regressors.least_squares import ridge_path
+from bsde_torch.regressors.silu_layers import (
+    BATCH,
+    RANK,
+    RATE,
+    TRAINED,
+    Pass,
+    batches_of,
+    second_layer,
+    standardised,
+    through_layers,
+)
 
-_RANK, _LEADERS, _WIDTH = 16, 8, 48
-_BATCH, _FIRST_STEPS, _LATER_STEPS, _RATE = 512, 800, 200, 1e-2
+_LEADERS, _WIDTH = 8, 48  # the best scores that are inputs, and the units in a layer by default
+_FIRST_STEPS, _LATER_STEPS = 800, 200  # a later date starts from the fit of the one after it
 _AGEING = 1.2  # the hidden layers are trained again once the dates since T have grown by this
 _SHARPEST = 3.0  # per standard deviation, of the first units
-_TRAINED = ("gains", "shifts", "projection", "w1", "b1", "w2", "b2", "head")
+_ONE_AT_A_TIME = 0.9  # of a gradient lies in its largest entry, if the guide follows a leader
+_NEARLY_ALL = 0.999  # of gradients that point one way, or of coordinates that are positive
 
 
 def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
@@ -24,7 +36,7 @@ def _scores(gradient: Tensor, value: Tensor, x: Tensor) -> State:
     size, leader = gradient.abs().max(1)
     rows, dim = (size > 0).nonzero()[:, 0], x.shape[1]
     several = len(leader[rows].unique()) > 1
-    if not several or (size[rows] / gradient[rows].abs().sum(1)).mean() < 0.9:
+    if not several or (size[rows] / gradient[rows].abs().sum(1)).mean() < _ONE_AT_A_TIME:
         return {}
     slope, at = (v[rows].gather(1, leader[rows, None])[:, 0] for v in (gradient, x))
     # A coordinate may lead on either side, as in a box.
@@ -48,22 +60,23 @@ def _scored(state: State, x: Tensor) -> Tensor:
 def _is_ridge(gradient: Tensor) -> bool:
     """Whether all rows point one way."""
     mean = gradient.mean(0)
-    return bool((gradient @ mean).abs().sum() > 0.999 * gradient.norm(dim=1).sum() * mean.norm())
+    return bool(
+        (gradient @ mean).abs().sum() > _NEARLY_ALL * gradient.norm(dim=1).sum() * mean.norm()
+    )
 
 
-def _layers(state: State, u: Tensor, summaries: Tensor) -> tuple[Tensor, Tensor]:
+def _layers(state: State, u: Tensor, summaries: Tensor) -> Pass:
     if "gains" in state:  # how much each score may yet matter, by its own volatility
         u = silu(torch.addcmul(state["shifts"], u[:, None], 2 * state["gains"])).flatten(1)
     # Scaled, since Adam moves every entry alike, and their noise adds up.
     mixing = state["projection"] / u.shape[1] ** (0.25 if "gains" in state else 1)
-    inputs = torch.cat([summaries, u @ mixing], 1)
-    first = silu(torch.addmm(state["b1"], inputs, state["w1"]))
-    return inputs, silu(torch.addmm(state["b2"], first, state["w2"]))
+    return through_layers(state, torch.cat([summaries, u @ mixing], 1))
 
 
-def _output(head: Tensor, inputs: Tensor, hidden: Tensor) -> Tensor:
-    count = inputs.shape[1]
-    return torch.addmm(head[-1], inputs, head[:count]).addmm_(hidden, head[count:-1])
+def _output(head: Tensor, layers: Pass) -> Tensor:
+    count = layers.inputs.shape[1]
+    direct = torch.addmm(head[-1], layers.inputs, head[:count])
+    return direct.addmm_(layers.hidden, head[count:-1])
 
 
 class PayoffNet(Regressor):
@@ -90,14 +103,14 @@ class PayoffNet(Regressor):
         return torch.cat(columns, 1)
 
     def _inputs(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
-        summaries = (self._summaries(state, x) - state["summary_centre"]) / state["summary_scale"]
+        summaries = standardised(state, self._summaries(state, x))
         if "slope" not in state:
             return (x - state["centre"]) / state["scale"], summaries
         scores = _scored(state, x)
         return (scores - scores.amax(1, keepdim=True)) / state["scale"], summaries
 
     def predict(self, state: State, x: Tensor) -> Tensor:
-        return _output(state["output"], *_layers(state, *self._inputs(state, x)))
+        return _output(state["output"], _layers(state, *self._inputs(state, x)))
 
     def fit(self, data: Data, previous: State | None) -> State:
         # The scales are set once, so that the last fit is a good start.
@@ -105,11 +118,11 @@ class PayoffNet(Regressor):
         u, summaries = self._inputs(state, data.x)
         y = (data.y - state["y_centre"]) / state["y_scale"]
         weight = (1 + summaries.square().mean(1, keepdim=True) / 4).rsqrt()  # against heavy tails
-        batches = [slice(i, i + _BATCH) for i in range(0, max(1, len(y) - _BATCH + 1), _BATCH)]
+        batches = batches_of(len(y), BATCH)
 
         def loss(weights: State, iteration: int) -> Tensor:
             rows = batches[iteration % len(batches)]
-            fitted = _output(weights["head"], *_layers(weights, u[rows], summaries[rows]))
+            fitted = _output(weights["head"], _layers(weights, u[rows], summaries[rows]))
             return (weight[rows] * (fitted - y[rows])).square().mean()
 
         # Towards time 0 the function changes ever more slowly, and a new output layer will do.
@@ -117,11 +130,9 @@ class PayoffNet(Regressor):
         due = age >= _AGEING * trained_at
         state["ages"] = y.new_tensor([age + 1, age if due else trained_at])
         steps = due * int(data.effort * (_LATER_STEPS if previous else _FIRST_STEPS))
-        rate = cosine(_RATE / 2 if previous else _RATE, steps)
-        state |= minimise(
-            loss, {name: state[name] for name in _TRAINED if name in state}, steps, rate
-        )
-        columns = torch.cat([*_layers(state, u, summaries), torch.ones_like(y[:, :1])], 1)
+        start = {name: state[name] for name in ("gains", "shifts", *TRAINED) if name in state}
+        state |= minimise(loss, start, Budget(steps, BATCH, RATE / (2 if previous else 1)))
+        columns = _layers(state, u, summaries).features()
         misses = y - columns @ state["head"]
         change = ridge_path(weight * columns, weight * misses, [1e-5])[0]
         output = (state["head"] + change) * state["y_scale"]
@@ -141,7 +152,7 @@ class PayoffNet(Regressor):
             if scores := _scores(gradients[i], values[i], x):
                 state, explained = scores, {i}
         frames = {"along": gradients}
-        if (x > 0).to(x).mean() > 0.999:
+        if (x > 0).to(x).mean() > _NEARLY_ALL:
             state["least"] = 1e-2 * x.abs().median(0).values
             frames["along_logs"] = [gradient * x for gradient in gradients]
         for name, own in frames.items() if len(explained) < max(1, len(distinct)) else ():
@@ -155,7 +166,7 @@ class PayoffNet(Regressor):
 
     def _initial(self, data: Data) -> State:
         x, stream, width, state = data.x, data.stream, self.width, self._structure(data.x)
-        summaries, rank = self._summaries(state, x), min(_RANK, x.shape[1])
+        summaries, rank = self._summaries(state, x), min(RANK, x.shape[1])
         scale, count = spread(summaries), summaries.shape[1]
         if "slope" in state:  # one scale for the leaders, whose gaps matter
             first = sum(name.startswith("guide") for name in state)
@@ -179,6 +190,6 @@ class PayoffNet(Regressor):
             "y_centre": data.y.mean(0), "y_scale": spread(data.y),
             "projection": stream.normal(projected, rank, std=0.03),
             "w1": w1, "b1": -(points * w1[:count].T).sum(1),
-            "w2": stream.normal(width, width, std=width**-0.5), "b2": stream.normal(width, std=0.3),
+            **second_layer(width, stream),
             "head": x.new_zeros(count + rank + width + 1, data.y.shape[1]),
         }  # fmt: skip

@@ -1,4 +1,4 @@
-"""Least-squares Monte Carlo on polynomials."""
+"""Least-squares Monte Carlo on polynomials (Longstaff and Schwartz 2001)."""
 
 import itertools
 import math
@@ -12,6 +12,7 @@ from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.regressors.base import Data, Regressor, State, continued_linearly, spread
 from bsde_torch.regressors.least_squares import best_by_held_out, ridge_path
 
+# A fit costs the square of its number of terms, which bounds the default and what is accepted.
 _DEFAULT_TERMS, _MAX_TERMS = 300, 10_000
 
 

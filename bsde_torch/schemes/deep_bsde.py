@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
-from bsde_torch.core.adam import Rates, constant
+from bsde_torch.core.adam import Budget, Rates, constant
 from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.errors import InputError, Mismatch, real_number
 from bsde_torch.core.random import Stream
@@ -15,7 +15,6 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.forward.chain import Chain
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
 from bsde_torch.regressors.by_date import ModulesByDate, StackedLayers, WithZNetwork
-from bsde_torch.regressors.dense import Budget
 from bsde_torch.schemes.base import Level, Method, Result
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
@@ -24,6 +23,7 @@ from bsde_torch.schemes.training.path_scheme import PathScheme
 from bsde_torch.schemes.training.paths import PathBatch
 
 _HUBER = 50.0  # as in the authors' code, a larger miss counts linearly
+_REGRESSION_PATHS = 4096  # on which each Y_k is regressed on X_k after the training
 
 
 class _Unknowns(nn.Module):
@@ -169,7 +169,7 @@ class DeepBSDE(PathScheme):
         return _Fit(self, level)
 
     def default_paths(self, equation: Equation) -> int:
-        return 4096
+        return _REGRESSION_PATHS
 
     def representation(self, regressor: Regressor) -> Regressor:
         return WithZNetwork(regressor)

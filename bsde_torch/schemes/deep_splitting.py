@@ -30,5 +30,5 @@ class DeepSplitting(RegressionScheme):
 
 def require_smooth_terminal(scheme: str, method: Method) -> None:
     if method.equation.traits.terminal_is_discontinuous:
-        raise Mismatch(f"{scheme} differentiates Φ, and this Φ jumps; use another scheme.")
+        raise Mismatch(f"{scheme} differentiates Φ, which is discontinuous; use another scheme.")
     require_terminal_gradient(method.equation)

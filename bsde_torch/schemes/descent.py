@@ -12,19 +12,23 @@ import torch
 from torch import Tensor
 
 from bsde_torch import policy
+from bsde_torch.core.adam import Budget
 from bsde_torch.core.calculus import dot, grad_of_sum, joined, leaf, rms
 from bsde_torch.core.errors import whole_number
 from bsde_torch.equation.base import Equation
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.problem.sigma import pull
 from bsde_torch.regressors.base import Regressor, State, spread
-from bsde_torch.regressors.dense import Budget, Layers, Mode, tanh
+from bsde_torch.regressors.dense import Layers, Mode, is_trained, tanh
+from bsde_torch.regressors.network import budget_for
 from bsde_torch.schemes.base import Level, Method, Result, Scheme
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit
 from bsde_torch.schemes.training.loop import Stage, Training
 from bsde_torch.schemes.training.scheme import TrainedScheme
+
+_FEWEST_BATCHES = 8  # of a date, since one of them is held out
 
 
 class Networks(Regressor):
@@ -101,10 +105,10 @@ class DescentScheme(TrainedScheme):
         return Implicit() if self.z_network else None
 
     def solve(self, level: Level) -> Result:
-        return _Descent(self, level).run()
+        return _BackwardFit(self, level).run()
 
 
-class _Descent:
+class _BackwardFit:
     def __init__(self, scheme: DescentScheme, level: Level) -> None:
         self.scheme, self.level, self.training = scheme, level, Training(level, scheme.seconds)
         self.equation, self.team = level.method.equation, level.method.team
@@ -113,7 +117,7 @@ class _Descent:
         self.networks = Networks(self.layers)
 
     def run(self) -> Result:
-        level, equation, team = self.level, self.equation, self.team
+        level, equation, team, chain = self.level, self.equation, self.team, self.level.chain
         paths, fits, guard = level.training_paths(widen=False), {}, DivergenceGuard(level)
         for k, x in paths.backward():
             noise = paths.noise(k)
@@ -121,8 +125,7 @@ class _Descent:
                 ends = paths.advance(k, x, noise)
                 y = target = equation.terminal(ends)
                 state = self._initial(ends, target)
-            used = (equation.events.depth(level.chain.span(k), x) > 0).to(x)
-            chain = level.chain
+            used = (equation.events.depth(chain.span(k), x) > 0).to(x)
             passage = (
                 chain.leg(k, x, noise).passage if equation.events else chain.passage(k, x, ends)
             )
@@ -136,17 +139,11 @@ class _Descent:
                 if finished := self.training.begin(stage, counts, other_work):
                     return finished
             trained = self.training.run(level.steps - 1 - k, stage)
-            state = stage.copied()
-            state = self._settled(state, batches) if self._mode(k) == "train" else state
-            (y, miss), size = self._misses(k, state, batches), len(batches[0].x)
-            # The best constant is known, and Adam's error in it would add up over the dates.
-            shift = team.mean(miss.sum() / used.sum().clamp(min=1))
-            state["y_centre"], y, miss = state["y_centre"] + shift, y + shift, miss - shift * used
+            fits[k], y, miss = self._date_fit(k, stage.copied(), batches, x, used)
             guard(k, y, miss)
-            loss, held = (float(team.mean(m.square().mean())) for m in (miss[size:], miss[:size]))
-            fits[k] = DateFit(state, *x.aminmax(dim=0), loss, held**0.5)
+            state = fits[k].state
             if trained:  # or else the checkpoint holds this reading
-                self._watch(k, batches[0], state, 1, loss)
+                self._watch(k, batches[0], state, 1, fits[k].loss)
             target, ends = self.scheme.next_target(y, miss), x
         x0 = equation.starts(1)
         y0, z0 = self._y_and_z(state, _Batch(equation, level.grid.clock(0), x0, x0, x0, x0), "eval")
@@ -154,9 +151,21 @@ class _Descent:
             del fits[0]
         return self.training.finish(lambda: Result(float(y0.detach()), z0[0].detach(), fits))
 
+    def _date_fit(
+        self, k: int, state: State, batches: list[_Batch], x: Tensor, used: Tensor
+    ) -> tuple[DateFit, Tensor, Tensor]:
+        """The fit from a trained state, and its U and its miss at the states x."""
+        state = self._settled(state, batches) if self._mode(k) == "train" else state
+        (y, miss), size, team = self._misses(k, state, batches), len(batches[0].x), self.team
+        # The best constant is known, and Adam's error in it would add up over the dates.
+        shift = team.mean(miss.sum() / used.sum().clamp(min=1))
+        state["y_centre"], y, miss = state["y_centre"] + shift, y + shift, miss - shift * used
+        loss, held = (float(team.mean(m.square().mean())) for m in (miss[size:], miss[:size]))
+        return DateFit(state, *x.aminmax(dim=0), loss, held**0.5), y, miss
+
     def _batches(self, k: int, rows: tuple[Tensor, ...]) -> list[_Batch]:
         """The first is held out."""
-        size = min(self.team.share(self._budget(k).batch), len(rows[0]) // 8)
+        size = min(self.team.share(self._budget(k).batch), len(rows[0]) // _FEWEST_BATCHES)
         pieces = zip(*(value.split(size) for value in rows), strict=True)
         return [_Batch(self.equation, self.level.grid.clock(k), *piece) for piece in pieces]
 
@@ -185,7 +194,7 @@ class _Descent:
         scheme, first = self.scheme, k == self.level.steps - 1
         iterations = scheme.first_iterations if first else scheme.iterations
         usual = scheme.budget()._replace(iterations=iterations, rate=scheme.rate / (2 - first))
-        return self.layers.budget(usual, first)
+        return budget_for(self.level.method.regressor, usual, first)
 
     def _y_and_z(self, state: State, batch: _Batch, mode: Mode) -> tuple[Tensor, Tensor]:
         if self.scheme.z_network:
@@ -223,8 +232,7 @@ class _Descent:
 
     def _stage(self, k: int, start: State, batches: list[_Batch]) -> Stage:
         start = self._settled(start, batches) if k == self.level.steps - 1 else start
-        # The weights are the tensors with a dot in their names.
-        state = {n: v.contiguous().clone().requires_grad_("." in n) for n, v in start.items()}
+        state = {n: v.contiguous().clone().requires_grad_(is_trained(n)) for n, v in start.items()}
         held, *others = (batch for batch in batches if batch is batches[0] or len(batch.x) > 1)
 
         def loss(iteration: int) -> Tensor:

@@ -3,20 +3,18 @@
 import itertools
 import traceback
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, first_line
 from bsde_torch.schemes.training.coefficients import require_shape
+from bsde_torch.schemes.training.networks import PathMethod
 from bsde_torch.schemes.training.paths import PathBatch, PathSource
 
-if TYPE_CHECKING:
-    from bsde_torch.schemes.training.path_scheme import PathScheme
 
-
-def check_methods(scheme: "PathScheme", network: nn.Module, source: PathSource, batch: int) -> None:
+def check_methods(scheme: PathMethod, network: nn.Module, source: PathSource, batch: int) -> None:
     name, equation, steps = type(scheme).__name__, source.equation, len(source.h)
     # A batch as long as another axis would let a wrong broadcast pass.
     others = (steps, steps + 1, equation.dim, equation.noise_dim, equation.z_dim)
@@ -40,7 +38,7 @@ def _check_is_value(name: str, network: nn.Module, paths: PathBatch) -> None:
     except Exception as error:
         raise InputError(
             f"{name} has its own `network` and no `evaluate`, so the network is called as "
-            f"u(t, x), which failed ({_in_a_line(error)}); write evaluate(self, network, paths)."
+            f"u(t, x), which failed ({first_line(error)}); write evaluate(self, network, paths)."
         ) from error
 
 
@@ -74,11 +72,7 @@ def _called(label: str, method: Callable[..., Any], network: nn.Module, paths: P
         ]
         where = f" at `{lines[-1]}`" if lines and lines[-1] else ""
         raise InputError(
-            f"{label} failed{where} ({_in_a_line(error)}). Here paths.x has shape (N + 1, batch, "
+            f"{label} failed{where} ({first_line(error)}). Here paths.x has shape (N + 1, batch, "
             f"d) = {tuple(paths.x.shape)} and paths.dw (N, batch, q) = {tuple(paths.dw.shape)}, "
             f"in {paths.x.dtype}."
         ) from error
-
-
-def _in_a_line(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(".")

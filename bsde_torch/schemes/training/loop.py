@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from bsde_torch.adapter.guarded import source_of_nan
-from bsde_torch.core.adam import Descent, between_looks
+from bsde_torch.core.adam import Budget, Descent, between_looks
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import Diverged, InputError
 from bsde_torch.regressors.base import State
-from bsde_torch.regressors.dense import Budget
 from bsde_torch.schemes.base import Level, Result
 from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.monitor import Reading, Stopwatch
@@ -76,15 +75,7 @@ class Training:
         new = self._warmed_up(first)
         self.kept = kept = self._stored(like=new) or new
         if self.seconds is not None:
-            kept.pace = kept.pace or self._timed(first, other_work, len(counts))
-            if kept.pace[1] > self.seconds / 2:
-                warnings.warn(
-                    f"The work on the paths takes {kept.pace[1]:.2g} of the {self.seconds:g} "
-                    "seconds, which leaves little for training; lower paths, or raise seconds.",
-                    stacklevel=1,
-                )
-            affordable = (self.seconds - kept.pace[1]) / kept.pace[0]
-            counts = [max(1, round(affordable * count / sum(counts))) for count in counts]
+            counts = self._affordable(first, counts, other_work, self.seconds)
         if any(done > count for done, count in zip(kept.done, counts, strict=False)):
             self.kept = kept = replace(new, pace=kept.pace)
         if kept.done and kept.counts != counts:
@@ -155,9 +146,8 @@ class Training:
         )
 
     def _descent(self, stage: Stage, count: int) -> Descent:
-        budget = stage.budget._replace(iterations=count)
         try:
-            return Descent(stage.weights, budget.rates, self.team, budget.beta2, budget.optimiser)
+            return Descent(stage.weights, stage.budget._replace(iterations=count), self.team)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"The optimizer cannot be made as optimizer(parameters, lr=rate): {error}"
@@ -187,12 +177,25 @@ class Training:
         fingerprint = [method.equation.traits.fingerprint]
         return Checkpoint(described(method), fingerprint, shapes, float(value))
 
+    def _affordable(
+        self, first: Stage, counts: list[int], other_work: Callable[[], object], seconds: float
+    ) -> list[int]:
+        """The counts, scaled so that the fit takes these seconds."""
+        self.kept.pace = self.kept.pace or self._timed(first, other_work, len(counts), seconds)
+        each, besides = self.kept.pace
+        if besides > seconds / 2:
+            warnings.warn(
+                f"Drawing and evaluating the paths takes {besides:.2g} of the {seconds:g} seconds, "
+                "which leaves little for training; lower paths, or raise seconds.",
+                stacklevel=1,
+            )
+        return [max(1, round((seconds - besides) / each * count / sum(counts))) for count in counts]
+
     def _timed(
-        self, stage: Stage, other_work: Callable[[], object], stages: int
+        self, stage: Stage, other_work: Callable[[], object], stages: int, seconds: float
     ) -> tuple[float, float]:
         """The seconds of an iteration and of all other work, from steps that are then undone."""
-        assert self.seconds is not None
-        span = min(max(_TRIAL_SHARE * self.seconds, _SHORTEST_TRIAL), _LONGEST_TRIAL)
+        span = min(max(_TRIAL_SHARE * seconds, _SHORTEST_TRIAL), _LONGEST_TRIAL)
         start, descent, loss = stage.copied(), self._descent(stage, 1), self._seeded(stage, 0)
         count, clock = 0, Stopwatch()
         while self.team.broadcast(not count or clock.seconds < span):
@@ -237,7 +240,7 @@ class Training:
         stored = Checkpoint.read(path, raw, self.level.method.equation.x0.device)
         if stored.is_of(like, self.level.method.equation):
             return stored
-        message = f"{path} is of other settings or other code, so that fit begins again."
+        message = f"{path} was made with other settings or other code, so that fit begins again."
         warnings.warn(message, stacklevel=1)
         return None
 

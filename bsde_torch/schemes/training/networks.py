@@ -2,11 +2,12 @@
 
 import copy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
+from bsde_torch.core.adam import Budget
 from bsde_torch.core.calculus import attached, autograd_on, finite, value_and_gradient
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError
@@ -15,18 +16,33 @@ from bsde_torch.expectations.fields import Field
 from bsde_torch.regressors.base import State
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.training.landings import FINAL_MARKS
-from bsde_torch.schemes.training.paths import PathSource
+from bsde_torch.schemes.training.paths import PathBatch, PathSource
 from bsde_torch.schemes.training.value import Value
-
-if TYPE_CHECKING:
-    from bsde_torch.schemes.training.path_scheme import PathScheme
 
 _PILOT_PATHS = 1024  # scales to within about 2%
 _PATHS_AT_ONCE = 256  # `evaluate` holds every date, and may hold a graph of them
 _PREFIX, _SETTINGS = "network.", "network settings"
 
 
-def made_network(scheme: "PathScheme", source: PathSource, seed: int) -> nn.Module:
+class PathMethod(Protocol):
+    """What is used of a `PathScheme`, whose own module imports those that run it."""
+
+    width: int
+    depth: int
+    exact_terminal: bool | None
+    seconds: float | None
+
+    @property
+    def pathwise(self) -> bool: ...
+    def overrides(self, name: str) -> bool: ...
+    def budget(self) -> Budget: ...
+    def network(self, paths: PathBatch) -> nn.Module: ...
+    def evaluate(self, network: nn.Module, paths: PathBatch) -> tuple[Tensor, Tensor]: ...
+    def loss(self, network: nn.Module, paths: PathBatch) -> Tensor: ...
+    def terminal_penalty(self, network: nn.Module, paths: PathBatch) -> Tensor: ...
+
+
+def made_network(scheme: PathMethod, source: PathSource, seed: int) -> nn.Module:
     """It is the same on every rank."""
     like, pilot = source.equation.x0, source.sample("pilot", _PILOT_PATHS)
     with OwnDraws("network", seed, len(source.h)), torch.device(like.device):
@@ -47,7 +63,7 @@ def _register_plain_tensors(network: nn.Module) -> None:
                 part.register_buffer(key, value.clone())
 
 
-def stored_network(scheme: "PathScheme", network: nn.Module, seed: int) -> State:
+def stored_network(scheme: PathMethod, network: nn.Module, seed: int) -> State:
     """Its tensors, and the settings that it takes to make it again."""
     exact = any(isinstance(part, Value) and part.exact_terminal for part in network.modules())
     numbers = [scheme.width, scheme.depth, exact, seed]
@@ -58,7 +74,7 @@ def stored_network(scheme: "PathScheme", network: nn.Module, seed: int) -> State
 class TrainedNetwork:
     """A network from `stored_network`, on the device and in the dtype of a method."""
 
-    def __init__(self, scheme: "PathScheme", method: Method, steps: int, state: State) -> None:
+    def __init__(self, scheme: PathMethod, method: Method, steps: int, state: State) -> None:
         self.scheme = scheme = copy.copy(scheme)
         scheme.width, scheme.depth, exact, seed = state[_SETTINGS].tolist()
         scheme.exact_terminal = bool(exact)

@@ -3,33 +3,29 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.draws import OwnDraws
+from bsde_torch.regressors.network import budget_for
 from bsde_torch.schemes.base import Level, Result
 from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
 from bsde_torch.schemes.training.checks import check_methods
 from bsde_torch.schemes.training.loop import Stage, Training
-from bsde_torch.schemes.training.networks import made_network, stored_network
+from bsde_torch.schemes.training.networks import PathMethod, made_network, stored_network
 from bsde_torch.schemes.training.paths import Batches, PathBatch, PathSource
 from bsde_torch.schemes.training.value import Value
-
-if TYPE_CHECKING:
-    from bsde_torch.schemes.training.path_scheme import PathScheme
 
 _HELD_PATHS = 128  # a held-out miss to about 6%, for a few iterations' work
 
 
 class PathFit:
-    def __init__(self, scheme: "PathScheme", level: Level) -> None:
+    def __init__(self, scheme: PathMethod, level: Level) -> None:
         self.scheme, self.level, self.team = scheme, level, level.method.team
-        layers = level.method.regressor.layers()
-        self.budget = layers.budget(scheme.budget()) if layers else scheme.budget()
+        self.budget = budget_for(level.method.regressor, scheme.budget())
         self.source = PathSource(level.method, level.steps)
         size = max(2, self.team.share(self.budget.batch))
         self.batches = Batches(self.source, level.stream, size)
@@ -88,18 +84,18 @@ class PathFit:
     def held_out(self) -> PathBatch:
         return self.source.sample("held out", _HELD_PATHS, spread_out=False)
 
+    def _on_held_out(self) -> list[Tensor]:
+        with self.evaluating():
+            return [value.detach() for value in self.scheme.evaluate(self.network, self.held_out)]
+
     def measure(self) -> tuple[float, Tensor]:
         """By how much Y_0 and the steps of Y miss Φ on held-out paths, and Y_0."""
-        paths = self.held_out
-        with self.evaluating():
-            y, z = (value.detach() for value in self.scheme.evaluate(self.network, paths))
+        paths, (y, z) = self.held_out, self._on_held_out()
         return rms(y[0] + paths.increments(y[:-1], z).sum(0) - paths.terminal), y[0].mean()
 
     def result(self) -> Result:
         """The network is the fit of date N. The other dates hold their states' box and a miss."""
-        level, paths = self.level, self.held_out
-        with self.evaluating():
-            y, z = (value.detach() for value in self.scheme.evaluate(self.network, paths))
+        level, paths, (y, z) = self.level, self.held_out, self._on_held_out()
         DivergenceGuard(level)(0, y[0], z[0])
         following = torch.cat([y[1:-1], paths.terminal[None]])
         misses = (following - y[:-1] - paths.increments(y[:-1], z)).square().mean(1).tolist()

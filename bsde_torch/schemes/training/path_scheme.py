@@ -70,15 +70,15 @@ class PathScheme(TrainedScheme):
 
     def loss(self, network: nn.Module, paths: PathBatch) -> Tensor:
         """The number to minimise on one batch, as a 0-d tensor."""
-        raise InputError(f"{type(self).__name__} has no `loss`; write loss(self, network, paths).")
+        raise NotImplementedError
 
     def network(self, paths: PathBatch) -> nn.Module:
         """The module to train. `paths` is a sample, for shapes and scales."""
         source = paths.source
         if self.exact_terminal and not source.smooth_terminal:
             raise Mismatch(
-                f"exact_terminal=true differentiates Φ, and that of {source.equation.name} jumps "
-                "or has no gradient; use exact_terminal=false."
+                f"exact_terminal=true differentiates Φ, and that of {source.equation.name} is "
+                "discontinuous or has no gradient; use exact_terminal=false."
             )
         layers = source.method.regressor.layers()
         exact = self.exact_terminal
@@ -103,7 +103,7 @@ class PathScheme(TrainedScheme):
     def terminal_penalty(self, network: nn.Module, paths: PathBatch) -> Tensor:
         """|u(T) − Φ|² + |∇u(T) − ∇Φ|², which is added to the loss unless u meets Φ exactly.
 
-        ∇ is taken in the standardised states, and is left out where Φ jumps.
+        ∇ is taken in the standardised states, and is left out where Φ is discontinuous.
         """
         x = leaf(paths.x[-1])
         y = network(paths.t[-1].expand(len(x)), x)

@@ -49,8 +49,8 @@ class PathSource:
     @cached_property
     def smooth_terminal(self) -> bool:
         """Whether autograd's ∇Φ is all of its change."""
-        jumps = self.equation.traits.terminal_is_discontinuous
-        return not jumps and passes(require_terminal_gradient, self.equation)
+        continuous = not self.equation.traits.terminal_is_discontinuous
+        return continuous and passes(require_terminal_gradient, self.equation)
 
     def block(self, streams: Streams, count: int, spread_out: bool = True) -> "Block":
         """Fresh paths, every other one from the method's `start` if it has one."""

@@ -6,11 +6,10 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from bsde_torch.core.adam import Optimiser
+from bsde_torch.core.adam import Budget, Optimiser
 from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
 from bsde_torch.equation.gradients import require_driver_gradient
 from bsde_torch.expectations import Step
-from bsde_torch.regressors.dense import Budget
 from bsde_torch.regressors.network import named_optimizer
 from bsde_torch.schemes.base import Method, Scheme
 from bsde_torch.schemes.implicit import implicit_target
@@ -65,7 +64,7 @@ class TrainedScheme(Scheme):
         if not method.regressor.trainable:
             raise Mismatch(
                 f"{name} trains its networks by gradient descent, and "
-                f"{type(method.regressor).__name__} has none; use regressor=mlp or network."
+                f"{type(method.regressor).__name__} is no network; use regressor=mlp or network."
             )
         if method.targets != "plain":
             raise Mismatch(f"{name} is defined on single paths; use targets=auto or plain.")
