@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,17 +17,17 @@ from bsde_torch.core.deadline import TimeUp
 from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
 from bsde_torch.core.errors import Diverged, ModelWarning
 from bsde_torch.core.random import Stream
-from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.ladder import Ladder
 from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
 from bsde_torch.derivatives.search import LEAST, DerivativeSearch
 from bsde_torch.derivatives.smoothness import (
     FEW,
     STEPS,
-    Readings,
+    Trials,
     follows_discontinuities,
     is_continuous,
 )
+from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.sources import Source, Tolerance
 from bsde_torch.derivatives.variants import Variant, variant_of
 from bsde_torch.forward.steps import ForwardStep
@@ -139,49 +140,49 @@ def _sources(
     search: DerivativeSearch, model: FBSDE, wanted: dict[str, Tensor]
 ) -> dict[tuple[str, ...], Source]:
     """Autograd for all the tensors for which it is right, and differences for each other one."""
-    base, family, readings = search.base, search.family, Readings(search.base)
+    base, family, trials = search.base, search.family, Trials(search.base)
 
     def read(values: dict[str, Tensor]) -> Tensor:
         variant = variant_of(base, _with(model, wanted, values))
-        return readings(variant.equation, leaf(readings.x), variant.x0)
+        return trials(variant.equation, leaf(trials.x), variant.x0)
 
     leaves = {name: leaf(moved_like(one, base.x0)) for name, one in wanted.items()}
     for one in leaves.values():
         setattr(one, KEEPS_GRAPH, True)
-    continuous, sound, by_autograd = is_continuous(base), readings.reach_the_state(), []
+    continuous, sound = is_continuous(base), trials.reach_the_state()
     attached, fixed = read(leaves), {name: one.detach() for name, one in leaves.items()}
     _warn_of_outside_tensors(base.name, attached, [*leaves.values()])
-    sources: dict[tuple[str, ...], Source] = {}
     marks = _trainable(model.marks).values() if base.jumps else ()
-    for name, one in leaves.items():
+
+    def autograd_is_right(name: str, one: Tensor) -> bool:
         if any(wanted[name] is own for own in marks):  # a sample of them has no graph
-            sources[name,] = search.differences(name)
-            continue
-        step = moved_like(torch.from_numpy(_bump(family, name, STEPS[one.dtype])), one).view(
-            one.shape
-        )
+            return False
+        share = STEPS[one.dtype]
+        step = moved_like(torch.from_numpy(_bump(family, name, share)), one).view(one.shape)
         ahead, behind, far = (
             read(fixed | {name: fixed[name] + m * step}).detach()
-            for m in (1, -1, FIRST_BUMP / STEPS[one.dtype])
+            for m in (1, -1, FIRST_BUMP / share)
         )
-        slope = readings.along(attached, one, step)
+        slope = trials.along(attached, one, step)
         changed = (far != attached).logical_and(far.isfinite()).any(1)
         if slope is None and not changed.any():
             _warn_if_unused(base.name, name, wanted)
-        # It may move a discontinuity of the contract, which autograd would not see.
+        # It may move a discontinuity of a payoff, which autograd would not see.
         many = one.numel() > FEW or len(leaves) > FEW // 4
         smooth = continuous or (
-            many and follows_discontinuities(search.plan) and not changed[: readings.contract].any()
+            many and follows_discontinuities(search.plan) and not changed[: trials.payoffs].any()
         )
-        if sound and smooth and slope is not None and readings.agree(slope, ahead, behind):
-            by_autograd.append(name)
+        return sound and smooth and slope is not None and trials.agree(slope, ahead, behind)
+
+    sources, together = dict[tuple[str, ...], Source](), {}
+    for name, one in leaves.items():
+        if autograd_is_right(name, one):
+            together[name] = one
         else:
             sources[name,] = search.differences(name)
-    if by_autograd:
-        variant = variant_of(
-            base, _with(model, wanted, fixed | {n: leaves[n] for n in by_autograd})
-        )
-        sources[tuple(by_autograd)] = _Autograd(search, variant, [leaves[n] for n in by_autograd])
+    if together:
+        variant = variant_of(base, _with(model, wanted, fixed | together))
+        sources[tuple(together)] = _Autograd(search, variant, list(together.values()))
     return sources
 
 
@@ -193,13 +194,13 @@ def _warn_if_unused(model: str, name: str, wanted: dict[str, Tensor]) -> None:
             "into a float or passes it as x0, use it in the methods instead, assign it to self.x0, "
             "or call `sensitivities`.",
             ModelWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
-def _warn_of_outside_tensors(model: str, readings: Tensor, own: Sequence[Tensor]) -> None:
-    states = readings.shape[1]
-    for end in _ends(readings):
+def _warn_of_outside_tensors(model: str, trials: Tensor, own: Sequence[Tensor]) -> None:
+    states = trials.shape[1]
+    for end in _ends(trials):
         if not any(end is one for one in own) and not (end.ndim == 2 and len(end) == states):
             warnings.warn(
                 f"{model} reads a tensor of shape {tuple(end.shape)} that requires a gradient and "
@@ -221,12 +222,10 @@ def _ends(value: Tensor) -> list[Tensor]:
     return [node.variable for node in seen if hasattr(node, "variable")]
 
 
-class _ByLength(NamedTuple):
-    """A `Tolerance` on the length of each tensor's gradient, whose entries have these `starts`."""
+@dataclass(frozen=True)
+class _ByLength(Tolerance):
+    """On the length of each tensor's gradient, whose entries have these `starts`."""
 
-    atol: float
-    rtol: float
-    least: np.ndarray
     starts: np.ndarray
 
     def shares(self, widths: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -235,7 +234,7 @@ class _ByLength(NamedTuple):
             np.sqrt(np.add.reduceat(v**2, self.starts) / counts).repeat(counts)
             for v in (widths, value)
         )
-        return Tolerance(*self[:3]).shares(widths, value)
+        return super().shares(widths, value)
 
 
 class _Autograd(Source):
@@ -248,10 +247,10 @@ class _Autograd(Source):
         # The change of Y_0 as a whole tensor is scaled, shared among its entries.
         units = [(float(one.detach().norm()) or 1.0) * one.numel() ** 0.5 for one in leaves]
         least, starts = LEAST / np.repeat(units, counts), np.cumsum([0, *counts[:-1]])
-        super().__init__(_ByLength(search.atol, search.rtol, least, starts))  # type: ignore[arg-type]
+        super().__init__(_ByLength(search.atol, search.rtol, least, starts))
         self._variant, self._leaves = variant, leaves
 
-    def sample(self, ladder: Ladder, draws: Draws) -> np.ndarray:
+    def sample(self, ladder: Ladder, draws: SobolNoise) -> np.ndarray:
         # The start has a graph, since a model's methods keep theirs only if an argument has one.
         x0, rows = self._variant.x0 + leaf(self._variant.x0.new_zeros(draws.paths, 1)), []
         for y in ladder.values(self._variant, draws, x0):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.derivatives.ladder import Ladder, Level
+from bsde_torch.derivatives.ladder import CorrectedLevel, Ladder
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.base import Method
@@ -16,13 +16,13 @@ from bsde_torch.solver.storage import moved
 _FEWEST_STATES = 512  # fewer would not span the range of the paths
 
 
-class Fits:
+class SharedFits:
     """By size and steps. Size 0 is that of Y_0's fits, and −1 is smaller."""
 
     def __init__(self, plan: Plan, solutions: dict[int, Solution], seed: int) -> None:
         self._plans: dict[int, Plan | None] = {-1: _with_smaller_fit(plan), 0: plan}
         self._solutions = {(0, steps): solution for steps, solution in solutions.items()}
-        self._seed, self._levels = seed, dict[tuple[int, int], Level]()
+        self._seed, self._levels = seed, dict[tuple[int, int], CorrectedLevel]()
 
     def states(self, size: int, ladder: tuple[int, ...]) -> float:
         """How many a date of such fits has: infinite if too many, and few if they are made."""
@@ -46,22 +46,21 @@ class Fits:
         self._levels |= {(size, level.steps): level for level in made}
         return Ladder([self._levels[size, steps] for steps in ladder])
 
-    def _level(self, plan: Plan, size: int, seed: int, steps: int) -> Level:
+    def _level(self, plan: Plan, size: int, seed: int, steps: int) -> CorrectedLevel:
         if not plan.fitted:
-            return Level(_in_double(plan.sampled), steps, None)
+            return CorrectedLevel(_in_double(plan.sampled), steps, None)
         found = self._solutions.pop((size, steps), None) or fit(plan.method_for(steps), steps, seed)
         method = _in_double(functions_of(found).method)
         result = moved(functions_of(found).result, method.equation.x0)
-        return Level(method, steps, DiscreteFunctions(method, steps, result))
+        return CorrectedLevel(method, steps, DiscreteFunctions(method, steps, result))
 
 
 def _in_double(method: Method) -> Method:
-    equation, shifts = method.equation.in_double(), method.importance
-    if shifts:
-        shifts = replace(
-            shifts, drifts=shifts.drifts.to(equation.x0), chances=shifts.chances.to(equation.x0)
-        )
-    return replace(method, equation=equation, importance=shifts)
+    equation, importance = method.equation.in_double(), method.importance
+    if importance:
+        drifts, chances = (v.to(equation.x0) for v in (importance.drifts, importance.chances))
+        importance = replace(importance, drifts=drifts, chances=chances)
+    return replace(method, equation=equation, importance=importance)
 
 
 def _with_smaller_fit(plan: Plan) -> Plan:

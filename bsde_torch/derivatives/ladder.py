@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from bsde_torch.core.calculus import dot, finite, leaf
 from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
-from bsde_torch.derivatives.draws import Draws
+from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
 from bsde_torch.equation.base import Equation
@@ -28,7 +28,7 @@ from bsde_torch.equation.steered import Steered
 from bsde_torch.expectations import Formula, Lattice, MarkSample, Plain, Step, expected
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import EVEN, hermite_terms
-from bsde_torch.expectations.step import Successors
+from bsde_torch.expectations.sampled import Antithetic
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.states import TrainingPaths
@@ -61,10 +61,7 @@ class _Attached(Terminal):
 class _Pairs(Step):
     """Antithetic pairs, whose values keep their graph. The guess of Z is a control variate."""
 
-    @cached_property
-    def successors(self) -> Successors:
-        noise = torch.cat([self._draws, -self._draws])
-        return Successors(noise, noise.new_full((len(noise),), 1 / len(noise)))
+    successors = Antithetic.successors
 
     @cached_property
     def z(self) -> Tensor:
@@ -80,7 +77,7 @@ class _Chain(Chain):
         return surface and replace(surface, zooms=_ZOOMS)
 
 
-class Level:
+class CorrectedLevel:
     """`functions` is None where the plan has no use for a fit."""
 
     def __init__(self, method: Method, steps: int, functions: DiscreteFunctions | None) -> None:
@@ -141,7 +138,12 @@ class Level:
         return _Chain(equation, self.method.forward, grid)
 
     def continuation(
-        self, variant: Variant, x: Tensor, noise: Sequence[Tensor], ratios: Tensor, draws: Draws
+        self,
+        variant: Variant,
+        x: Tensor,
+        noise: Sequence[Tensor],
+        ratios: Tensor,
+        draws: SobolNoise,
     ) -> Tensor:
         """ŷ_0 + Σ Γ_k r_k by path, from the states x after the events of time 0."""
         equation, states = variant.equation, variant.fits.get(self, {})
@@ -186,27 +188,26 @@ class Level:
     ) -> tuple[Step, Tensor, Tensor]:  # fmt: skip
         """The step from x, its target, and γ_k if the path `goes_on`."""
         kind, scheme, base = self.kind, self.method.scheme, self.base
-        clean = kind.is_noise_free(base.dim) and not base.jumps
+        noise_free = kind.is_noise_free(base.dim) and not base.jumps
         draws = noise[None, :, : chain.noise_dim] / chain.grid.widths[k] ** 0.5
         # A formula samples only what its fit of Φ misses, unless it has an event to deal with.
         smooth = following.continuous and not chain.equation.events.acts_over(chain.span(k))
-        spread = k + 1 == self.steps and (kind is _Pairs or (kind is Formula and smooth))
+        stratified = k + 1 == self.steps and (kind is _Pairs or (kind is Formula and smooth))
         y, z, hermite = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1), x[:, :0]
-        if self.functions and k and (spread or not clean):
+        if self.functions and k and (stratified or not noise_free):
             y, z, hermite = self.functions.at_date(k, x.detach())
-        draws = _spread_along(draws[0], z[:, : base.noise_dim]) if spread else draws
-        rules, hedge = (self.points, MarkSample(marks, _MARKS)), None if clean else z
+        draws = _stratified_along(draws[0], z[:, : base.noise_dim]) if stratified else draws
+        rules, hedge = (self.points, MarkSample(marks, _MARKS)), None if noise_free else z
         step = expected(kind, chain, Place(k, 0.0), x, following, draws, *rules, hedge)
-        if clean and not goes_on:
-            return step, scheme.target(step), y
-        by_y, by_z = self._slopes(step, *((step.y_mean, step.z) if clean else (y, z)))
-        if clean:
+        if noise_free:
             target = scheme.target(step)
+            if not goes_on:
+                return step, target, y
+            by_y, by_z = self._slopes(step, step.y_mean, step.z)
         else:  # a noisy Z may enter to first order only
+            by_y, by_z = self._slopes(step, y, z)
             target = scheme.target(step.hedged(z)) + dot(by_z, step.z - z)
-        if (
-            hermite.shape[1] and not base.jumps
-        ):  # what the fit knows of the noise that a pair leaves
+        if hermite.shape[1] and not base.jumps:  # control variates for the noise that a pair leaves
             terms = [hermite_terms(z, dw, step.h)[1][:, :EVEN] for dw in step.dw[: len(draws)]]
             target = target - by_y * dot(hermite[:, :EVEN], torch.stack(terms).mean(0))
         return step, target, by_y + dot(by_z, chain.innovations(k, noise)) / step.h
@@ -221,7 +222,7 @@ class Level:
         return finite(by_y), finite(by_z)
 
 
-def _spread_along(draws: Tensor, z: Tensor) -> Tensor:
+def _stratified_along(draws: Tensor, z: Tensor) -> Tensor:
     """Copies of each draw that, with their mirror images, are a stratified sample along z."""
     z = z.where(z.any(1, keepdim=True), 1.0)
     unit = pad(finite(z / z.norm(dim=1, keepdim=True)), (0, draws.shape[1] - z.shape[1]))
@@ -233,20 +234,20 @@ def _spread_along(draws: Tensor, z: Tensor) -> Tensor:
 class Ladder:
     """Levels on common noise. Their numbers of steps divide the last one's."""
 
-    def __init__(self, levels: Sequence[Level]) -> None:
+    def __init__(self, levels: Sequence[CorrectedLevel]) -> None:
         self.levels, self.finest = levels, levels[-1]
-        base = self.finest.base
+        x0, events = self.finest.base.x0, self.finest.base.events
         # A choice that is open at all times is made a step later, which has the same limit. Made
         # at once on every level, it would hide that the boundary of finer ones lies elsewhere.
-        links = (
-            base.events.at(0.0, base.x0[None]).settle(base.x0.new_tensor([self.finest.y0])).links
-        )
+        links = events.at(0.0, x0[None]).settle(x0.new_tensor([self.finest.y0])).links
         self._ends = [
             not outcome.keep and not (action.event.party and action.event.times is None)
             for action, _, outcome in links
         ]
 
-    def values(self, variant: Variant, draws: Draws, x0: Tensor | None = None) -> Iterator[Tensor]:
+    def values(
+        self, variant: Variant, draws: SobolNoise, x0: Tensor | None = None
+    ) -> Iterator[Tensor]:
         """Each level's Y_0 by path. `x0` gives each path a start of its own."""
         equation = variant.equation
         if not self.finest.has_tangents:

@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 
 from bsde_torch.core.errors import Diverged
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.derivatives.draws import Draws
-from bsde_torch.derivatives.fits import Fits
+from bsde_torch.derivatives.fits import SharedFits
 from bsde_torch.derivatives.ladder import Ladder
+from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.sources import Source, Tolerance
 from bsde_torch.estimation.expansions import Contrast, Weights
 from bsde_torch.estimation.plan import Plan
@@ -22,7 +22,7 @@ _FIRST_PATHS, _PILOT_PATHS = 512, 256  # below which Python's own cost prevails
 _PILOT_STEPS, _MOST_STEPS = 4, 4096  # as for Y_0
 # Of one job: its rows; the numbers in its noise; its rows times steps, if it keeps their graph.
 _MOST_ROWS, _MOST_NOISE, _MOST_ATTACHED = 2048, 2**23, 2**15
-_FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
+_BIAS_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FIT_GAIN = 1.5  # larger fits that cut the noise by less are the last that are made for that
 _NOISY = 2.0  # tolerances, which would take four times the paths
@@ -70,7 +70,7 @@ class Refinement:
     """`bias` is the relative error that is charged for what no grid resolves in time."""
 
     def __init__(
-        self, source: Source, plan: Plan, fits: Fits, seed: int, spread: float, bias: float
+        self, source: Source, plan: Plan, fits: SharedFits, seed: int, spread: float, bias: float
     ) -> None:
         self._source, self._plan, self._fits, self._size = source, plan, fits, 0
         self._seed, self._spread, self._time_bias = seed, spread, bias
@@ -99,7 +99,9 @@ class Refinement:
         source, levels = self._source, self._fits.ladder(0, self._plan.ladder).levels
         pilot = Ladder([next((one for one in levels if one.steps >= _PILOT_STEPS), levels[-1])])
         points = range(_PILOT_PATHS // source.replicates)
-        draws = Draws(("pilot", self._seed), range(source.replicates), points, pilot.finest.axis)
+        draws = SobolNoise(
+            ("pilot", self._seed), range(source.replicates), points, pilot.finest.axis
+        )
         source.prepare(pilot, draws, self._spread)
         samples, at_zero = self._samples(), 0
         while True:
@@ -116,7 +118,7 @@ class Refinement:
                 return
             aim = source.tolerance
             if look.converged.all():
-                aim = aim._replace(least=aim.least * zero)
+                aim = aim.with_least_times(zero)
                 excess = aim.shares(look.half_width, look.value).max()
                 if excess <= 1 or self.price * excess**2 > _SPARE_STEPS:
                     return
@@ -131,8 +133,8 @@ class Refinement:
 
     def _accept_as_zero(self) -> None:
         (value, width, _, reason), tolerance = self.best, self._source.tolerance
-        shares = tolerance._replace(least=_LARGER_AT_ZERO * tolerance.least).shares(width, value)
-        advice = ". It cannot be told from 0, which rtol alone cannot meet; set atol"
+        shares = tolerance.with_least_times(_LARGER_AT_ZERO).shares(width, value)
+        advice = ". The derivative may be 0, and then no relative tolerance can be met; set atol"
         self.best = Look(value, width, shares <= 1, reason + advice)
 
     def _samples(self) -> Iterator[_Parts]:
@@ -152,7 +154,7 @@ class Refinement:
             if smaller:
                 gaps = gaps + share * (new[:, [1 + compared]] - new[:, :1] - gaps)
             parts = self._parts(means, gaps)
-            strict = source.tolerance._replace(least=0 * source.tolerance.least)
+            strict = source.tolerance.with_least_times(0)
             if strict.shares(parts.unclear_fit, parts.value).max() < _SETTLED:
                 smaller = []
             self._paths = source.replicates * points.stop
@@ -172,7 +174,7 @@ class Refinement:
 
         def work(job: tuple[int, int]) -> np.ndarray:
             first, start = job
-            draws = Draws(
+            draws = SobolNoise(
                 keys, range(first, first + together), range(start, start + size), finest.axis
             )
             return source.sample(ladder, draws)
@@ -212,7 +214,7 @@ class Refinement:
             PARTS["sampling"]: parts.sampling,
             PARTS["extrapolation"]: parts.extrapolation + parts.unclear_extrapolation,
             PARTS["fit"]: parts.fit + parts.unclear_fit,
-            "the length of the bump, or what no grid resolves in time": parts.hidden,
+            "the finite difference, or changes in time that the dates miss": parts.hidden,
         }
         shares = source.tolerance.shares(width, value)
         worst = int(np.argmax(np.nan_to_num(shares, nan=math.inf)))
@@ -235,7 +237,7 @@ class Refinement:
         plan, larger = self._plan, self._fits.states(self._size + 1, self._plan.ladder)
         if share(parts.hidden) >= 1 and share(parts.half_width) < 2 * share(parts.hidden):
             return False
-        biased = share(parts.extrapolation + parts.fit) > _FLOOR_SHARE
+        biased = share(parts.extrapolation + parts.fit) > _BIAS_SHARE
         # Where the noise is in the coarsest level, it is cheaper to drop that than to sample it.
         coarse = share(parts.unclear_extrapolation) > max(share(parts.sampling), _NOISY)
         if not (biased or coarse) or (zero and share(parts.sampling) > 1):

@@ -13,7 +13,7 @@ from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.errors import InputError, real_number
-from bsde_torch.derivatives.fits import Fits
+from bsde_torch.derivatives.fits import SharedFits
 from bsde_torch.derivatives.nearby import Nearby, Offsets
 from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
 from bsde_torch.derivatives.refinement import Look, Refinement
@@ -47,10 +47,9 @@ class DerivativeSearch:
         self.rtol = real_number("rtol", rtol, at_least=0)
         self.atol = real_number("atol", atol, at_least=0)
         self.model = family.model({})
+        self._timed_out = f"Time ran out after {self._seconds:g} s"
         #: The reason, if `TimeUp` is raised.
-        self.late = (
-            f"Time ran out after {self._seconds:g} s: the checks of the model were not finished."
-        )
+        self.late = f"{self._timed_out}: the checks of the model were not finished."
 
     def time_limit(self) -> AbstractContextManager[None]:
         return deadline(self.started + max(self._seconds, LEAST_CHECKING))
@@ -96,28 +95,24 @@ class DerivativeSearch:
             found = search.run(progress, self.started)
             if not math.isfinite(found.half_width):
                 return found
-            self.plan, solutions = _outcome(search, found)
+            self.plan, solutions = _plan_and_fits(search, found)
             try:
                 nearby.check(self.plan)
             except Refuted as error:
                 refuted.add(error.assumption)
                 continue
-            self._size, self._fits = (
-                max(abs(found.y0), cancelled),
-                Fits(self.plan, solutions, self._seed),
-            )
+            self._size = max(abs(found.y0), cancelled)
+            self._fits = SharedFits(self.plan, solutions, self._seed)
             return found
 
     def differentiate(self, sources: Mapping[str, Source]) -> dict[str, Look]:
         """They get equal shares of the work, so a hard derivative does not starve the others."""
         plan, size, work = self.plan, self._size, dict[str, Refinement]()
         spread = terminal_law(plan.sampled.chain(plan.coarsest)).spread
-        spread, bias = (
-            min(spread or size, size or spread) or math.inf,
-            plan.time.bias / (size or 1.0),
-        )
+        spread = min(spread or size, size or spread) or math.inf
+        bias = plan.time.bias / (size or 1.0)
         for name, source in sources.items():
-            source.tolerance = source.tolerance._replace(least=size * source.tolerance.least)
+            source.tolerance = source.tolerance.with_least_times(size)
             work[name] = Refinement(source, plan, self._fits, self._seed, spread, bias)
         running = {name: one.looks() for name, one in work.items()}
         with suppress(TimeUp):
@@ -127,14 +122,14 @@ class DerivativeSearch:
                     del running[name]
         looks = {}
         for name, one in work.items():
-            why = f"Time ran out after {self._seconds:g} s" if name in running else "Work ended"
+            why = self._timed_out if name in running else "It cannot be refined further"
             reason = "" if one.best.converged.all() else f"{why}: {one.best.reason}."
             looks[name] = one.best._replace(reason=reason)
         return looks
 
 
-def _outcome(search: Search, found: Estimate) -> tuple[Plan, dict[int, Solution]]:
-    """The plan and its fits. An equation that ends at time 0 has none, and gets one level."""
+def _plan_and_fits(search: Search, found: Estimate) -> tuple[Plan, dict[int, Solution]]:
+    """An equation that ends at time 0 has no plan, and gets one level."""
     if hasattr(search, "plan"):
         return search.plan, search.solutions
     assert found.solution is not None

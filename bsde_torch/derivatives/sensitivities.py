@@ -17,13 +17,13 @@ from bsde_torch.core.deadline import TimeUp
 from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import sent_by_value
-from bsde_torch.derivatives.draws import Draws
 from bsde_torch.derivatives.ladder import Ladder
 from bsde_torch.derivatives.nearby import require_separate_models
 from bsde_torch.derivatives.parameters import Family
 from bsde_torch.derivatives.refinement import Look
 from bsde_torch.derivatives.search import DerivativeSearch
-from bsde_torch.derivatives.smoothness import FEW, Readings, follows_discontinuities, is_continuous
+from bsde_torch.derivatives.smoothness import FEW, Trials, follows_discontinuities, is_continuous
+from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.sources import Differences, Gradient, Source, Tolerance, gradients
 from bsde_torch.derivatives.variants import Variant
 from bsde_torch.estimation.estimate import Estimate
@@ -194,29 +194,29 @@ def _in_the_start(search: DerivativeSearch, hessian: bool) -> dict[str, Source]:
 
     smooth = is_continuous(base) or (base.dim > FEW and follows_discontinuities(search.plan))
     first: Source
-    if smooth and Readings(base).reach_the_state():
-        first, reading = Gradient(tolerance, start), gradients
+    if smooth and Trials(base).reach_the_state():
+        first, quantity = Gradient(tolerance, start), gradients
     else:
         first = slopes = Differences(tolerance, "x0", move, _GRADIENT_BUMP * spread)
 
-        def reading(variant: Variant, ladder: Ladder, draws: Draws) -> np.ndarray:
+        def quantity(variant: Variant, ladder: Ladder, draws: SobolNoise) -> np.ndarray:
             return slopes.sample(ladder, draws, variant.x0 - base.x0)
 
     if not hessian:
         return {_GRADIENT: first}
     largest = _ByLargest(search.atol, search.rtol, np.outer(tolerance.least, 1 / units).ravel())
-    second = _Symmetric(largest, "x0", move, _HESSIAN_BUMP * spread, reading, first.walks)
+    second = _Symmetric(largest, "x0", move, _HESSIAN_BUMP * spread, quantity, first.walks)
     return {_GRADIENT: first, _HESSIAN: second}
 
 
 class _Symmetric(Differences):
     """Differences of the gradient, of which the two halves are averaged."""
 
-    def prepare(self, ladder: Ladder, draws: Draws, spread: float) -> None:
+    def prepare(self, ladder: Ladder, draws: SobolNoise, spread: float) -> None:
         super().prepare(ladder, draws, math.inf)  # the gradient's bumps have been checked for that
         self.bias = self._averaged(self.bias)
 
-    def sample(self, ladder: Ladder, draws: Draws, shift: Any = 0.0) -> np.ndarray:
+    def sample(self, ladder: Ladder, draws: SobolNoise, shift: Any = 0.0) -> np.ndarray:
         return self._averaged(super().sample(ladder, draws, shift))
 
     def _averaged(self, entries: np.ndarray) -> np.ndarray:

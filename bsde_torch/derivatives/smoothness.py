@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, finite, grad_of_sum, leaf
+from bsde_torch.core.limits import UNROUND
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.discontinuities import is_discontinuous
@@ -20,13 +21,15 @@ from bsde_torch.expectations import Formula, Lattice
 FEW = 16
 #: The relative step of the differences that check autograd, by dtype. Few states straddle a kink.
 STEPS = {torch.float64: 1e-7, torch.float32: 1e-3}
+# Relative: what curvature and rounding leave of a difference over such a step.
 _AGREEMENT = {torch.float64: 1e-4, torch.float32: 3e-2}
 _MOST_TIMES = 8  # at which a function is read
+_ONE_ON_A_KINK = 8  # of so many states, one may disagree
 
 
 def _of_events(equation: Equation) -> Iterator[RowFunction]:
     for event in equation.events:
-        times = event.times if event.times is not None else (0.37 * equation.horizon,)
+        times = event.times if event.times is not None else (UNROUND * equation.horizon,)
         for t in times[:: 1 + len(times) // _MOST_TIMES]:
             yield from (partial(getattr(event, role), t) for role in event.roles)
 
@@ -57,8 +60,8 @@ def follows_discontinuities(plan: Plan) -> bool:
     return plan.fitted and plan.method.forward.is_gaussian and (kind is Formula or on_a_line)
 
 
-class Readings:
-    """Each of a model's functions on some states. The first `contract` are Φ and the events'."""
+class Trials:
+    """Each of a model's functions on some states. The first `payoffs` are Φ and the events'."""
 
     def __init__(self, base: Equation) -> None:
         x, stream = typical_states(base), Stream(base.x0, "readings")
@@ -72,12 +75,12 @@ class Readings:
             size * stream.normal(len(self.x), base.z_dim) / (base.noise_dim * base.horizon) ** 0.5
         )
         self._dw = stream.normal(len(self.x), base.noise_dim + base.extra_noise)
-        self.contract = 1 + len(list(_of_events(base)))
+        self.payoffs = 1 + len(list(_of_events(base)))
 
     def _functions(self, equation: Equation) -> Iterator[RowFunction]:
         yield from (equation.terminal, *_of_events(equation))
         h = self._base.horizon / _MOST_TIMES
-        for t in ((k + 0.37) * h for k in range(_MOST_TIMES)):
+        for t in ((k + UNROUND) * h for k in range(_MOST_TIMES)):
             yield from (partial(equation.drift, t), partial(equation.diffusion, t))
             yield partial(equation.driver, t, y=self._y, z=self._z)
             if isinstance(jumps := equation.jumps, Poisson):
@@ -98,11 +101,10 @@ class Readings:
     def agree(self, slope: Tensor, ahead: Tensor, behind: Tensor) -> bool:
         """Whether autograd's change over a step is the true one, on nearly all states."""
         change, eps = (ahead - behind) / 2, torch.finfo(slope.dtype).eps
-        slack = _AGREEMENT[slope.dtype] * change.abs() + 100 * eps * ahead.abs().nan_to_num(
-            0, 0, 0
-        ).amax(1, True)
+        rounding = 100 * eps * finite(ahead).abs().amax(1, keepdim=True)
+        slack = _AGREEMENT[slope.dtype] * change.abs() + rounding
         wrong = ((slope - change).abs() > slack) & change.isfinite()
-        return bool((wrong.sum(1) <= (change.abs() > slack).sum(1) // _MOST_TIMES).all())
+        return bool((wrong.sum(1) <= (change.abs() > slack).sum(1) // _ONE_ON_A_KINK).all())
 
     def along(self, values: Tensor, inputs: Tensor, direction: Tensor) -> Tensor | None:
         """The derivative of the values in that direction; None if autograd finds no way there."""

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,13 +14,13 @@ from bsde_torch.core.calculus import finite, grad_of_sum, leaf
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.threads import side_by_side
-from bsde_torch.derivatives.draws import Draws
-from bsde_torch.derivatives.ladder import Ladder, Level
+from bsde_torch.derivatives.ladder import CorrectedLevel, Ladder
 from bsde_torch.derivatives.parameters import SHORTER
+from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.variants import Variant
 
 #: Means of some quantities under a variant, of shape (replicates, levels, quantities).
-Reading = Callable[[Variant, Ladder, Draws], np.ndarray]
+Quantity = Callable[[Variant, Ladder, SobolNoise], np.ndarray]
 
 #: Multiples of the bump and their weights: central, or one-sided at the edge of a range.
 _STENCILS = ({1: 0.5, -1: -0.5}, {1: 2.0, 2: -0.5, 0: -1.5}, {-1: -2.0, -2: 0.5, 0: 1.5})
@@ -30,12 +30,16 @@ _MOST_CHANGE = 0.06  # of Y; a longer bump might step over all that happens
 _AUTOGRAD_WALKS = 3  # the cost of a walk with its backward pass
 
 
-class Tolerance(NamedTuple):
+@dataclass(frozen=True)
+class Tolerance:
     """atol + rtol·max(|D|, `least`), where `least` is by entry."""
 
     atol: float
     rtol: float
     least: np.ndarray
+
+    def with_least_times(self, factor: np.ndarray | float) -> Self:
+        return replace(self, least=factor * self.least)
 
     def shares(self, widths: np.ndarray, value: np.ndarray) -> np.ndarray:
         """Of the tolerance that the widths take, by entry."""
@@ -56,26 +60,26 @@ class Source:
         #: A bound on the error that neither paths nor levels show.
         self.bias = np.zeros_like(tolerance.least)
 
-    def prepare(self, ladder: Ladder, draws: Draws, spread: float) -> None:
+    def prepare(self, ladder: Ladder, draws: SobolNoise, spread: float) -> None:
         """Take a look at a cheap level. `spread` is the size of what happens to Y."""
 
     def adapt(self, ladder: Ladder) -> None:
         """Get ready to sample these levels."""
 
-    def sample(self, ladder: Ladder, draws: Draws) -> np.ndarray:
+    def sample(self, ladder: Ladder, draws: SobolNoise) -> np.ndarray:
         """Of shape (replicates, levels, entries)."""
         raise NotImplementedError
 
 
-def _by_replicate(draws: Draws, levels: Sequence[Tensor]) -> np.ndarray:
+def _by_replicate(draws: SobolNoise, levels: Sequence[Tensor]) -> np.ndarray:
     return to_numpy(torch.stack([draws.means(one.reshape(len(one), -1)) for one in levels], 1))
 
 
-def values(variant: Variant, ladder: Ladder, draws: Draws) -> np.ndarray:
+def values(variant: Variant, ladder: Ladder, draws: SobolNoise) -> np.ndarray:
     return _by_replicate(draws, list(ladder.values(variant, draws)))
 
 
-def gradients(variant: Variant, ladder: Ladder, draws: Draws) -> np.ndarray:
+def gradients(variant: Variant, ladder: Ladder, draws: SobolNoise) -> np.ndarray:
     x0 = leaf(variant.x0.repeat(draws.paths, 1))
     found = [finite(grad_of_sum(y, x0)) for y in ladder.values(variant, draws, x0)]
     return _by_replicate(draws, found)
@@ -88,12 +92,12 @@ class Gradient(Source):
         super().__init__(tolerance)
         self._variant = variant
 
-    def sample(self, ladder: Ladder, draws: Draws) -> np.ndarray:
+    def sample(self, ladder: Ladder, draws: SobolNoise) -> np.ndarray:
         return gradients(self._variant, ladder, draws)
 
 
 class Differences(Source):
-    """Of a `reading` under common noise. That is right however the parameter enters.
+    """Of a `quantity` under common noise. That is right however the parameter enters.
 
     `move` makes the variant for offsets to all entries, and `bumps` are the first that are tried.
     """
@@ -104,13 +108,16 @@ class Differences(Source):
         name: str,
         move: Callable[[np.ndarray], Variant],
         bumps: np.ndarray,
-        reading: Reading = values,
+        quantity: Quantity = values,
         walks: int = 1,
     ) -> None:
         super().__init__(tolerance)
-        self.walks, self.attached = 2 * len(bumps) * walks, reading is gradients
-        self._name, self._reading, self._move = name, reading, move
-        self._variant, self._moved_fits = cache(self._moved), set[tuple[Level, int, float]]()
+        self.walks, self.attached = 2 * len(bumps) * walks, quantity is gradients
+        self._name, self._quantity, self._move = name, quantity, move
+        self._variant, self._moved_fits = (
+            cache(self._moved),
+            set[tuple[CorrectedLevel, int, float]](),
+        )
         # Powers of two are added without rounding, even to a float32.
         self.bumps = np.exp2(np.floor(np.log2(bumps)))
         self._stencils = [self._stencil(entry) for entry in range(len(bumps))]
@@ -146,14 +153,14 @@ class Differences(Source):
         jobs = [(level, entry) for level in ladder.levels[::-1] for entry in range(len(self.bumps))]
         side_by_side(lambda job: self._move_fits(*job), jobs, ladder.finest.z0)
 
-    def _move_fits(self, level: Level, entry: int, multiples: Sequence[int] = (1,)) -> None:
+    def _move_fits(
+        self, level: CorrectedLevel, entry: int, multiples: Sequence[int] = (1,)
+    ) -> None:
         """Give the entry's variants, at these multiples of its bump, fits that suit them."""
         at, stencil = partial(self._variant, entry), self._stencils[entry]
         bump, first = self.bumps[entry], next(iter(stencil))
-        if (
-            at(first * bump).equation.original is level.base.original
-            or (level, entry, bump) in self._moved_fits
-        ):
+        same_model = at(first * bump).equation.original is level.base.original
+        if same_model or (level, entry, bump) in self._moved_fits:
             return
         tangents = level.tangents(
             {m: (weight, at(m * bump).equation) for m, weight in stencil.items()}
@@ -166,33 +173,31 @@ class Differences(Source):
         self, read: Callable[[Variant], np.ndarray], entry: int, bump: float
     ) -> np.ndarray:
         terms = self._stencils[entry].items()
-        return sum(weight / bump * read(self._variant(entry, m * bump)) for m, weight in terms)  # type: ignore[return-value]
+        return np.sum([w / bump * read(self._variant(entry, m * bump)) for m, w in terms], 0)
 
-    def sample(self, ladder: Ladder, draws: Draws, shift: Tensor | float = 0.0) -> np.ndarray:
+    def sample(self, ladder: Ladder, draws: SobolNoise, shift: Tensor | float = 0.0) -> np.ndarray:
         def read(variant: Variant) -> np.ndarray:
-            return self._reading(replace(variant, x0=variant.x0 + shift), ladder, draws)
+            return self._quantity(replace(variant, x0=variant.x0 + shift), ladder, draws)
 
         pairs = list(enumerate(self.bumps))
         variants = [self._variant(i, m * bump) for i, bump in pairs for m in self._stencils[i]]
         found = dict(zip(variants, side_by_side(read, variants, draws.z), strict=True))
         return np.concatenate([self._difference(found.__getitem__, *pair) for pair in pairs], -1)
 
-    def prepare(self, ladder: Ladder, draws: Draws, spread: float) -> None:
+    def prepare(self, ladder: Ladder, draws: SobolNoise, spread: float) -> None:
         """Shrink each bump until it changes Y little, and doubling it changes the result little."""
         level = cache(lambda variant: values(variant, ladder, draws))
-        read = cache(lambda variant: self._reading(variant, ladder, draws))
-        read = level if self._reading is values else read
+        read = cache(lambda variant: self._quantity(variant, ladder, draws))
+        read = level if self._quantity is values else read
         centre, bias = level(self._variant(0, 0.0)).mean(), self.bias.reshape(len(self.bumps), -1)
         rounding = ladder.finest.steps * torch.finfo(draws.z.dtype).eps * abs(centre)
         for entry, least in enumerate(self.tolerance.least.reshape(bias.shape)):
-            tolerance, excess, bias[entry] = self.tolerance._replace(least=least), 1.0, math.inf
+            tolerance, excess, bias[entry] = replace(self.tolerance, least=least), 1.0, math.inf
             for _ in range(_MOST_TRIES):
                 bump = self.bumps[entry] = self.bumps[entry] / 2 ** math.ceil(math.log2(excess))
                 self._move_fits(ladder.finest, entry, (1, 2))
-                ends = (level(self._variant(entry, m * bump)).mean() for m in self._stencils[entry])
-                excess = _bounded(
-                    np.abs(np.array(list(ends)) - centre).max(), _MOST_CHANGE * spread
-                )
+                ends = [level(self._variant(entry, m * bump)).mean() for m in self._stencils[entry]]
+                excess = _bounded(np.abs(np.array(ends) - centre).max(), _MOST_CHANGE * spread)
                 if excess > 1:
                     continue
                 short, long = (self._difference(read, entry, b)[:, 0] for b in (bump, 2 * bump))
@@ -201,7 +206,7 @@ class Differences(Source):
                 most = _TRUNCATION_SHARE / tolerance.shares(np.ones_like(size), short.mean(0))
                 bias[entry] = np.maximum(size - noise, np.minimum(size + noise, most))
                 excess = _bounded((bias[entry] / most).max(), 1.0) ** 0.5
-                bias[entry] += rounding / bump * (self._reading is values)
+                bias[entry] += rounding / bump * (self._quantity is values)
                 if excess <= 1:
                     break
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bsde_torch.checks.probe import check_model
 from bsde_torch.core.errors import InputError, Mismatch
+from bsde_torch.core.limits import UNROUND
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.coupled import equation_of
 from bsde_torch.equation.discontinuities import is_discontinuous
@@ -40,9 +41,8 @@ def stretched(grid: TimeGrid, base: Equation, other: Equation) -> TimeGrid:
     if knots(base) == knots(other):
         return grid
     dates, clocks = (np.interp(t, knots(base), knots(other)) for t in (grid.dates, grid.clocks))
-    return TimeGrid(
-        *(tuple(v.tolist()) for v in (dates, np.diff(dates))), tuple(map(tuple, clocks))
-    )  # type: ignore[call-arg]
+    widths = tuple(np.diff(dates).tolist())
+    return TimeGrid(tuple(dates.tolist()), widths, tuple(map(tuple, clocks)))
 
 
 def variant_of(base: Equation, model: FBSDE) -> Variant:
@@ -60,7 +60,7 @@ def variant_of(base: Equation, model: FBSDE) -> Variant:
 
 
 def _is_finite(equation: Equation) -> bool:
-    t, x = 0.37 * equation.horizon, typical_states(equation, 4)
+    t, x = UNROUND * equation.horizon, typical_states(equation, 4)
     y = equation.terminal(x)
     f = equation.driver(t, x, y, x.new_ones(len(x), equation.z_dim))
     return all(v.isfinite().all() for v in (equation.drift(t, x), equation.diffusion(t, x), y, f))

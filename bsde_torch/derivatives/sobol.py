@@ -24,7 +24,7 @@ _ACROSS = 4  # a mode across Z counts as much as one along Z of this many times 
 
 
 @dataclass(frozen=True)
-class Draws:
+class SobolNoise:
     """The Sobol `points` of some `replicates`. The paths of a replicate are consecutive rows."""
 
     keys: tuple[object, ...]
