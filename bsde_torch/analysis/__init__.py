@@ -1,1 +1,1 @@
-"""Errors against the truth, their budget, their orders, and the limit law."""
+"""Errors against the truth, the parts that make them up, their orders, and the limit law."""

@@ -1,4 +1,4 @@
-"""The paper's claims as one table."""
+"""The claims of Gobet and Labart 2007 as one table, and the order proved for each set-up."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,9 +41,10 @@ CLAIMS = {
     "u_start": Claim("H2", "y"),
     "jump_strong": Claim("H3", "z"),
 }
-DEFAULT_ERRORS = tuple(CLAIMS)[:8]
-_NAMED_ERRORS = tuple(CLAIMS)[:13]
-_OF_ANY_KIND = tuple(CLAIMS)[:5]
+#: Those that are defined under events, coupling and jumps too.
+_OF_ANY_KIND = ("y0", "z0", "x_strong", "y_strong", "z_strong")
+DEFAULT_ERRORS = (*_OF_ANY_KIND, "y_residual", "z_residual", "e_p")
+_NAMED_ERRORS = (*DEFAULT_ERRORS, "u_gap", "x_weak", "y_between", "z_between", "malliavin")
 #: Those that take values along paths alone, and no function u(t, x).
 _PATHWISE = (*_OF_ANY_KIND, "e_p", "x_weak")
 #: Statements that fail as the paper prints them. They are reported apart from the claims.

@@ -7,10 +7,11 @@ from bsde_torch.analysis.claims import jump_errors
 from bsde_torch.analysis.rivals import Rival, RivalStudy
 from bsde_torch.analysis.snapshots import value_without_driver
 from bsde_torch.analysis.study import Run, Study, plan_study
-from bsde_torch.core.errors import real_number
+from bsde_torch.core.errors import first_line, real_number
 from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.base import unreported
+from bsde_torch.schemes.monitor import Listener
 from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
 
@@ -53,12 +54,11 @@ class Entry:
     def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
         for seed in (seed for level, seed in self.due if level == steps):
             title = f"{label}{self.study.label(steps)} seed={seed}"
-            self.keep(*self.run(steps, seed, progress(title, self.study.work(steps))))
+            report = progress(title, self.study.work(steps))
+            self.keep(*self.study.run(steps, seed, report, self.listener(steps, seed)))
 
-    def run(
-        self, steps: int, seed: int, report: Callable[[float], None]
-    ) -> tuple[Run, Solution | None]:
-        return self.study.run(steps, seed, report)
+    def listener(self, steps: int, seed: int) -> Listener | None:
+        return None
 
     def keep(self, run: Run, solution: Solution | None) -> None:
         self.results["runs"].append(run)
@@ -85,7 +85,7 @@ def run_entries(
                 raise
             except Exception as error:
                 raised.append(error)
-                reason = f"{type(error).__name__}: {error}".partition("\n")[0]
+                reason = first_line(error)
                 # Not kept by the entry, so that it runs again once it is mended.
                 crashes.append({"steps": steps, "seed": -1, "status": "failed", "reason": reason})
         linear[model] = entry.results.get("without_driver")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bsde_torch.analysis import budget
+from bsde_torch.analysis.fit_errors import FitErrors, can_correct, from_fresh_paths, from_held_out
 from bsde_torch.core.errors import InputError
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.schemes.base import Method, unreported
@@ -34,7 +34,7 @@ def _grid_method(method: Method) -> Method | None:
         return None
 
 
-class _Fit(NamedTuple):
+class Fit(NamedTuple):
     solution: Solution
     seconds: float
     readings: list[Reading]
@@ -44,12 +44,12 @@ class Fits:
     def __init__(self, method: Method, with_budget: bool, correction_paths: int) -> None:
         self.grid_method = _grid_method(method) if with_budget else None
         #: Whether Y^N_0 is corrected by the residuals, which is done where there is no grid.
-        self.corrects = with_budget and self.grid_method is None and budget.can_correct(method)
+        self.corrects = with_budget and self.grid_method is None and can_correct(method)
         self.method, self._correction_paths = replace(method, tilt=self.corrects), correction_paths
         self.checkpoints: Path | None = None
-        self._own: dict[tuple[int, int], _Fit] = {}
+        self._own: dict[tuple[int, int], Fit] = {}
         self._grids: dict[int, DiscreteFunctions] = {}
-        self._errors: dict[tuple[int, int], budget.FitErrors] = {}
+        self._errors: dict[tuple[int, int], FitErrors] = {}
 
     def forget_below(self, steps: int) -> None:
         self._own = {key: kept for key, kept in self._own.items() if key[0] >= steps}
@@ -61,19 +61,18 @@ class Fits:
         seed: int,
         report: Callable[[float], None] = unreported,
         listener: Listener | None = None,
-    ) -> tuple[Solution, float]:
-        """The method's solution, and the seconds that it took."""
+    ) -> Fit:
+        """The listener hears its readings, also if the fit was made earlier."""
         if (steps, seed) not in self._own:
             self._own[steps, seed] = self._made(steps, seed, report, listener)
         elif listener:
             for reading in self._own[steps, seed].readings:
                 listener(reading)
-        return self._own[steps, seed][:2]
+        return self._own[steps, seed]
 
     def _made(
         self, steps: int, seed: int, report: Callable[[float], None], listener: Listener | None
-    ) -> _Fit:
-        """A level that is fitted early, to compare another with, keeps its readings for later."""
+    ) -> Fit:
         clock, readings = Stopwatch(), []
 
         def listen(reading: Reading) -> Any:
@@ -84,7 +83,7 @@ class Fits:
         checkpoint = self.checkpoints and self.checkpoints / f"steps{steps}_seed{seed}.pt"
         solution = fit(self.method, steps, seed, report, listen, checkpoint)
         trained = solution.training and solution.training.seconds
-        return _Fit(solution, trained or clock.seconds, readings)
+        return Fit(solution, trained or clock.seconds, readings)
 
     def grid(self, steps: int) -> DiscreteFunctions:
         assert self.grid_method is not None
@@ -92,10 +91,10 @@ class Fits:
             self._grids[steps] = functions_of(fit(self.grid_method, steps, 0))
         return self._grids[steps]
 
-    def regression_error(self, level: DiscreteFunctions, seed: int) -> budget.FitErrors:
+    def regression_error(self, level: DiscreteFunctions, seed: int) -> FitErrors:
         if not self.corrects:
-            return budget.from_held_out(level)
+            return from_held_out(level)
         if (level.steps, seed) not in self._errors:
-            found = budget.from_fresh_paths(level, self._correction_paths, seed)
+            found = from_fresh_paths(level, self._correction_paths, seed)
             self._errors[level.steps, seed] = found
         return self._errors[level.steps, seed]

@@ -1,4 +1,4 @@
-"""The errors of one level and seed, and the budget of each."""
+"""The errors of one level and seed, and the budget of each: the parts that make it up."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import torch
 from bsde_torch.analysis.fits import Fits
 from bsde_torch.analysis.norms import Measured
 from bsde_torch.analysis.path_errors import PathErrors
-from bsde_torch.analysis.paths import REFERENCE_MARKS, Reference, true_reference
+from bsde_torch.analysis.reference import REFERENCE_MARKS, Reference, true_reference
 from bsde_torch.analysis.weak_error import weak_error
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import rms
@@ -21,7 +21,7 @@ from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 Errors = dict[str, Measured]
 Split = dict[str, tuple[float, float]]
 #: One level, or a level and the next finer one where they are compared with each other.
-Levels = list[DiscreteFunctions]
+Compared = list[DiscreteFunctions]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class LevelErrors:
 
     def measure(self, report: Callable[[float], None]) -> dict[str, Any]:
         """The entries `errors` and `budget` of a run."""
-        levels = self._levels(lambda steps: functions_of(self.fits.own(steps, self.seed)[0]))
+        levels = self._levels(lambda steps: functions_of(self.fits.own(steps, self.seed).solution))
         errors, reference = self._at_x0(levels), self._reference(levels)
         first: Errors = {}
         if reference is not None and self.paths.names:
@@ -55,32 +55,32 @@ class LevelErrors:
             entry |= {"companion": companion, "differenced": self.differenced}
         if self.with_budget:
             split = self._against_grid(levels, errors, first) or self._by_residuals(levels, errors)
-            floors = self._floors(levels[0], reference, first)
+            bounds = self._of_the_reference(levels[0], reference, first)
             rounding = self._rounding(levels[0])
             entry["budget"] = {
                 name: {
                     "discretisation": split[name][0],
                     "regression": split[name][1],
                     "sampling": error.stderr,
-                    "reference": floors.get(name, 0.0),
+                    "reference": bounds.get(name, 0.0),
                     "rounding": rounding[name],
                 }
                 for name, error in errors.items()
             }
         return entry
 
-    def _levels(self, solved: Callable[[int], DiscreteFunctions]) -> Levels:
+    def _levels(self, solved: Callable[[int], DiscreteFunctions]) -> Compared:
         if not self.differenced or not self.with_budget:
             return [solved(self.steps)]
         halves = self.steps % 2 == 0 and self.steps // 2 > len(self.fits.method.equation.breaks)
         coarser = self.steps // 2 if halves else self.steps
         return [solved(coarser), solved(2 * coarser)]
 
-    def _behind(self, name: str, levels: Levels) -> Levels:
+    def _behind(self, name: str, levels: Compared) -> Compared:
         """The levels whose fits enter the named error."""
         return [level for level in levels if name in self.differenced or level.steps == self.steps]
 
-    def _reference(self, levels: Levels) -> Reference | None:
+    def _reference(self, levels: Compared) -> Reference | None:
         if self.closed is not None:
             return true_reference(self.closed, self.closed.equation)
         if len(levels) == 1:
@@ -88,7 +88,7 @@ class LevelErrors:
         finer = levels[1].in_double()
         return Reference(finer, finer.guess, self.fits.method.forward, 2, finer.grid)
 
-    def _at_x0(self, levels: Levels) -> Errors:
+    def _at_x0(self, levels: Compared) -> Errors:
         def value(level: DiscreteFunctions, name: str) -> tuple[list[float], float]:
             if name == "y0" and self.fits.corrects:
                 found = self.fits.regression_error(level, self.seed)
@@ -106,7 +106,7 @@ class LevelErrors:
                 errors[name] = Measured(math.dist(one, other), math.hypot(one_error, other_error))
         return errors
 
-    def _against_grid(self, levels: Levels, errors: Errors, first: Errors) -> Split | None:
+    def _against_grid(self, levels: Compared, errors: Errors, first: Errors) -> Split | None:
         """The grid's error, and what the fit changes in it."""
         if self.fits.grid_method is None:
             return None
@@ -117,10 +117,8 @@ class LevelErrors:
         split = {name: (error.value, 0.0) for name, error in errors.items()}
         for name, error in self._at_x0(exact).items():
             pairs = zip(self._behind(name, levels), self._behind(name, exact), strict=True)
-            split[name] = (
-                error.value,
-                sum(math.dist(_fitted(a, name), _fitted(b, name)) for a, b in pairs),
-            )
+            change = sum(math.dist(_fitted(a, name), _fitted(b, name)) for a, b in pairs)
+            split[name] = error.value, change
         reference = self._reference(exact)
         if first and reference is not None:
             for name, error in self.paths.on_first_chunk(exact[0].in_double(), reference).items():
@@ -128,31 +126,30 @@ class LevelErrors:
                 split[name] = share * errors[name].value, abs(1 - share) * errors[name].value
         return split
 
-    def _by_residuals(self, levels: Levels, errors: Errors) -> Split:
+    def _by_residuals(self, levels: Compared, errors: Errors) -> Split:
         split, horizon = {}, self.fits.method.equation.horizon
         for name, error in errors.items():
-            found = [
-                self.fits.regression_error(level, self.seed) for level in self._behind(name, levels)
-            ]
+            behind = self._behind(name, levels)
+            found = [self.fits.regression_error(level, self.seed) for level in behind]
             part = min(sum(one.within(name, horizon) for one in found), 10 * error.value)
             split[name] = math.sqrt(max(error.value**2 - part**2, 0.0)), part
         return split
 
-    def _floors(
+    def _of_the_reference(
         self, level: DiscreteFunctions, reference: Reference | None, first: Errors
     ) -> dict[str, float]:
         """How much of each error may be the reference's own."""
-        floors = {"y0": self.truth["uncertainty"]} if self.truth else {}
+        bounds = {"y0": self.truth["uncertainty"]} if self.truth else {}
         if first and reference is not None and reference.is_discretised:
             # Halving the reference's steps changes an error by about the reference's own effect.
             coarser = replace(reference, substeps=reference.substeps // 2)
             other = self.paths.on_first_chunk(level.in_double(), coarser)
-            floors |= {name: abs(other[name].value - first[name].value) for name in first}
+            bounds |= {name: abs(other[name].value - first[name].value) for name in first}
         if self.closed is not None and "jump_strong" in self.names:
             t, x = self.closed.equation.horizon / 2, typical_states(self.closed.equation)
             used, finer = (self.closed.settled_jump_term(t, x, n * REFERENCE_MARKS) for n in (1, 8))
-            floors["jump_strong"] = floors.get("jump_strong", 0.0) + rms(used - finer)
-        return floors
+            bounds["jump_strong"] = bounds.get("jump_strong", 0.0) + rms(used - finer)
+        return bounds
 
     def _rounding(self, level: DiscreteFunctions) -> dict[str, float]:
         """The size below which each error is zero to rounding."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.analysis.path_errors import Gap, along, gap
-from bsde_torch.analysis.paths import true_reference, walk
+from bsde_torch.analysis.reference import true_reference, walk
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on, joined, linearise
 from bsde_torch.core.devices import to_numpy
@@ -24,9 +24,10 @@ from bsde_torch.solver.solution import DiscreteFunctions, functions_of
 from bsde_torch.solver.solve import fit
 
 _WHEN = 0.75  # of the horizon; the scheme has no Z at T
-_LIMIT_STEPS = 256
-_QUANTILES = np.linspace(0.01, 0.99, 49)
-_PICTURED = 400
+_LIMIT_STEPS = 256  # Euler steps of the limit U, finer than the levels of a usual study
+_QUANTILES, _PICTURED = np.linspace(0.01, 0.99, 49), 400  # quantiles and paths that a figure shows
+_SETTLED_STEPS = 64  # below this N, only a variance that is off by a factor of e disagrees
+_SHARP = 1.25  # the factor to which the variance must be known, for it to agree
 _VARIANCE_SLACK = 1.15  # for terms that fade like 1/√N
 
 
@@ -94,9 +95,10 @@ def _compare(errors: list[np.ndarray], limit: np.ndarray, ladder: list[int]) -> 
     # The distance is not zero at any finite N, so it is asked to fall, as N^(−1/2) would.
     falling = distances[-1] <= distances[0] * (ladder[0] / ladder[-1]) ** 0.25 + critical
     if ratio / half > _VARIANCE_SLACK or ratio * half < 1 / _VARIANCE_SLACK:
-        verdict = "disagrees" if ladder[-1] >= 64 or abs(math.log(ratio)) > 1 else "unresolved"
+        clear = ladder[-1] >= _SETTLED_STEPS or abs(math.log(ratio)) > 1
+        verdict = "disagrees" if clear else "unresolved"
     else:
-        verdict = "agrees" if falling and half < 1.25 and len(ladder) > 1 else "unresolved"
+        verdict = "agrees" if falling and half < _SHARP and len(ladder) > 1 else "unresolved"
     return {
         "variance_ratio": ratio, "low": ratio / half, "high": ratio * half,
         "distances": distances, "critical_distance": critical, "verdict": verdict,
@@ -108,6 +110,12 @@ def _columns(*values: Tensor) -> dict[str, np.ndarray]:
     return {name: to_numpy(v.reshape(len(v), -1)) for name, v in zip("xyz", values, strict=True)}
 
 
+def _pictured(steps: int, t: float, found: Gap) -> dict[str, Any]:
+    terms = {name: getattr(found, name)[:_PICTURED] for name in ("y", "y_linear", "z", "z_linear")}
+    firsts = {name: to_numpy(v.reshape(len(v), -1)[:, 0]).tolist() for name, v in terms.items()}
+    return {"steps": steps, "t": t} | firsts
+
+
 @autograd_on()
 def limit_law(
     method: Method, closed: ClosedForm, levels: list[DiscreteFunctions], paths: int, seed: int
@@ -115,15 +123,7 @@ def limit_law(
     """The entries `expansion` and `limit_law` of the results, from a ladder of fits."""
     found = [_gaps(level.in_double(), closed, paths, seed) for level in levels]
     ladder, equation = [level.steps for level in levels], closed.equation
-    expansion = [
-        {"steps": steps, "t": t}
-        | {
-            name: to_numpy(v.reshape(len(v), -1)[:_PICTURED, 0]).tolist()
-            for name, v in pictured.items()
-        }
-        for steps, (t, g) in zip(ladder, found, strict=True)
-        for pictured in [{"y": g.y, "y_linear": g.y_linear, "z": g.z, "z_linear": g.z_linear}]
-    ]
+    expansion = [_pictured(steps, *one) for steps, one in zip(ladder, found, strict=True)]
     if method.forward.strong_order(equation) == 1:
         return {"expansion": expansion, "limit_law": []}  # U is zero
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.team import Team
 
+#: Of paths, which the jackknife leaves out in turn.
 GROUPS = 16
 
 

@@ -1,4 +1,7 @@
-"""The order of an error, its 95% interval, and the verdict."""
+"""The order of an error, its 95% interval, and the verdict.
+
+The order is the slope of a weighted regression of log error on log 1/N.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +12,8 @@ import numpy as np
 
 DRIFT = 0.15  # orders drift by this much at small N
 _FEWEST_FOR_LIMIT = 4  # levels, for three unknowns
-_SHARP = 0.1
+_SHARP = 0.1  # the widest half-width that agrees: it still tells order ½ from ¼ and ¾
+_MOSTLY = 0.7  # the share of a half-width from which the scatter about the line is blamed
 _CLEAR = 3  # a level counts if its error is this many times its uncertainty
 _NOISE_FLOOR = 0.02  # relative; more precise levels than this all weigh the same
 
@@ -44,46 +48,39 @@ class Point:
         return self.error > max(_CLEAR * sum(self.uncertainties.values()), self.rounding)
 
 
-def slope(points: Sequence[Point]) -> tuple[float, float]:
-    """The signed slope of log error against log h, and the half-width of its 95% interval."""
-    x, errors = -np.log([p.steps for p in points]), np.array([p.error for p in points])
-    y, noise = np.log(errors), np.array([p.sampling for p in points]) / errors
-    bias = np.array([p.regression + p.reference for p in points]) / errors
-    weights = 1 / (noise**2 + bias**2 + _NOISE_FLOOR**2)
-    centred = x - np.average(x, weights=weights)
-    influence = weights * centred / (weights @ centred**2)
-    order = influence @ y
-    variance = influence**2 @ noise**2
-    if len(points) > 2:
-        # Points that stray from the line by more than their noise widen the interval.
-        misses = y - np.average(y, weights=weights) - order * centred
-        variance = max(variance, weights @ misses**2 / (len(points) - 2) / (weights @ centred**2))
-    return float(order), float(1.96 * math.sqrt(variance) + np.abs(influence) @ bias)
-
-
-def limiting_order(points: Sequence[Point]) -> dict[str, float | None]:
-    """The slope as N → ∞, from log error = a − order·log N + c/N, with its 95% interval.
-
-    The interval also covers how far the order moves if the last term is c/√N.
-    """
-    if len(points) < _FEWEST_FOR_LIMIT:
-        return dict.fromkeys(("limit_order", "limit_low", "limit_high"))
+def _regression(points: Sequence[Point], *powers: float) -> tuple[float, float, float]:
+    """The order in log error = a − order·log N + Σ c/N^power, its 95% noise, and its bias bound."""
     steps, errors, noise, bias = np.array(
         [(p.steps, p.error, p.sampling, p.regression + p.reference) for p in points]
     ).T
     y, noise, bias = np.log(errors), noise / errors, bias / errors
     roots = (noise**2 + bias**2 + _NOISE_FLOOR**2) ** -0.5
+    columns = [-np.log(steps), np.ones_like(steps), *(steps**-power for power in powers)]
+    design = roots[:, None] * np.stack(columns, 1)
+    inverse = np.linalg.pinv(design)
+    influence, misses = inverse[0] * roots, roots * y - design @ inverse @ (roots * y)
+    variance = influence**2 @ noise**2
+    if spare := len(points) - len(columns):
+        # Points that stray from the curve by more than their noise widen the interval.
+        variance = max(variance, misses @ misses / spare * (inverse[0] @ inverse[0]))
+    return float(influence @ y), 1.96 * math.sqrt(variance), float(np.abs(influence) @ bias)
 
-    def fitted(power: float) -> tuple[np.ndarray, float]:
-        design = roots[:, None] * np.stack([-np.log(steps), np.ones_like(steps), steps**-power], 1)
-        inverse = np.linalg.pinv(design)
-        misses = roots * y - design @ inverse @ (roots * y)
-        return inverse[0] * roots, misses @ misses / (len(points) - 3) * (inverse[0] @ inverse[0])
 
-    influence, scatter = fitted(1.0)
-    order, form = float(influence @ y), (fitted(0.5)[0] - influence) @ y
-    variance = max(influence**2 @ noise**2, scatter)
-    half = float(math.hypot(1.96 * math.sqrt(variance), form) + np.abs(influence) @ bias)
+def slope(points: Sequence[Point]) -> tuple[float, float]:
+    """The signed slope of log error against log h, and the half-width of its 95% interval."""
+    order, noise, bias = _regression(points)
+    return order, noise + bias
+
+
+def limiting_order(points: Sequence[Point]) -> dict[str, float | None]:
+    """The slope as N → ∞, from a regression with a term c/N, and its 95% interval.
+
+    The interval also covers how far the order moves if that term is c/√N.
+    """
+    if len(points) < _FEWEST_FOR_LIMIT:
+        return dict.fromkeys(("limit_order", "limit_low", "limit_high"))
+    order, noise, bias = _regression(points, 1.0)
+    half = math.hypot(noise, _regression(points, 0.5)[0] - order) + bias
     return {"limit_order": order, "limit_low": order - half, "limit_high": order + half}
 
 
@@ -123,7 +120,7 @@ def judge(points: Sequence[Point], theory: float | None) -> dict[str, Any]:
         verdict = "slower"
     elif half <= _SHARP:
         verdict = "agrees"
-    elif slope([Point(p.steps, p.error) for p in counted])[1] > 0.7 * half:
+    elif slope([Point(p.steps, p.error) for p in counted])[1] > _MOSTLY * half:
         reason = "the errors do not yet follow a power of N; raise steps"
     else:
         reason = _cause(counted)

@@ -11,7 +11,14 @@ import torch
 from torch import Tensor
 
 from bsde_torch.analysis.norms import GROUPS, Measured, log_power_sums, norm
-from bsde_torch.analysis.paths import Moment, Reference, YAndZ, on_these_paths, scheme_state, walk
+from bsde_torch.analysis.reference import (
+    Moment,
+    Reference,
+    YAndZ,
+    on_these_paths,
+    scheme_state,
+    walk,
+)
 from bsde_torch.core.random import Stream, chunk_sizes
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.equation.base import Equation
@@ -22,12 +29,8 @@ from bsde_torch.schemes.training.path_scheme import is_pathwise
 from bsde_torch.solver.solution import DiscreteFunctions
 
 Sums = dict[str, Tensor]
-_THINNING = 8
+_THINNING = 8  # in several dimensions, one path in so many is followed between the dates
 _PATHS_OF_JUMP_TERM = 256  # of a chunk, since the true U of each takes a mean over marks
-_ALONG_PATHS = (
-    "x_strong", "y_strong", "z_strong", "y_residual", "z_residual", "e_p", "u_gap", "y_between",
-    "z_between", "z_between_printed", "malliavin", "u_start", "jump_strong",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -87,9 +90,8 @@ class _Frozen(Euler):
         # The states come in order, in pieces.
         first = self.x[self.done : self.done + len(x)]
         self.done += len(x)
-        return Gaussian(
-            x + h * equation.drift(self.t, first), equation.diffusion(self.t, first)
-        ).move
+        mean = x + h * equation.drift(self.t, first)
+        return Gaussian(mean, equation.diffusion(self.t, first)).move
 
 
 class _Chunk:
@@ -147,9 +149,8 @@ class _Chunk:
 
     def at_date(self, moment: Moment, twin: Moment | None) -> Tensor:
         level, functions, names = self.level, self.reference.functions, self.names
-        here = gap(
-            level, functions, moment, "y_residual" in names or "z_residual" in names, self.own
-        )
+        linear = "y_residual" in names or "z_residual" in names
+        here = gap(level, functions, moment, linear, self.own)
         self.record("x_strong", here.x)
         self.record("y_strong", here.y)
         self.record("y_residual", here.y - here.y_linear)
@@ -169,9 +170,8 @@ class _Chunk:
             there = gap(level, functions, twin, linear=False)
             self.record("y_slope", (there.y - here.y) / self.bump, 2)
             if moment.k < level.steps:
-                self.slope_integral += level.grid.widths[moment.k] * (
-                    (there.z - here.z) / self.bump
-                ).square().sum(1)
+                z_slope = (there.z - here.z) / self.bump
+                self.slope_integral += level.grid.widths[moment.k] * z_slope.square().sum(1)
         return here.z_scheme
 
     def between(self, moment: Moment) -> None:
@@ -180,14 +180,8 @@ class _Chunk:
         few = paths if level.equation.dim == 1 else GROUPS * -(-paths // (_THINNING * GROUPS))
         scale = (paths / few) ** (1 / self.p)
         assert moment.noise is not None
-        moment = Moment(
-            k,
-            moment.part,
-            moment.t,
-            moment.reference[:few],
-            moment.scheme[:few],
-            moment.noise[:few],
-        )
+        rows = (value[:few] for value in (moment.reference, moment.scheme, moment.noise))
+        moment = Moment(k, moment.part, moment.t, *rows)
         here = gap(level, self.reference.functions, moment)
         self.record("y_between", scale * (here.y - here.y_linear))
         self.record("z_between", scale * (here.z - here.z_linear))
@@ -202,7 +196,7 @@ class PathErrors:
     """The errors of one level. Chunk i has the same paths for every level, scheme and reference."""
 
     def __init__(self, names: Collection[str], p: float, paths: int, seed: int) -> None:
-        self.names = [name for name in names if name in _ALONG_PATHS]
+        self.names = [name for name in names if name not in ("y0", "z0", "x_weak")]
         self.p, self.paths, self.seed = p, paths, seed
 
     def sizes(self, level: DiscreteFunctions) -> list[int]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -10,21 +10,17 @@ from torch import Tensor
 from bsde_torch.analysis.picard import Picard
 from bsde_torch.analysis.study import Run, checked_ladder, checked_seeds
 from bsde_torch.analysis.truth import find_truth
-from bsde_torch.core.errors import InputError, Mismatch, real_number, whole_number
+from bsde_torch.core.errors import InputError, Mismatch, as_list, real_number, whole_number
 from bsde_torch.equation.base import Equation
 from bsde_torch.estimation.search import Search
 from bsde_torch.problem.base import FBSDE
 
-_MOST_DEPTH = 8
-_USUAL_DEPTHS = (2, 3, 4)
+_USUAL_DEPTHS, _MOST_DEPTH = (2, 3, 4), 8  # the cost grows faster than exponentially with the depth
 _WORK = 8  # of one run, in dates of a fit, for the progress bar
 
 
 def _listed(name: str, values: Any) -> list[Any]:
-    values = (
-        list(values) if isinstance(values, Sequence) and not isinstance(values, str) else [values]
-    )
-    if not values:
+    if not (values := as_list(values)):
         raise InputError(f"{name} must hold at least one number.")
     return values
 
@@ -99,7 +95,6 @@ class Estimator(Rival):
         return {rung: f"rtol {rtol:g}" for rung, rtol in enumerate(self.rtols, 1)}
 
     def run(self, equation: Equation, rung: int, seed: int) -> tuple[float, Tensor, str | None]:
-        found = Search(
-            equation, None, None, self.rtols[rung - 1], 0.0, self.max_seconds, seed
-        ).run()
+        rtol = self.rtols[rung - 1]
+        found = Search(equation, None, None, rtol, 0.0, self.max_seconds, seed).run()
         return found.y0, found.z0, found.reason or None

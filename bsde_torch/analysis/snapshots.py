@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from bsde_torch.analysis.paths import best_step
+from bsde_torch.analysis.reference import best_step
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import Stream
@@ -86,9 +86,8 @@ def exercise_region(level: DiscreteFunctions) -> list[dict[str, Any]]:
     most, count = (128, 201) if equation.dim == 1 else (3, 61)
     shown = {usable[(2 * i + 1) * len(usable) // (2 * most)] for i in range(most)} if usable else ()
     regions = []
-    for k, x, _, _ in (
-        level.own_chain.sample(Stream(equation.x0, "exercise"), 2048) if shown else ()
-    ):
+    legs = level.own_chain.sample(Stream(equation.x0, "exercise"), 2048) if shown else ()
+    for k, x, _, _ in legs:
         if k in shown:
             low, high = x.sort(0).values[[2, -3]].tolist()
             axes = [

@@ -18,7 +18,7 @@ from bsde_torch.analysis.snapshots import along_paths, exercise_region, profile
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.errors import Diverged, InputError, real_number, whole_number
+from bsde_torch.core.errors import Diverged, InputError, as_list, real_number, whole_number
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS, MAX_REPEATS, MAX_SEED, MAX_STEPS
 from bsde_torch.core.team import SOLO
 from bsde_torch.equation.base import Equation
@@ -32,8 +32,10 @@ from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
 from bsde_torch.solver.solve import check_level, choose_method
 
 Run = dict[str, Any]
-_KEPT_READINGS = 200
+_KEPT_READINGS = 200  # of a fit, which is enough for its curves
 _MOST_SCORED_PATHS = 4096  # they give a relative error to a few percent of itself
+# Per path that the errors are measured on: paths that correct Y_0, and steps for the weak error.
+_CORRECTION_PATHS, _WEAK_WORK = 16, 8192
 SUCCESSIVE = "successive levels"
 
 
@@ -45,11 +47,9 @@ def checked_seeds(seed: Any, repeats: Any) -> range:
 def checked_ladder(steps: Any, auto: list[int]) -> list[int]:
     if isinstance(steps, str) and steps == "auto":
         return auto
-    steps = steps.tolist() if hasattr(steps, "tolist") else steps
-    given = steps if isinstance(steps, Sequence) and not isinstance(steps, str) else [steps]
-    ladder = sorted(whole_number("steps", n, high=MAX_STEPS) for n in given)
+    ladder = sorted(whole_number("steps", n, high=MAX_STEPS) for n in as_list(steps))
     if not ladder or len(set(ladder)) < len(ladder):
-        raise InputError(f"steps must be one or more distinct numbers, none repeated, got {steps}.")
+        raise InputError(f"steps must be one or more numbers, none repeated, got {steps}.")
     return ladder
 
 
@@ -82,7 +82,7 @@ class Study:
         if limit_law:
             check_limit_law(self.closed, method)
         self.ladder, self.seeds, self.with_limit_law = list(ladder), seeds, limit_law
-        self._fits = Fits(method, with_budget, 16 * self.eval_paths)
+        self._fits = Fits(method, with_budget, _CORRECTION_PATHS * self.eval_paths)
         self.method, self.equation = self._fits.method, equation
         #: What `auto` came to.
         self.resolved = {
@@ -118,20 +118,19 @@ class Study:
         started = time.perf_counter()
         run: Run = {"steps": steps, "seed": seed, "errors": {}}
         self._fits.forget_below(steps // 2)
-        readings: list[Reading] = []
         curve = Curve(self.method, self.closed, self.truth, steps, seed)
 
         def listen(reading: Reading) -> Any:
-            readings.append(reading._replace(snapshot=None))
             if listener:
                 listener(reading)
             return None if self.with_budget else curve(reading)  # only `compare` plots it
 
         try:
-            solution, seconds = self._fits.own(steps, seed, lambda done: report(done / 2), listen)
+            fit = self._fits.own(steps, seed, lambda done: report(done / 2), listen)
         except Diverged as error:
             run |= {"status": "failed", "seconds": time.perf_counter() - started}
             return run | {"y0": None, "z0": None, "date": error.date, "reason": str(error)}, None
+        solution, seconds, readings = fit
         run |= {"status": "ok", "seconds": seconds, "y0": solution.y0, "z0": solution.z0.tolist()}
         level, paths = functions_of(solution), min(self.eval_paths, _MOST_SCORED_PATHS)
         run["relative"] = relative_errors(level, self.closed, self.truth, paths, seed)
@@ -151,7 +150,8 @@ class Study:
             self._fits, self.closed, self.truth, self.names,
             differenced=[name for name in self.names if self.against(name) == SUCCESSIVE],
             paths=PathErrors(self.names, self.p, self._paths_at(steps), seed),
-            weak_work=8192 * self.eval_paths, with_budget=self.with_budget, steps=steps, seed=seed,
+            weak_work=_WEAK_WORK * self.eval_paths,
+            with_budget=self.with_budget, steps=steps, seed=seed,
         )  # fmt: skip
         try:
             found = errors.measure(report)

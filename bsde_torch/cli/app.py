@@ -23,7 +23,7 @@ from bsde_torch.cli.sweep import Sweep, summary
 from bsde_torch.cli.yaml_files import readable_config_dir
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, unknown
-from bsde_torch.report.events import EVENT_FILES, Events
+from bsde_torch.report.tensorboard_log import EVENT_FILES, TensorBoardLog
 from bsde_torch.report.text import plain_console
 
 #: A command: it does its work and returns its error, or infinity if that is unknown.
@@ -41,16 +41,16 @@ def run_folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
 
 
-def open_events() -> Events:
-    """The run's events. In a sweep they go in a subfolder named by what differs among the jobs."""
+def open_log() -> TensorBoardLog:
+    """The run's log. In a sweep it goes in a subfolder named by what differs among the jobs."""
     if Sweep.current is None:
-        return Events(run_folder())
+        return TensorBoardLog(run_folder())
     folder = run_folder() / Sweep.current.run_name()
     for place in {run_folder(), *run_folder().glob("*=*")} - {folder}:
         for earlier in place.glob(EVENT_FILES):
             earlier.unlink()  # the job may have had another name when its sweep last ran
     folder.mkdir(exist_ok=True)
-    return Events(folder)
+    return TensorBoardLog(folder)
 
 
 def say_where(path: Path) -> None:
@@ -130,12 +130,12 @@ def _run_in_sweep(sweep: Sweep, task: Task, config: DictConfig, command: str) ->
 
 def _end_sweep(sweep: Sweep, command: str) -> int:
     """Sum up the jobs, and return the exit status of the first that failed."""
-    outcomes = sweep.collect()
-    failed = [one for one in outcomes if one.status]
-    if all(one.status == BAD_INPUT for one in outcomes):
+    ends = sweep.collect()
+    failed = [one for one in ends if one.status]
+    if all(one.status == BAD_INPUT for one in ends):
         sweep.restore_record()
     elif sweep.folder is not None:
-        summary(outcomes, command).print(plain_console())
+        summary(ends, command).print(plain_console())
         say_where(sweep.folder)
     jobs: dict[str, list[str]] = {}
     for one in failed:

@@ -27,9 +27,9 @@ from bsde_torch.cli.runtime import Launcher, Runtime
 from bsde_torch.cli.sweep import Sweep
 from bsde_torch.core.errors import InputError, Mismatch, unknown
 from bsde_torch.report.comparison import report_comparison
-from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder, read_results
-from bsde_torch.report.leaderboard import contestants, leaderboard, overall_error
+from bsde_torch.report.leaderboard import contestants, leaderboard, overall_error, varied_parts
+from bsde_torch.report.tensorboard_log import TensorBoardLog
 from bsde_torch.report.text import plain_console
 
 _RIVALS = "rival"  # the group of the methods that `schemes` takes besides the schemes
@@ -52,15 +52,15 @@ def compare(config: DictConfig) -> float:
     else:
         planned, others = _plan(config, settings, path, runtime)
     with folder.locked():
-        events = app.open_events()
+        log = app.open_log()
         _log_by_method(planned, path / (Sweep.current.run_name() if Sweep.current else ""))
         if planned:
             folder.update({"environment": environment(planned[0].study.equation.x0)})
         with WorkBar(sum(levels.work for levels in planned)) as bar:
             results = run_entries(planned, bar.piece)[0] + others
-        field = contestants(results)
-        folder.update(_joined(results) | {"leaderboard": leaderboard(field)})
-        report_comparison(folder, field, events, plain_console())
+        lineup = contestants(results)
+        folder.update(_joined(results) | {"leaderboard": leaderboard(lineup)})
+        report_comparison(folder, lineup, log, plain_console())
     app.say_where(path)
     runs = folder.results["runs"]
     failed = sum(run["status"] != "ok" for run in runs)
@@ -77,13 +77,13 @@ def _folder_name(names: Iterable[str]) -> str:
 
 def _log_by_method(planned: list[Levels], path: Path) -> None:
     """A method is one run of TensorBoard, with one colour, on all problems."""
-    names, runs = [levels.results["names"] for levels in planned], dict[Path, Events]()
-    varied = [key for key in ("regressor", "forward") if len({own[key] for own in names}) > 1]
+    names, runs = [levels.results["names"] for levels in planned], dict[Path, TensorBoardLog]()
+    varied = varied_parts(names)
     for levels, own in zip(planned, names, strict=True):
         folder = path / "curves" / _folder_name(own[key] for key in ("scheme", *varied))
         if folder not in runs:
             folder.mkdir(parents=True, exist_ok=True)
-            runs[folder] = Events(folder)
+            runs[folder] = TensorBoardLog(folder)
         levels.log_to(runs[folder])
 
 
@@ -136,7 +136,7 @@ def _members(config: Settings, group: str) -> dict[str, Settings]:
 
 
 def _tuning(settings: Settings) -> Settings:
-    """`tune` sets the budgets of a field of schemes. One that runs alone is set by its own keys."""
+    """`tune` sets the budgets of several schemes. One that runs alone is set by its own keys."""
     known = [name for group in GROUPS for name in _names(group)]
     for name, overrides in settings["tune"].items():
         if name not in known or not isinstance(overrides, dict):

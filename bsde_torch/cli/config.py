@@ -1,4 +1,4 @@
-"""From config to objects."""
+"""Reading Hydra's configs, and making the objects that they describe."""
 
 import platform
 from collections.abc import Iterable

@@ -11,15 +11,17 @@ from bsde_torch.checks.probe import prepare
 from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
 from bsde_torch.cli.derivatives import differentiate
-from bsde_torch.cli.runtime import Launcher
+from bsde_torch.cli.runtime import Launcher, Runtime
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.source import code_digest
+from bsde_torch.equation.base import Equation
 from bsde_torch.estimation.estimate import LEAST_CHECKING
 from bsde_torch.estimation.result import Estimate
 from bsde_torch.estimation.search import Search
+from bsde_torch.problem.base import FBSDE
 from bsde_torch.report.estimate import log_look, look, progress_line, report_estimate
-from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder
+from bsde_torch.report.tensorboard_log import TensorBoardLog
 from bsde_torch.report.text import plain_console
 from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.storage import is_whole
@@ -31,14 +33,8 @@ def estimate(config: DictConfig) -> float:
     settings, path = settings_of(config, "estimate"), app.run_folder()
     runtime = Launcher(settings["trainer"], "estimate").launch()
     model = build("model", settings["model"])
-    started, seconds = time.monotonic(), checked_seconds("max_seconds", settings["max_seconds"])
-    try:
-        with deadline(started + max(seconds, LEAST_CHECKING)):
-            equation = prepare(model, runtime.device, runtime.dtype)
-    except TimeUp:
-        raise app.Unfinished(
-            "Time ran out while the model was checked; raise max_seconds."
-        ) from None
+    started = time.monotonic()
+    equation = _prepared(model, runtime, started, settings["max_seconds"])
     parts = {key: build(key, settings[key]) for key in ("forward", "regressor")}
     limits = [settings[key] for key in ("rtol", "atol", "max_seconds", "seed")]
     search = Search(equation, *parts.values(), *limits)
@@ -57,28 +53,36 @@ def estimate(config: DictConfig) -> float:
     }
     folder = RunFolder(path, header, _GROWING, equation)
     with folder.locked():
-        events = app.open_events()
+        log = app.open_log()
         saved = path / "solution.pt"
         if saved.exists() and not is_whole(saved):
             folder.results.pop("estimate", None)
         differentiate(settings, runtime.device, runtime.dtype, folder)
         if folder.results.get("estimate", {}).get("converged"):
             for index, row in enumerate(folder.results["history"]):
-                log_look(events, row, index)
+                log_look(log, row, index)
         else:
-            _search(search, folder, events, started)
-        report_estimate(folder, events, plain_console())
+            _search(search, folder, log, started)
+        report_estimate(folder, log, plain_console())
     app.say_where(path)
-    if not folder.results["estimate"]["converged"]:
-        raise app.Unfinished(
-            f"The tolerance was not reached. {folder.results['estimate']['reason']}"
-        )
-    if settings["sensitivities"] and (reasons := folder.results["sensitivities"]["reasons"]):
+    found = folder.results["estimate"]
+    reasons = [] if found["converged"] else [found["reason"]]
+    reasons += folder.results["sensitivities"]["reasons"] if settings["sensitivities"] else []
+    if reasons:
         raise app.Unfinished(f"The tolerance was not reached. {reasons[0]}")
-    return folder.results["estimate"]["half_width"]
+    return found["half_width"]
 
 
-def _search(search: Search, folder: RunFolder, events: Events, started: float) -> None:
+def _prepared(model: FBSDE, runtime: Runtime, started: float, seconds: float) -> Equation:
+    try:
+        with deadline(started + max(checked_seconds("max_seconds", seconds), LEAST_CHECKING)):
+            return prepare(model, runtime.device, runtime.dtype)
+    except TimeUp:
+        message = "Time ran out while the model was checked; raise max_seconds."
+        raise app.Unfinished(message) from None
+
+
+def _search(search: Search, folder: RunFolder, log: TensorBoardLog, started: float) -> None:
     history: list[Results] = []
     saved = None
     earlier = folder.results.get("estimate", {}).get("half_width")
@@ -92,17 +96,13 @@ def _search(search: Search, folder: RunFolder, events: Events, started: float) -
             saved = found.solution
         entry = {name: value for name, value in vars(found).items() if name != "solution"}
         entry |= {"z0": found.z0.tolist(), "z0_stderr": found.z0_stderr.tolist()}
-        folder.update(
-            {
-                "estimate": entry | {"half_width": found.half_width},
-                "history": history or [look(found)],
-            }
-        )
+        entry["half_width"] = found.half_width
+        folder.update({"estimate": entry, "history": history or [look(found)]})
 
     def show(found: Estimate) -> None:
         print(progress_line(found), file=sys.stderr, flush=True)
         history.append(look(found))
-        log_look(events, history[-1], len(history) - 1)
+        log_look(log, history[-1], len(history) - 1)
         store(search.best())
 
     store(search.run(show, started))

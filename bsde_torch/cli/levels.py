@@ -1,6 +1,5 @@
 """One method on one model over a ladder, written to its folder level by level."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -17,10 +16,10 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.report.comparison import log_errors
-from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder, differing_keys, flattened, read_results
 from bsde_torch.report.study import log_reading
-from bsde_torch.schemes.monitor import Reading
+from bsde_torch.report.tensorboard_log import TensorBoardLog
+from bsde_torch.schemes.monitor import Listener, Reading
 from bsde_torch.schemes.training.checkpoint import BUDGET_KEYS
 from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
@@ -39,20 +38,21 @@ _STUDY_KEYS = (
 )  # fmt: skip
 
 
-def _targets(settings: Settings, path: Path) -> str:
+def _stored(path: Path) -> Results:
+    return read_results(path / "results.json") if (path / "results.json").exists() else {}
+
+
+def _targets(settings: Settings, stored: Results) -> str:
     """A folder goes on with what `auto` came to when it was begun."""
-    stored = read_results(path / "results.json") if (path / "results.json").exists() else None
-    if stored is None or differing_keys(stored["settings"], settings, GROWING):
+    if not stored or differing_keys(stored["settings"], settings, GROWING):
         return settings["targets"]
     return stored.get("resolved", {}).get("targets", settings["targets"])
 
 
-def _raised_budgets(settings: Settings, path: Path) -> list[str]:
+def _raised_budgets(settings: Settings, stored: Results) -> list[str]:
     """The keys by which these settings train for longer than the folder's own did."""
-    file, new = path / "results.json", flattened(settings)
-    old = flattened(read_results(file)["settings"]) if file.exists() else {}
-    pairs = {key: (old.get(key), new.get(key)) for key in BUDGETS}
-    return [key for key, (before, now) in pairs.items() if before and now and now > before]
+    old, new = flattened(stored.get("settings", {})), flattened(settings)
+    return [key for key in BUDGETS if old.get(key) and new.get(key) and new[key] > old[key]]
 
 
 def problem_of(settings: Settings, runtime: Runtime) -> Problem:
@@ -61,11 +61,11 @@ def problem_of(settings: Settings, runtime: Runtime) -> Problem:
 
 
 def _planned(
-    problem: Problem, settings: Settings, path: Path, team: Team, command: str
+    problem: Problem, settings: Settings, stored: Results, team: Team, command: str
 ) -> Study | RivalStudy:
     keys = {key: build(key, settings[key]) for key in ("scheme", "forward", "regressor", "start")}
     keys |= {key: settings[key] for key in _STUDY_KEYS}
-    keys |= {"targets": _targets(settings, path), "team": team}
+    keys |= {"targets": _targets(settings, stored), "team": team}
     if command == "train":
         return plan_study(*problem, **keys)
     return plan_comparison(*problem, seconds=settings["seconds"], **keys)
@@ -96,7 +96,8 @@ class Levels(Entry):
         problem: Problem | None = None,
     ) -> None:
         problem, self.team = problem or problem_of(settings, runtime), runtime.team
-        study = _planned(problem, settings, path, self.team, command)
+        stored = _stored(path)
+        study = _planned(problem, settings, stored, self.team, command)
         header = {
             "command": command,
             "settings": settings | {"steps": study.ladder},
@@ -107,7 +108,7 @@ class Levels(Entry):
             "truth": study.truth,
         }
         trained = isinstance(study, Study) and isinstance(study.method.scheme, TrainedScheme)
-        raised = _raised_budgets(settings, path) if trained else []
+        raised = _raised_budgets(settings, stored) if trained else []
         # The budget of a comparison means nothing to a method that is not trained.
         unused = () if trained else ("seconds",)
         self.folder = RunFolder(path, header, (*GROWING, *raised, *unused), study.equation)
@@ -123,22 +124,18 @@ class Levels(Entry):
         )
         self.ladder = sorted({*self.ladder, *(steps for steps, _ in self.due)})
         #: Where the course of each fit is logged while it runs.
-        self.events: Events | None = None
+        self.log: TensorBoardLog | None = None
         self._group = "" if command == "train" else f"{names['model']}/"
 
-    def log_to(self, events: Events) -> None:
+    def log_to(self, log: TensorBoardLog) -> None:
         """Begin with the course of the fits that the folder holds already."""
-        self.events = events
+        self.log = log
         for run in self.results["runs"]:
             for reading in run.get("fit", {}).get("training", ()):
-                log_reading(events, self._group, run["steps"], run["seed"], Reading(*reading))
+                log_reading(log, self._group, run["steps"], run["seed"], Reading(*reading))
 
-    def run(
-        self, steps: int, seed: int, report: Callable[[float], None]
-    ) -> tuple[Run, Solution | None]:
-        events = self.events
-        listener = partial(log_reading, events, self._group, steps, seed) if events else None
-        return self.study.run(steps, seed, report, listener)
+    def listener(self, steps: int, seed: int) -> Listener | None:
+        return partial(log_reading, self.log, self._group, steps, seed) if self.log else None
 
     def keep(self, run: Run, solution: Solution | None) -> None:
         if self.team.rank > 0:
@@ -156,5 +153,5 @@ class ComparedLevels(Levels):
 
     def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
         super().run_level(steps, progress, label)
-        if self.events and steps == self.ladder[-1]:
-            log_errors(self.events, self.results)
+        if self.log and steps == self.ladder[-1]:
+            log_errors(self.log, self.results)

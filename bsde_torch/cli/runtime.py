@@ -63,31 +63,38 @@ def _started_by_srun(ranks: int, local_ranks: int) -> bool:
     return True
 
 
+def _checked_precision(given: Any) -> str:
+    precision = {"32": "32-true", "64": "64-true"}.get(str(given), str(given))
+    if precision not in _PRECISIONS:
+        raise InputError(
+            f"trainer.precision must be auto, 32-true or 64-true, got {precision}: fewer digits "
+            "would hide the errors that are measured."
+        )
+    return precision
+
+
+def _check_accelerator(accelerator: Any) -> None:
+    if accelerator not in _ACCELERATORS:
+        raise unknown("trainer.accelerator", accelerator, _ACCELERATORS)
+    # Asked only when wanted, so that a CPU run never wakes a GPU's driver.
+    found: dict[str, Callable[[], bool]] = {
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+    }
+    wanted = list(found) if accelerator == "gpu" else [accelerator] * (accelerator in found)
+    if wanted and not any(found[kind]() for kind in wanted):
+        raise InputError(
+            f"trainer.accelerator={accelerator}, but PyTorch finds no GPU here; use cpu."
+        )
+
+
 class Launcher:
     """Checks the keys at once. Other processes start only at `launch`."""
 
     def __init__(self, trainer: dict[str, Any], command: str) -> None:
         self._trainer, accelerator = trainer, trainer["accelerator"]
-        precision = {"32": "32-true", "64": "64-true"}.get(
-            str(trainer["precision"]), trainer["precision"]
-        )
-        if not isinstance(precision, str) or precision not in _PRECISIONS:
-            raise InputError(
-                f"trainer.precision must be auto, 32-true or 64-true, got {precision}: fewer "
-                "digits would hide the errors that are measured."
-            )
-        if accelerator not in _ACCELERATORS:
-            raise unknown("trainer.accelerator", accelerator, _ACCELERATORS)
-        # Asked only when wanted, so that a CPU run never wakes a GPU's driver.
-        found: dict[str, Callable[[], bool]] = {
-            "cuda": torch.cuda.is_available,
-            "mps": torch.backends.mps.is_available,
-        }
-        wanted = list(found) if accelerator == "gpu" else [accelerator] * (accelerator in found)
-        if wanted and not any(found[kind]() for kind in wanted):
-            raise InputError(
-                f"trainer.accelerator={accelerator}, but PyTorch finds no GPU here; use cpu."
-            )
+        precision = _checked_precision(trainer["precision"])
+        _check_accelerator(accelerator)
         if trainer["strategy"] not in ("auto", "ddp"):
             raise unknown("trainer.strategy", trainer["strategy"], ("auto", "ddp"))
         self.on_cpu = Runtime(torch.device("cpu"), _PRECISIONS[precision])
@@ -96,12 +103,8 @@ class Launcher:
         self._nodes = whole_number("trainer.num_nodes", trainer["num_nodes"])
         self._fabric = None
         # Importing Lightning takes seconds, and one CPU process needs nothing from it.
-        if (accelerator, trainer["devices"], self._nodes, trainer["strategy"]) != (
-            "cpu",
-            1,
-            1,
-            "auto",
-        ):
+        given = accelerator, trainer["devices"], self._nodes, trainer["strategy"]
+        if given != ("cpu", 1, 1, "auto"):
             self._fabric = self._make_fabric(command, precision)
         allow_cores(self._cores())
 

@@ -1,6 +1,6 @@
 """A Hydra sweep: each job hands back its error, and the sweep ends with a summary of them all.
 
-Jobs may run on other machines, so each leaves its outcome in the sweep's folder.
+Jobs may run on other machines, so each leaves a note of how it ended in the sweep's folder.
 """
 
 import json
@@ -28,7 +28,7 @@ _RETURNED = {
 }
 
 
-class Outcome(NamedTuple):
+class JobEnd(NamedTuple):
     job: int
     name: str
     error: float
@@ -67,17 +67,17 @@ class Sweep(Callback):
         return name[:_LONGEST_NAME]
 
     def leave(self, error: float, status: int = 0, message: str = "") -> None:
-        outcome = Outcome(int(HydraConfig.get().job.num), self.job_name(), error, status, message)
-        path = self._record.with_name(f".outcome-{self._token}-{outcome.job}")
-        write_atomically(path, json.dumps(outcome))
+        end = JobEnd(int(HydraConfig.get().job.num), self.job_name(), error, status, message)
+        path = self._record.with_name(f".outcome-{self._token}-{end.job}")
+        write_atomically(path, json.dumps(end))
 
-    def collect(self) -> list[Outcome]:
-        """The outcomes of the jobs that have ended, whose files are removed."""
+    def collect(self) -> list[JobEnd]:
+        """Of the jobs that have ended. Their notes are removed."""
         files = list(self._record.parent.glob(f".outcome-{self._token}-*"))
-        outcomes = sorted(Outcome(*json.loads(file.read_bytes())) for file in files)
+        ends = sorted(JobEnd(*json.loads(file.read_bytes())) for file in files)
         for file in files:
             file.unlink()
-        return outcomes
+        return ends
 
     def restore_record(self) -> None:
         """Hydra rewrites multirun.yaml before any job can refuse the new settings."""
@@ -85,17 +85,17 @@ class Sweep(Callback):
             write_atomically(self._record, self._earlier)
 
 
-def summary(outcomes: list[Outcome], command: str) -> Table:
-    errors = [one.error for one in outcomes if not one.status and math.isfinite(one.error)]
+def summary(ends: list[JobEnd], command: str) -> Table:
+    errors = [one.error for one in ends if not one.status and math.isfinite(one.error)]
     rows = []
-    for one in outcomes:
+    for one in ends:
         error = number(one.error if one.error in errors else None)
         best = len(errors) > 1 and one.error == min(errors)
         status = "failed" if one.status else "ok"
         rows.append([f"{one.job} {one.name}", status, Best(error) if best else error])
-    failed = sum(one.status > 0 for one in outcomes)
-    title = f"The sweep: {len(outcomes) - failed} of {len(outcomes)} jobs finished"
+    failed = sum(one.status > 0 for one in ends)
+    title = f"The sweep: {len(ends) - failed} of {len(ends)} jobs finished"
     notes = [f"A job returns {_RETURNED[command]}."]
-    if len(errors) + failed < len(outcomes):
+    if len(errors) + failed < len(ends):
         notes.append("Where no true value is known it returns infinity, so nothing can be tuned.")
     return Table(title, ["job", "status", "error"], rows, notes)

@@ -34,18 +34,18 @@ def train(config: DictConfig) -> float:
 
     folder = levels.folder
     with folder.locked():
-        events, stored = app.open_events(), {run["steps"] for run in folder.results["runs"]}
-        levels.log_to(events)
+        log, stored = app.open_log(), {run["steps"] for run in folder.results["runs"]}
+        levels.log_to(log)
         ladder = sorted(stored.union(levels.ladder))
         extra = ladder[-1] * settings["limit_law"]
         with WorkBar(levels.work + extra) as bar:
             for steps in ladder:
                 levels.run_level(steps, bar.piece)
-                log_level(events, folder.results, steps)
+                log_level(log, folder.results, steps)
             if extra:
                 bar.piece("limit law", extra)
             _add_pictures(levels)
-        report_study(folder, events, plain_console())
+        report_study(folder, log, plain_console())
     app.say_where(path)
     failed = [run for run in folder.results["runs"] if run["status"] != "ok"]
     if failed:

@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -60,6 +60,12 @@ def real_number(
     if at_least is not None and number < at_least:
         raise InputError(f"{name} must be at least {at_least:g}, got {value!r}.")
     return number
+
+
+def as_list(value: Any) -> list[Any]:
+    """A setting that may be one value, or a sequence, array or tensor of them."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,7 +1,6 @@
 """`compare`: several methods on several problems, and the `Board` of their results."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.report.board_figures import seconds_figure
-from bsde_torch.report.board_table import board_table, reasons
+from bsde_torch.report.board_table import board_table, explained_table
 from bsde_torch.report.folder import Results, strict
 from bsde_torch.report.leaderboard import (
     by_model,
@@ -23,8 +22,8 @@ from bsde_torch.report.leaderboard import (
     leaderboard,
     parameters_of,
     scores_of,
+    training_of,
 )
-from bsde_torch.report.text import Table
 from bsde_torch.schemes.base import Scheme
 
 
@@ -32,8 +31,8 @@ class Board:
     """The results of `compare`. Its repr is the table, as HTML in a notebook."""
 
     def __init__(self, all_results: list[Results]) -> None:
-        self._field = contestants(all_results)
-        self._rows = leaderboard(self._field)
+        self._lineup = contestants(all_results)
+        self._rows = leaderboard(self._lineup)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat row for each model, method, N and seed, for `pandas.DataFrame`.
@@ -46,13 +45,10 @@ class Board:
             {"model": one.model, "method": one.method}
             | {key: run.get(key) for key in ("steps", "seed", "seconds")}
             | scores_of(run, one.truth)
-            | {"value": run.get("y0"), "iterations": (run.get("training") or {}).get("iterations")}
-            | {
-                "parameters": parameters_of(run),
-                "status": run["status"],
-                "reason": run.get("reason"),
-            }
-            for one in self._field
+            | {"value": run.get("y0"), "iterations": training_of(run).get("iterations")}
+            | {"parameters": parameters_of(run)}
+            | {key: run.get(key) for key in ("status", "reason")}
+            for one in self._lineup
             for runs in one.levels.values()
             for run in runs
         ]
@@ -63,17 +59,13 @@ class Board:
 
     def plot(self) -> Figure:
         """The errors against seconds, with a band over the seeds. No file is written."""
-        return seconds_figure(self._field, list(by_model(self._rows)))
-
-    def _table(self) -> Table:
-        table = board_table(self._rows)
-        return replace(table, notes=[*table.notes, *reasons(self._rows)])
+        return seconds_figure(self._lineup, list(by_model(self._rows)))
 
     def __repr__(self) -> str:
-        return self._table().text()
+        return explained_table(self._rows).text()
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return explained_table(self._rows).html()
 
 
 @own_numerics()

@@ -16,27 +16,27 @@ _LABELS = {"y0": "error of $Y_0$", "u": "error of $u$", "z": "error of $Z$", "va
 _CURVE_POINTS = 40  # at which the seeds' curves are interpolated, to be averaged
 
 
-def seconds_figure(field: list[Contestant], models: list[str]) -> Figure:
+def seconds_figure(lineup: list[Contestant], models: list[str]) -> Figure:
     """A row of panels for each of `models`, with a panel for each error."""
-    names = {model: _known_errors(field, model) for model in models}
+    names = {model: _known_errors(lineup, model) for model in models}
     columns = max(map(len, names.values()))
     figure, axes = panels(columns * len(models), columns)
     figure.set_figwidth(figure.get_figwidth() + 1.8)  # for the legend
     for index, axis in enumerate(axes):
         model, column = models[index // columns], index % columns
         if column < len(names[model]):
-            _panel(axis, field, model, names[model][column])
+            _panel(axis, lineup, model, names[model][column])
         else:
             axis.set_visible(False)
     legend(figure, handles=_handles(axes), loc="outside right upper")
     return figure
 
 
-def seconds_card(field: list[Contestant], model: str) -> Figure:
+def seconds_card(lineup: list[Contestant], model: str) -> Figure:
     """The error that ranks the methods, alone."""
-    (figure, axis), names = card_axes(right=0.68), _known_errors(field, model)
+    (figure, axis), names = card_axes(right=0.68), _known_errors(lineup, model)
     name = "u" if "u" in names else names[0]
-    _panel(axis, field, model, name)
+    _panel(axis, lineup, model, name)
     axis.set_ylabel("")
     axis.set_title(f"{model}: {_LABELS[name].replace('$', '')}", parse_math=False, fontsize=9)
     options = {"frameon": False, "labelspacing": 0.2, "handlelength": 1.0, "handletextpad": 0.4}
@@ -62,14 +62,14 @@ def _spread_out(times: np.ndarray) -> np.ndarray:
     return np.linspace(times[0], times[-1], _CURVE_POINTS)
 
 
-def _known_errors(field: list[Contestant], model: str) -> list[str]:
-    rows = [row for one in field if one.model == model for row in rows_of(one)]
+def _known_errors(lineup: list[Contestant], model: str) -> list[str]:
+    rows = [row for one in lineup if one.model == model for row in rows_of(one)]
     return [n for n in ("y0", "u", "z") if any(r.get(f"{n}_relative") for r in rows)] or ["value"]
 
 
-def _style(field: list[Contestant], method: str) -> dict[str, Any]:
+def _style(lineup: list[Contestant], method: str) -> dict[str, Any]:
     """The same for a method in every panel."""
-    index = list(dict.fromkeys(one.method for one in field)).index(method)
+    index = list(dict.fromkeys(one.method for one in lineup)).index(method)
     color, marker = colormaps["tab10"](index % 10), "o^sDv"[index // 10 % 5]
     return {"color": color, "marker": marker, "ms": 4, "label": method}
 
@@ -87,9 +87,9 @@ def _handles(axes: list[Any]) -> list[Line2D]:
     ]  # fmt: skip
 
 
-def _panel(axis: Any, field: list[Contestant], model: str, name: str) -> None:
-    own = [one for one in field if one.model == model]
-    drawn = [_draw(axis, one, name, _style(field, one.method)) for one in own]
+def _panel(axis: Any, lineup: list[Contestant], model: str, name: str) -> None:
+    own = [one for one in lineup if one.model == model]
+    drawn = [_draw(axis, one, name, _style(lineup, one.method)) for one in own]
     linear, truth = own[0].without_driver.get("y0"), own[0].truth
     if linear is not None and name in ("y0", "value"):
         height = abs(linear / truth["y0"] - 1) if truth and name == "y0" else linear

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from statistics import fmean
 
 from bsde_torch.report.leaderboard import Row, by_model
@@ -46,13 +47,15 @@ def headline_table(board: list[Row]) -> Table:
     return Table(title, ["", *columns], _block(_ranked(board), list(columns.values())))
 
 
-def reasons(board: list[Row]) -> list[str]:
-    """Why methods failed or were refused, and what they say of their own results."""
+def explained_table(board: list[Row]) -> Table:
+    """With notes on why methods failed or were refused, and what they say of their own results."""
     places = defaultdict(list)
     for row in board:
         if row.get("reason"):
             places[row["reason"]].append(f"{_label(board, row)} on {row['model']}")
-    return [f"{'; '.join(where)}: {reason}" for reason, where in places.items()]
+    reasons = [f"{'; '.join(where)}: {reason}" for reason, where in places.items()]
+    table = board_table(board)
+    return replace(table, notes=[*table.notes, *reasons])
 
 
 def _steps(board: list[Row]) -> set[int]:

@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 
 from bsde_torch.analysis.snapshots import along_paths, exercise_region
-from bsde_torch.analysis.study import Study, plan_study
+from bsde_torch.analysis.study import plan_study
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
@@ -65,10 +65,6 @@ class Convergence:
         return study_tables(self.results)[-1].html()
 
 
-def _name(part: object) -> str:
-    return type(part).__name__
-
-
 @own_numerics()
 def convergence(
     model: FBSDE,
@@ -111,7 +107,7 @@ def convergence(
     Raises:
         InputError: For a wrong model or setting.
     """
-    study: Study = plan_study(
+    study = plan_study(
         model, prepare(model, device, dtype), steps, scheme=scheme, forward=forward,
         regressor=regressor, spacing=spacing, seed=seed, repeats=repeats, targets=targets,
         paths=paths, nodes=nodes, start=start, errors=errors, p=p, eval_paths=eval_paths,
@@ -122,8 +118,9 @@ def convergence(
     done = {(n, seed): study.run(n, seed) for n in study.ladder for seed in study.seeds}
     runs = strict([run for run, _ in done.values()])
     solutions = {key: solution for key, (_, solution) in done.items() if solution is not None}
-    parts = {key: _name(getattr(study.method, key)) for key in ("scheme", "forward", "regressor")}
-    results = {"names": {"model": _name(model)} | parts, "truth": study.truth, "runs": runs}
+    parts = {key: getattr(study.method, key) for key in ("scheme", "forward", "regressor")}
+    names = {key: type(part).__name__ for key, part in ({"model": model} | parts).items()}
+    results = {"names": names, "truth": study.truth, "runs": runs}
     levels = [functions_of(found) for (_, own), found in solutions.items() if own == seed]
     return Convergence(strict(results | study.rates(runs) | study.pictures(levels)), solutions)
 

@@ -8,13 +8,13 @@ from rich.console import Console
 
 from bsde_torch.core.files import write_atomically
 from bsde_torch.estimation.estimate import Estimate
-from bsde_torch.report.events import Events
 from bsde_torch.report.folder import Results, RunFolder, strict
 from bsde_torch.report.plots import publish
 from bsde_torch.report.solution_figures import exercise_figure
+from bsde_torch.report.tensorboard_log import TensorBoardLog
 from bsde_torch.report.text import Table, csv_text, number
 
-_MOST_ENTRIES = 10  # of one derivative that are printed; results.json has them all
+_MOST_ENTRIES = 10  # of one derivative that are printed
 
 
 def look(estimate: Estimate) -> dict[str, Any]:
@@ -24,8 +24,8 @@ def look(estimate: Estimate) -> dict[str, Any]:
     return strict(row | {"finest_steps": max(estimate.steps, default=0)})
 
 
-def log_look(events: Events, row: dict[str, Any], index: int) -> None:
-    events.scalars({f"estimate/{name}": value for name, value in row.items()}, index)
+def log_look(log: TensorBoardLog, row: dict[str, Any], index: int) -> None:
+    log.scalars({f"estimate/{name}": value for name, value in row.items()}, index)
 
 
 def progress_line(estimate: Estimate) -> str:
@@ -39,41 +39,34 @@ def progress_line(estimate: Estimate) -> str:
 def _table(results: Results) -> Table:
     found, truth = results["estimate"], results["truth"]
     bounded = found["low"] is not None
-    rows = [
-        ["Y_0", number(found["y0"], ".9g")],
-        [
-            "95% interval",
-            f"[{found['low']:.9g}, {found['high']:.9g}]" if bounded else "none can be trusted",
-        ],
-        *(
-            [f"  half-width from {name}", number(size, ".1e")]
-            for name, size in found["parts"].items()
-        ),
-        ["converged", "yes" if found["converged"] else "no"],
-    ]
+    interval = f"[{found['low']:.9g}, {found['high']:.9g}]" if bounded else "none can be trusted"
+    rows = [["Y_0", number(found["y0"], ".9g")], ["95% interval", interval]]
     if found.get("bounds"):
-        rows.insert(2, ["lower and upper bound", "{:.7g}, {:.7g}".format(*found["bounds"])])
+        rows.append(["lower and upper bound", "{:.7g}, {:.7g}".format(*found["bounds"])])
+    rows += [[f"  half-width from {n}", number(size, ".1e")] for n, size in found["parts"].items()]
+    rows.append(["converged", "yes" if found["converged"] else "no"])
     for index, (z, error) in enumerate(zip(found["z0"][:3], found["z0_stderr"], strict=False)):
-        rows.append(
-            [f"Z_0[{index}] ± standard error", f"{number(z, '.6g')} ± {number(error, '.1e')}"]
-        )
+        value = f"{number(z, '.6g')} ± {number(error, '.1e')}"
+        rows.append([f"Z_0[{index}] ± standard error", value])
     if truth:
         rows.append([f"known Y_0 ({truth['source']})", f"{truth['y0']:.9g}"])
-    rows.append(["levels", ", ".join(map(str, found["steps"]))])
+    rows.append(["numbers of steps N", ", ".join(map(str, found["steps"]))])
     rows.append(["paths, seconds", f"{found['paths']:,}, {found['seconds']:.1f}"])
     return Table(f"{results['names']['model']}: the continuous equation", ["", "value"], rows)
 
 
 def _derivatives(results: Results) -> Table:
-    found, rows = results["sensitivities"], []
+    found, rows, notes = results["sensitivities"], [], []
     named = [(f"∂Y_0/∂{name}", one) for name, one in found["parameters"].items()]
     for label, one in (*named, ("∂u/∂x", found["gradient"])):
         columns = [np.array(one[key], dtype=object) for key in ("value", "half_width", "converged")]
+        if columns[0].size > _MOST_ENTRIES:
+            notes.append(f"{label} has {columns[0].size} entries; results.json has them all.")
         for index in list(np.ndindex(columns[0].shape))[:_MOST_ENTRIES]:
             value, width, converged = (column.item(*index) for column in columns)
             cells = [number(value, ".6g"), number(width, ".1e"), "yes" if converged else "no"]
             rows.append([label + (str(list(index)) if index else ""), *cells])
-    return Table("Derivatives", ["", "value", "95% half-width", "converged"], rows)
+    return Table("Derivatives", ["", "value", "95% half-width", "converged"], rows, notes)
 
 
 def _figure(results: Results) -> Figure:
@@ -93,18 +86,18 @@ def _figure(results: Results) -> Figure:
     return figure
 
 
-def report_estimate(folder: RunFolder, events: Events, console: Console) -> None:
+def report_estimate(folder: RunFolder, log: TensorBoardLog, console: Console) -> None:
     results, table = folder.results, _table(folder.results)
     write_atomically(folder.path / "errors.csv", csv_text(results["history"]))
-    events.text("estimate", table.markdown())
+    log.text("estimate", table.markdown())
     figures = {"interval": _figure(results)}
     if results.get("exercise"):
         figures["exercise"] = exercise_figure(results["exercise"])
-    publish(figures, folder.path, events)
+    publish(figures, folder.path, log)
     table.print(console)
     if results["settings"].get("sensitivities"):
         derivatives = _derivatives(results)
-        events.text("sensitivities", derivatives.markdown())
+        log.text("sensitivities", derivatives.markdown())
         derivatives.print(console)
     if method := results["estimate"].get("method"):
         console.print(f"Method: {method}.", markup=False, soft_wrap=True)

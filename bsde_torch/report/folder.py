@@ -50,17 +50,14 @@ def differing_keys(first: Any, second: Any, ignored: Collection[str] = ()) -> li
 
 
 def read_results(path: Path) -> Results:
+    advice = "Remove it or use another folder."
     try:
         results = json.loads(path.read_bytes())
     except ValueError:
-        raise InputError(
-            f"{path} is damaged: it is not JSON. Remove it or use another folder."
-        ) from None
+        raise InputError(f"{path} is damaged: it is not JSON. {advice}") from None
     check_format(path, results, "results file", FORMAT)
     if not all(key in results for key in ("command", "settings", "runs")):
-        raise InputError(
-            f"{path} is damaged: entries are missing. Remove it or use another folder."
-        )
+        raise InputError(f"{path} is damaged: entries are missing. {advice}")
     for key, (commands, default) in _LATER_KEYS.items():
         if results["command"] in commands:
             *groups, name = key.split(".")

@@ -18,8 +18,8 @@ _INCIDENTAL = (
     "steps", "seed", "repeats", "errors", "eval_paths", "limit_law", "trainer", "p", "model",
 )  # fmt: skip
 _UNTRAINED = (
-    "It made a single iteration. Raise its budget, or lower `paths`, since drawing them counts "
-    "towards the seconds."
+    "It made a single iteration. Raise its iterations or seconds, or lower `paths`, since drawing "
+    "them counts towards the seconds."
 )
 
 
@@ -70,11 +70,15 @@ def _method(results: Results) -> dict[str, Any]:
     return {key: value for key, value in results["settings"].items() if key not in _INCIDENTAL}
 
 
+def varied_parts(names: list[dict[str, str]]) -> list[str]:
+    """The parts besides the scheme in which some methods differ, and which so name them."""
+    return [key for key in ("regressor", "forward") if len({own[key] for own in names}) > 1]
+
+
 def _method_labels(methods: list[list[Results]]) -> list[str]:
     """The scheme's name, with the regressor's and the forward step's where those vary."""
     firsts = [group[0] for group in methods]
-    varied = [key for key in ("regressor", "forward") if len({r["names"][key] for r in firsts}) > 1]
-    names = []
+    varied, names = varied_parts([results["names"] for results in firsts]), []
     for results in firsts:
         is_rival = any("rung" in run for run in results["runs"])  # it takes neither part
         names.append("/".join(results["names"][k] for k in ["scheme", *varied * (not is_rival)]))
@@ -106,8 +110,12 @@ def scores_of(run: Results, truth: Results | None) -> Scores:
     return dict.fromkeys(SCORES) | {"y0": relative_y0(run["y0"], truth)} | run.get("relative", {})
 
 
+def training_of(run: Results) -> Results:
+    return run.get("training") or {}
+
+
 def parameters_of(run: Results) -> int | None:
-    return (run.get("training") or {}).get("parameters") or run.get("stored_numbers")
+    return training_of(run).get("parameters") or run.get("stored_numbers")
 
 
 def _absolute_error(run: Results, name: str, truth: Results | None) -> float | None:
@@ -138,7 +146,7 @@ def _level_row(runs: list[Results], truth: Results | None) -> Row:
     for name in SCORES:
         row |= _statistics(f"{name}_relative", [scores_of(run, truth)[name] for run in good])
     row["parameters"] = max((parameters_of(run) or 0 for run in good), default=0) or None
-    if any((run.get("training") or {}).get("iterations") == 1 for run in good):
+    if any(training_of(run).get("iterations") == 1 for run in good):
         notes.append(_UNTRAINED)
     return row | {"reason": notes[0] if notes else None}
 
@@ -162,9 +170,9 @@ def _standing(row: Row) -> tuple[bool, float, float]:
     return row["status"] != "ok", math.inf if u is None else u, row.get("y0_error") or 0.0
 
 
-def leaderboard(field: list[Contestant]) -> list[Row]:
+def leaderboard(lineup: list[Contestant]) -> list[Row]:
     """One row for each problem, method and N, with the best first within a problem."""
-    models = by_model([row for one in field for row in rows_of(one)])
+    models = by_model([row for one in lineup for row in rows_of(one)])
     return [row for rows in models.values() for row in sorted(rows, key=_standing)]
 
 

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from bsde_torch.core.files import write_atomically
-from bsde_torch.report.events import Events
+from bsde_torch.report.tensorboard_log import TensorBoardLog
 from bsde_torch.report.text import Best, Table
 
 # The pixels that a card of TensorBoard's default size shows. It shrinks a larger image by leaving
@@ -92,9 +92,9 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def publish(figures: dict[str, Figure], folder: Path, events: Events) -> None:
+def publish(figures: dict[str, Figure], folder: Path, log: TensorBoardLog) -> None:
     """Each figure as a PNG file and as a TensorBoard image."""
     for name, figure in figures.items():
         picture = png(figure)
         write_atomically(folder / "figures" / f"{name}.png", picture)
-        events.image(f"figures/{name}", picture)
+        log.image(f"figures/{name}", picture)

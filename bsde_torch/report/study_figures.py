@@ -1,5 +1,6 @@
 """The figures of a convergence study."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,28 +17,24 @@ from bsde_torch.report.study_tables import has_orders
 
 def study_figures(results: Results) -> dict[str, Figure]:
     figures = {}
-    for name, rates in (("orders", results["rates"]), ("as_printed", results["as_printed"])):
-        if rates and has_orders(results):
-            figures[name] = orders_figure(
-                results, rates if name == "orders" else _with_corrected(results)
+    if has_orders(results) and (rates := results["rates"]):
+        figures["orders"] = orders_figure(results, rates)
+        if printed := results["as_printed"]:
+            figures["as_printed"] = orders_figure(
+                results, printed | {"z_between": rates["z_between"]}
             )
     if any(run.get("fit", {}).get("dates") for run in results["runs"]):
         figures["fit"] = _fit(results)
-    if results.get("profile"):
-        figures["solution"] = profile_figure(results["profile"])
-    if results.get("paths"):
-        figures["paths"] = paths_figure(results["paths"])
-    if results.get("exercise"):
-        figures["exercise"] = exercise_figure(results["exercise"])
-    if results.get("expansion"):
-        figures["expansion"] = _expansion(results["expansion"])
-    if results.get("limit_law"):
-        figures["limit_law"] = _quantiles(results["limit_law"])
+    for name, key, draw in (
+        ("solution", "profile", profile_figure),
+        ("paths", "paths", paths_figure),
+        ("exercise", "exercise", exercise_figure),
+        ("expansion", "expansion", _expansion),
+        ("limit_law", "limit_law", _quantiles),
+    ):
+        if results.get(key):
+            figures[name] = draw(results[key])
     return figures
-
-
-def _with_corrected(results: Results) -> dict[str, Any]:
-    return results["as_printed"] | {"z_between": results["rates"]["z_between"]}
 
 
 def orders_figure(results: Results, rates: dict[str, Any]) -> Figure:
@@ -74,16 +71,10 @@ def _order_panel(axis: Any, results: Results, name: str, rate: dict[str, Any]) -
                 color="C0", markerfacecolor=face, markersize=4, capsize=3, label=label,
             )  # fmt: skip
     steps = np.array([p.steps for p in points], dtype=float)
-    if rate["theory"] is not None:
+    if (theory := rate["theory"]) is not None:
         anchors = [p for p in points if p.counts] or points
-        height = np.exp(np.mean([np.log(p.error * p.steps ** rate["theory"]) for p in anchors]))
-        axis.plot(
-            steps,
-            height * steps ** -rate["theory"],
-            "--",
-            color="C1",
-            label=f"theory: order {rate['theory']:g}",
-        )
+        height = np.exp(np.mean([np.log(p.error * p.steps**theory) for p in anchors]))
+        axis.plot(steps, height * steps**-theory, "C1--", label=f"theory: order {theory:g}")
     axis.set(xscale="log", yscale="log")
     axis.set_xticks(steps, [f"{n:g}" for n in steps])
     axis.xaxis.set_minor_locator(NullLocator())
@@ -96,19 +87,12 @@ def _order_panel(axis: Any, results: Results, name: str, rate: dict[str, Any]) -
 def _fit(results: Results) -> Figure:
     figure, axes = panels(2, 2, "The fit at each date")
     runs = [run for run in results["runs"] if run.get("fit", {}).get("dates")]
-    for axis, key, label in zip(
-        axes, ("loss", "held_out"), ("mean square loss", "held-out residual"), strict=True
-    ):
+    labels = {"loss": "mean square loss", "held_out": "held-out residual"}
+    for axis, (key, label) in zip(axes, labels.items(), strict=True):
         for run in (run for run in runs if run["seed"] == runs[0]["seed"]):
+            times = np.array(run["fit"]["dates"]) / run["steps"]
             values = np.array(run["fit"][key], dtype=float).clip(min=1e-32)
-            axis.semilogy(
-                np.array(run["fit"]["dates"]) / run["steps"],
-                values,
-                ".-",
-                lw=1,
-                ms=3,
-                label=f"N={run['steps']}",
-            )
+            axis.semilogy(times, values, ".-", lw=1, ms=3, label=f"N={run['steps']}")
         axis.set(xlabel="t / T", ylabel=label)
     legend(axes[1])
     return figure
@@ -143,14 +127,11 @@ def _quantiles(laws: list[dict[str, Any]]) -> Figure:
     figure, axes = panels(
         3 * len(horizons), 3, "Quantiles of √N times the error, against those of the limit"
     )
-    for axis, (horizon, name) in zip(
-        axes, [(T, name) for T in horizons for name in "xyz"], strict=True
-    ):
+    styles = {"corrected": ("√(T/2)", "o"), "printed": ("1/√2, as printed", "x")}
+    for axis, (horizon, name) in zip(axes, itertools.product(horizons, "xyz"), strict=True):
         for law in laws:
             if law["horizon"] == horizon and "quantiles" in law[name]:
-                label, marker = (
-                    ("√(T/2)", "o") if law["form"] == "corrected" else ("1/√2, as printed", "x")
-                )
+                label, marker = styles[law["form"]]
                 axis.plot(*law[name]["quantiles"], marker, ms=3, label=label)
         _diagonal(axis)
         axis.set(title=f"Δ{name.upper()}, T={horizon:g}", xlabel="limit", ylabel="scheme")

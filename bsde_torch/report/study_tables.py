@@ -16,6 +16,8 @@ _HYPOTHESES = {
     "H2": "H2 (H1 with three bounded derivatives)",
     "H3": "H3 (H1 with four bounded derivatives)",
 }
+_DIFFERENCED = "measured as the difference between two values of N, as the true one is not known"
+_UNPROVED = "no proved order is known to hold for this scheme and equation, so there is no verdict"
 
 
 def has_orders(results: Results) -> bool:
@@ -53,19 +55,10 @@ def _values(results: Results) -> Table:
     notes = [run["reason"] for run in results["runs"] if "reason" in run]
     if results["extrapolated_y0"] is not None:
         notes.append(f"Extrapolated in N: Y_0 = {results['extrapolated_y0']:.9g}")
-    if results["truth"]:
-        notes.append(
-            f"True value ({results['truth']['source']}): Y_0 = {results['truth']['y0']:.9g}"
-        )
-    header = [
-        "N",
-        "seed",
-        "status",
-        "Y_0",
-        *(["corrected", "s.e."] * corrected),
-        "Z_0[0]",
-        "seconds",
-    ]
+    if truth := results["truth"]:
+        notes.append(f"True value ({truth['source']}): Y_0 = {truth['y0']:.9g}")
+    values = ["Y_0", *["corrected", "s.e."] * corrected, "Z_0[0]"]
+    header = ["N", "seed", "status", *values, "seconds"]
     return Table(f"{results['names']['model']}: the discrete solutions", header, rows, notes)
 
 
@@ -119,13 +112,9 @@ def _orders(title: str, rates: dict[str, Any], last_notes: Sequence[str] = ()) -
             limit = f"{rate['limit_order']:.2f}±{rate['limit_high'] - rate['limit_order']:.2f}"
         rows.append([name, theory, order, interval, limit, rate["verdict"] or "-"])
         if rate["against"] == SUCCESSIVE:
-            grouped[
-                "measured as the difference between two values of N, as the true one is not known"
-            ].append(name)
+            grouped[_DIFFERENCED].append(name)
         if rate["theory"] is None:
-            grouped[
-                "no order is proved for this scheme and equation, so there is no verdict"
-            ].append(name)
+            grouped[_UNPROVED].append(name)
         if rate["reason"]:
             grouped[rate["reason"]].append(name)
     notes = [f"{', '.join(names)}: {note}." for note, names in grouped.items()]
@@ -170,24 +159,11 @@ def _limit_law(laws: list[dict[str, Any]]) -> Table:
     for law in laws:
         for name in "xyz":
             found = law[name]
-            ratio = (
-                "-"
-                if found["variance_ratio"] is None
-                else "{variance_ratio:.2f} [{low:.2f}, {high:.2f}]".format(**found)
-            )
-            distances = " > ".join(
-                f"{d:.3f}" for d in found["distances"][:1] + found["distances"][1:][-1:]
-            )
-            rows.append(
-                [
-                    f"{law['horizon']:g}",
-                    law["form"],
-                    name.upper(),
-                    ratio,
-                    distances.replace(">", "to"),
-                    found["verdict"],
-                ]
-            )
+            ratio, distances = "-", found["distances"][:1] + found["distances"][1:][-1:]
+            if found["variance_ratio"] is not None:
+                ratio = "{variance_ratio:.2f} [{low:.2f}, {high:.2f}]".format(**found)
+            cells = [ratio, " to ".join(f"{d:.3f}" for d in distances), found["verdict"]]
+            rows.append([f"{law['horizon']:g}", law["form"], name.upper(), *cells])
     header = ["T", "factor", "of", "variance ratio", "KS distance", "verdict"]
     notes = [
         "The limit law has a factor that the paper prints as 1/sqrt(2), and that we correct to "
@@ -202,9 +178,8 @@ def error_rows(results: Results) -> list[dict[str, Any]]:
     rows = []
     for run in results["runs"]:
         row = {key: run[key] for key in ("steps", "seed", "status", "seconds")}
-        row |= {"fitted_y0": run["y0"]} | {
-            k: run[k] for k in ("y0_corrected", "y0_stderr") if k in run
-        }
+        row["fitted_y0"] = run["y0"]
+        row |= {key: run[key] for key in ("y0_corrected", "y0_stderr") if key in run}
         row |= run["errors"]
         for name, parts in run.get("budget", {}).items():
             row |= {f"{name}_{part}": size for part, size in parts.items() if part != "rounding"}

@@ -22,6 +22,7 @@ from bsde_torch.solver.solution import DiscreteFunctions
 
 YAndZ = Callable[[float, Tensor], tuple[Tensor, Tensor]]
 
+#: Steps of a discretised reference path in one of the level's. The budget measures its error.
 REFINEMENT = 32
 #: Marks from which a closed form's U is taken. The budget measures the error that this leaves.
 REFERENCE_MARKS = 32
@@ -92,10 +93,8 @@ def _times_of_jumps_are_immaterial(equation: Equation) -> bool:
         return True
     if equation.events or "jump" in equation.traits.timed:
         return False
-    x, chain = (
-        typical_states(equation),
-        Chain(equation, Exact(), TimeGrid.even(equation.horizon, 4)),
-    )
+    x = typical_states(equation)
+    chain = Chain(equation, Exact(), TimeGrid.even(equation.horizon, 4))
     noise = chain.noise(1, Stream(x, "order of jumps"), len(x), least_rate=8 / equation.horizon)
     gaussian, jumps = noise[:, : chain.noise_dim], noise[:, chain.noise_dim :]
     first = chain.move(1, x)(noise)

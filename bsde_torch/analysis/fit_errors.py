@@ -16,6 +16,8 @@ from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.solver.solution import DiscreteFunctions
 
+_REMAINDER_PATHS = 256  # each has a nested simulation, and only a size is wanted
+
 
 @dataclass(frozen=True)
 class FitErrors:
@@ -47,10 +49,10 @@ def from_fresh_paths(functions: DiscreteFunctions, paths: int, seed: int) -> Fit
     value, stderr = correction.y0([1.0])
     z0, z0_stderr = correction.z0([1.0])
     everywhere = Remainder(level, None, seed)
-    everywhere.draw(256)
+    everywhere.draw(_REMAINDER_PATHS)
     remainder = Remainder(level, curved_directions(level), seed, "curved")
     remainder.branches *= 1 if level.noise_free else 8
-    remainder.draw(256)
+    remainder.draw(_REMAINDER_PATHS)
     (rest, rest_error), (y, z) = remainder.value(), everywhere.fit_errors()
     equation = functions.equation
     settled = equation.events.at(0.0, equation.x0[None]).settle(equation.x0.new_tensor([level.y0]))

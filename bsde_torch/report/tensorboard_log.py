@@ -1,4 +1,4 @@
-"""TensorBoard events."""
+"""A folder's scalars, images and text, in TensorBoard's event files."""
 
 import io
 import time
@@ -15,7 +15,7 @@ from bsde_torch.report.folder import flattened
 EVENT_FILES = "events.out.tfevents.*.bsde"
 
 
-class Events:
+class TensorBoardLog:
     """Writes at once and in the calling thread, so that a full disk is an ordinary error.
 
     The folder's earlier events are superseded: callers log all that the results hold. Their
