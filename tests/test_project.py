@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib
 import inspect
 import math
@@ -20,15 +21,46 @@ LAYERS = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    source = ROOT / "bsde_torch"
-    for path in [*(source / layer).glob("*.py"), *source.glob(f"{layer}.py")]:
-        for node in ast.walk(ast.parse(path.read_text())):
-            for name in imported(node):
-                assert name[0] != "hydra" or layer == "cli", path
-                if name[0] == "bsde_torch":
-                    assert LAYERS.index(name[1]) <= LAYERS.index(layer), path
+#: The one import against the layers. It waits until it is called, since Lightning is slow to load.
+LAZY = {("schemes.training.path_scheme", "solver.lightning_module")}
+#: Imports that are made for annotations alone, and that close a circle.
+FOR_TYPES = {("schemes.monitor", "schemes.base"), ("solver.simulation", "solver.solution")}
+
+
+@pytest.fixture(scope="module")
+def imports():
+    """By module of a layer, all that it imports: also in functions, and for type checkers."""
+    source, trees = ROOT / "bsde_torch", {}
+    for path in source.rglob("*.py"):
+        name = ".".join(path.relative_to(source).with_suffix("").parts).removesuffix(".__init__")
+        trees[name] = ast.parse(path.read_text())
+    del trees["__init__"], trees["moved"]
+
+    def module(name):
+        own = name.removeprefix("bsde_torch.")
+        if own == name:
+            return f"outside:{name.partition('.')[0]}"
+        return own if own in trees else own.rpartition(".")[0]
+
+    found = {
+        name: {module(one) for node in ast.walk(tree) for one in imported(node)}
+        for name, tree in trees.items()
+    }
+    return {name: {one for one in own if (name, one) not in LAZY} for name, own in found.items()}
+
+
+def test_imports_run_one_way(imports):
+    assert "schemes.training.loop" in imports
+    for name, others in imports.items():
+        layer = LAYERS.index(name.partition(".")[0])
+        assert "outside:hydra" not in others or LAYERS[layer] == "cli", name
+        for other in (one for one in others if not one.startswith("outside:")):
+            assert LAYERS.index(other.partition(".")[0]) <= layer, f"{name} imports {other}"
+
+
+def test_no_imports_run_in_a_circle(imports):
+    graph = {name: {o for o in own if (name, o) not in FOR_TYPES} for name, own in imports.items()}
+    graphlib.TopologicalSorter(graph).prepare()  # raises a CycleError that names the circle
 
 
 @pytest.mark.parametrize("package", ["models", "problem"])
@@ -41,10 +73,10 @@ def test_modules_that_have_moved_keep_their_released_names(package):
 
 def imported(node):
     if isinstance(node, ast.Import):
-        return [alias.name.split(".") for alias in node.names]
+        return [alias.name for alias in node.names]
     if isinstance(node, ast.ImportFrom):
         assert node.level == 0, "relative imports would slip past this test"
-        return [f"{node.module}.{alias.name}".split(".") for alias in node.names]
+        return [f"{node.module}.{alias.name}" for alias in node.names]
     return []
 
 
