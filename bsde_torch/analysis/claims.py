@@ -2,8 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from bsde_torch.core.calculus import RowFunction
 from bsde_torch.core.errors import InputError, unknown
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import typical_states
@@ -49,6 +54,9 @@ _NAMED_ERRORS = (*DEFAULT_ERRORS, "u_gap", "x_weak", "y_between", "z_between", "
 _PATHWISE = (*_OF_ANY_KIND, "e_p", "x_weak")
 #: Statements that fail as the paper prints them. They are reported apart from the claims.
 AS_PRINTED = ("z_between_printed",)
+# A barrier is looked for out to this many times the spread of X at T/2, beyond which no path
+# meets it, and is located to a few hundredths of that spread.
+_REACH, _CELLS = 4.0, 256
 
 
 def jump_errors(equation: Equation) -> tuple[str, ...]:
@@ -87,6 +95,38 @@ def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
     return tuple(name for name in CLAIMS if name in wanted)
 
 
+def _is_killed_expectation(equation: Equation) -> bool:
+    """Whether Y_0 is the mean of a payoff that is lost at a barrier and is zero near it.
+
+    Gobet 2000 and 2001 prove order 1 for that. They also allow a smooth payoff that is compatible
+    with the boundary to some order, which a sample of its values cannot show.
+    """
+    if [(type(event), event.times) for event in equation.events] != [(Barrier, None)]:
+        return False
+    (barrier,) = equation.events
+    assert isinstance(barrier, Barrier)
+    x, times = typical_states(equation), [s * equation.horizon for s in (0.13, 0.61)]
+    near = _just_inside(partial(barrier.distance, equation.horizon), x)
+    if not len(near) or equation.traits.discontinuous_coefficients:
+        return False
+    y, z = x.new_zeros(len(x)), x.new_zeros(len(x), equation.z_dim)
+    sources = [equation.driver(t, x, y, z) for t in times]
+    rebates = [barrier.value(t, near) for t in (*times, equation.horizon)]
+    paid = any(value.any() for value in (equation.terminal(near), *rebates, *sources))
+    return not paid and is_affine(equation, times, [x, x])
+
+
+def _just_inside(distance: RowFunction, x: Tensor) -> Tensor:
+    """The states next to the boundary, on lines that run out from the centre of x."""
+    shares = torch.linspace(0, _REACH, _CELLS, device=x.device, dtype=x.dtype)[:, None, None]
+    points = x.mean(0).lerp(x, shares)
+    values = distance(points.flatten(0, 1)).view(_CELLS, -1)
+    inside, outside = values > 0, values <= 0
+    return torch.cat(
+        [points[:-1][inside[:-1] & outside[1:]], points[1:][inside[1:] & outside[:-1]]]
+    )
+
+
 def _proved(name: str, method: Method, p: float) -> float | None:
     equation, scheme = method.equation, method.scheme
     if equation.jumps:
@@ -94,11 +134,8 @@ def _proved(name: str, method: Method, p: float) -> float | None:
     if CLAIMS[name].of == "x" and not equation.feeds_back:
         return method.forward.strong_order(equation) if name == "x_strong" else 1.0
     if equation.kind:
-        # Gobet 2000 and 2001: a linear equation in a smooth domain that is watched at all times.
-        states, times = [typical_states(equation)] * 2, [s * equation.horizon for s in (0.13, 0.61)]
-        kinds = [(type(event), event.times) for event in equation.events]
-        watched = kinds == [(Barrier, None)] and type(scheme) is Explicit
-        return 1.0 if name == "y0" and watched and is_affine(equation, times, states) else None
+        proved = name == "y0" and type(scheme) is Explicit and _is_killed_expectation(equation)
+        return 1.0 if proved else None
     if p > scheme.largest_p and name not in ("y0", "z0"):
         return None
     return scheme.order(name.removesuffix("_printed"), method)

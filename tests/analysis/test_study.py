@@ -6,10 +6,13 @@ from helpers import studied
 from problems import toy
 from reference import PATH_ERRORS
 
-from bsde_torch import Box, models
+from bsde_torch import Box, events, models
+from bsde_torch.analysis.claims import expectation
+from bsde_torch.checks.probe import prepare
 from bsde_torch.forward import Exact, Milstein
 from bsde_torch.regressors import Grid
 from bsde_torch.schemes import Implicit
+from bsde_torch.solver.solve import choose_method
 
 
 def verdicts(found):
@@ -54,7 +57,7 @@ def test_the_textbook_recipe_does_not_pass():
 
 
 @pytest.mark.slow
-def test_a_jump_is_slower():
+def test_a_discontinuous_payoff_is_slower():
     runs, found = studied(models.Digital(), [8, 16, 32], ["e_p"], eval_paths=16384)
     rate = found["rates"]["e_p"]
     assert (rate["verdict"], rate["hypotheses"]) == ("slower", False)
@@ -108,7 +111,26 @@ def test_no_verdict_where_nothing_is_proved():
     assert found["rates"]["y0"]["order"] == pytest.approx(1, abs=0.1)
 
 
-def test_a_finer_reference_shows_its_floor():
+@pytest.mark.parametrize(
+    ("strike", "rebate", "income", "order"),
+    [
+        (0.0, None, 0.0, 1.0),
+        pytest.param(-0.5, None, 0.0, None, id="a kink at the barrier"),
+        pytest.param(-1.0, None, 0.0, None, id="a payoff at the barrier"),
+        pytest.param(0.0, lambda t, x: 1.0, 0.0, None, id="a rebate"),
+        pytest.param(0.0, None, 1.0, None, id="a source"),
+    ],
+)
+def test_a_barrier_has_an_order_only_if_nothing_is_paid_near_it(strike, rebate, income, order):
+    model = toy(
+        given={"events": [events.Barrier(lambda t, x: x[:, 0] + 0.5, rebate)]},
+        terminal=lambda x: (x[:, 0] - strike).relu(),
+        driver=lambda t, x, y, z: income - y,
+    )
+    assert expectation("y0", choose_method(prepare(model)), None)["theory"] == order
+
+
+def test_a_finer_reference_shows_its_own_error():
     (run,), _ = studied(models.Torus(), [4], ["x_strong"], regressor=Grid(24), eval_paths=2048)
     assert 0 < run["budget"]["x_strong"]["reference"] < 0.1 * run["errors"]["x_strong"]
 
