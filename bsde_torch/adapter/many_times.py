@@ -81,7 +81,7 @@ class _FirstBranch(TorchFunctionMode):
 
 
 def _by_branch(method: Callable[..., Tensor], t: Tensor, blocks: list[Tensor]) -> Tensor:
-    left, done, values = torch.arange(len(t), device=t.device), [], []
+    left, done, values = torch.arange(len(t), device=t.device), list[Tensor](), list[Tensor]()
     while len(left):
         if len(values) > _FEW_BRANCHES and len(t) - len(left) < _TIMES_TO_A_BRANCH * len(values):
             raise RuntimeError("Single calls are faster.")
