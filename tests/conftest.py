@@ -8,12 +8,20 @@ import torch
 from hypothesis import settings
 
 from bsde_torch.cli import app
+from bsde_torch.report import plots
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     torch.set_num_threads(1)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are made and not rendered, for a test whose figures another test renders."""
+    blank = SimpleNamespace(print_png=lambda file: file.write(bytes(24)))  # as long as a header
+    monkeypatch.setattr(plots, "FigureCanvasAgg", lambda figure: blank)
 
 
 @pytest.fixture

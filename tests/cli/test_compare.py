@@ -93,7 +93,7 @@ def test_paths_by_scheme_and_a_budget_that_they_use_up(cli):
     assert paths[1] == 64 < paths[0] and "It made a single iteration" in done.out
 
 
-def test_a_report_from_train_folders(cli):
+def test_a_report_from_train_folders(cli, undrawn):
     for nodes in (4, 8):
         cli(
             "train",

@@ -1,4 +1,3 @@
-import codecs
 from pathlib import Path
 
 import pytest
@@ -86,19 +85,12 @@ def run_with(cli, content, folder):
     return cli("train", "--config-dir", "données", *words)
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        codecs.BOM_UTF8 + TEXT.encode(),
-        TEXT.encode("utf-16"),
-        TEXT.replace("\n", "\r\n").encode("cp1252"),
-    ],
-)
-def test_yaml_as_people_save_it(cli, content):
-    assert (
-        run_with(cli, TEXT.encode(), "clean").status == run_with(cli, content, "résumé").status == 0
-    )
-    assert numbers("résumé") == numbers("clean")
+def test_yaml_as_people_save_it(cli, undrawn):
+    assert run_with(cli, TEXT.encode(), "clean").status == 0
+    for encoding, newline in (("utf-8-sig", "\n"), ("utf-16", "\n"), ("cp1252", "\r\n")):
+        content, folder = TEXT.replace("\n", newline).encode(encoding), f"résumé_{encoding}"
+        assert run_with(cli, content, folder).status == 0, encoding
+        assert numbers(folder) == numbers("clean"), encoding
 
 
 @pytest.mark.parametrize(

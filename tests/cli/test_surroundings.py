@@ -21,7 +21,7 @@ def test_a_terminal_that_is_not_utf8(tmp_path, encoding):
     assert (tmp_path / "run" / "leaderboard.tex").read_bytes().isascii()
 
 
-def test_slurm(cli, monkeypatch):
+def test_slurm(cli, undrawn, monkeypatch):
     for name, value in {
         "NTASKS": "4",
         "JOB_NAME": "x",

@@ -52,7 +52,7 @@ def unbroken(cli):
     return _UNBROKEN["runs"]
 
 
-def test_a_longer_ladder_and_more_repeats_reuse_the_folder(cli, unbroken):
+def test_a_longer_ladder_and_more_repeats_reuse_the_folder(cli, unbroken, undrawn):
     cli("train", *SMALL, "steps=4")
     (first,), watching = results_in("run")["runs"], events_in("run")
     cli("train", *SMALL, "steps=[2,4,16]", "repeats=2")
@@ -66,7 +66,7 @@ def test_a_longer_ladder_and_more_repeats_reuse_the_folder(cli, unbroken):
 @pytest.mark.parametrize(
     "stop", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
 )
-def test_a_stopped_run_goes_on(cli, unbroken, stop):
+def test_a_stopped_run_goes_on(cli, unbroken, undrawn, stop):
     words = (*SMALL, "repeats=2", "hydra.run.dir=run")
     process = subprocess.Popen(
         script("train", *words, "steps=[2,4,16,5000]"), stderr=subprocess.PIPE, text=True,
@@ -81,7 +81,7 @@ def test_a_stopped_run_goes_on(cli, unbroken, stop):
     assert numbers("run") == unbroken
 
 
-def test_a_full_disk_loses_nothing(cli, unbroken, monkeypatch):
+def test_a_full_disk_loses_nothing(cli, unbroken, undrawn, monkeypatch):
     calls, words = iter(range(1000)), (*SMALL, "steps=[2,4,16]", "repeats=2")
 
     def fsync(handle):
@@ -97,7 +97,7 @@ def test_a_full_disk_loses_nothing(cli, unbroken, monkeypatch):
     assert numbers("run") == unbroken
 
 
-def test_other_settings_are_refused_and_change_nothing(cli):
+def test_other_settings_are_refused_and_change_nothing(cli, undrawn):
     cli("train", *SMALL, "steps=2")
     before = snapshot("run")
     done = cli("train", *SMALL, "steps=2", "model.s=0.4", "p=3")
@@ -106,7 +106,7 @@ def test_other_settings_are_refused_and_change_nothing(cli):
     assert snapshot("run") == before
 
 
-def test_a_refused_sweep_changes_nothing(cli):
+def test_a_refused_sweep_changes_nothing(cli, undrawn):
     words = ("--multirun", *SMALL, "steps=1", "errors=[y0]", "hydra.sweep.dir=sweep")
     assert cli("train", *words).status == 0
     before = snapshot("sweep")

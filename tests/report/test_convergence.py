@@ -5,7 +5,7 @@ from bsde_torch import convergence, models, plot_paths
 from bsde_torch.analysis.orders import Point, judge
 
 
-def test_python_gives_what_the_command_does(cli):
+def test_python_gives_what_the_command_does(cli, undrawn):
     study = convergence(models.OU(), [2, 4, 8], errors=["y0", "x_strong"], paths=256, eval_paths=64)
     cli("train", "model=ou", "steps=[2,4,8]", "errors=[y0,x_strong]", "paths=256", "eval_paths=64")
     assert study.rates == results_in("run")["rates"]
