@@ -140,7 +140,7 @@ def test_the_probe_stops_when_time_is_up(monkeypatch):
 
     def driver(t, x, y, z):
         calls.append(t)
-        return y if t < 0.5 else -y
+        return y if float(t) < 0.5 else -y  # float() rules out a call for many times at once
 
     calls = []
     monkeypatch.setattr(time, "monotonic", lambda: 0.01 * len(calls))
