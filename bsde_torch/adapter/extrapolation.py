@@ -10,6 +10,7 @@ from contextvars import ContextVar
 
 #: The share of a call's states that may lie outside the fit. It is 0 in the user's own calls.
 tolerated_share: ContextVar[float] = ContextVar("tolerated_share", default=0.0)
+#: That share in any call by the solver, and in the checks, which go far out on purpose.
 IN_A_MODEL, IN_THE_CHECKS = 0.5, 1.0
 
 

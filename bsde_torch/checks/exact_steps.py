@@ -21,7 +21,7 @@ _DATES = 8  # at which the step is checked on its own states
 _SHORT, _INSTANT = 1e-8, 1e-10
 # Shares of σ and of b. A step that reads t may interpolate a table, and gets ten times as much.
 _SIGMA_SLACK, _DRIFT_SLACK, _FOR_TABLES = 1e-3, 1e-4, 10
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # relative; what a few dozen operations lose in float64
 _FEWEST_MISSES = 3  # a state or two may lie on a kink
 _EXTREME = 8.0  # standard deviations: the last whose chance float64 tells from 1
 _LEAST_MOVE = 1e-4  # of a coordinate's scale
