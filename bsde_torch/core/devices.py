@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from torch import Tensor
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.threads import one_core_per_operation
+
+_LARGEST_REUSED = 30_000_000  # bytes, just under the most that glibc allows
 
 
 def has_double(device: torch.device) -> bool:
@@ -62,6 +65,15 @@ def factorised(routine: Callable[..., Any], matrix: Tensor, **options: Any) -> l
     return [factor.to(matrix.device) for factor in routine(source, **options)]
 
 
+@cache
+def _reuse_memory() -> None:
+    """Spare the page faults, a quarter of the time, of getting each tensor from the system.
+
+    glibc reuses blocks up to the largest that has been freed. This one is never touched.
+    """
+    np.empty(_LARGEST_REUSED, np.uint8)
+
+
 @contextmanager
 def _without_tf32() -> Iterator[None]:
     """TF32 keeps three digits of a product. The switch is global, so it is touched only if on."""
@@ -90,6 +102,7 @@ def own_numerics() -> Iterator[None]:
 
     Every way into the library goes through this, and it puts everything back. Also a decorator.
     """
+    _reuse_memory()
     with ExitStack() as stack:
         for kind in ("cpu", "cuda"):
             if torch.is_autocast_enabled(kind):

@@ -206,7 +206,7 @@ class Poisson(NoJumps):
         else:
             pairs = max(1, min(points // 2, round(points * mean)), points // 8)
             marks, weights = self.marks.rule(stream, points, len(x))
-            slots, shares, counts = self._chains(mean, stream, pairs, len(x))
+            slots, shares, counts = self._chains(mean, stream, pairs, len(x), least=2)
         several = self._ends(t, x, slots)
         ones, rest = x.new_ones(1, len(x)), max(-math.expm1(-mean) - mean * none, 0.0)
         return Strata(
@@ -218,10 +218,10 @@ class Poisson(NoJumps):
     def pair(self, t: Tensor, x: Tensor, h: float, stream: Stream, shared: bool) -> Strata:
         """No jump, and two antithetic samples of a step with at least one."""
         mean, ones = self.intensity * h, x.new_ones(1, len(x))
-        slots, counts = self._mirrored_chains(mean, stream, 1, 1 if shared else len(x), least=1)
+        slots, shares, counts = self._chains(mean, stream, 1, 1 if shared else len(x), least=1)
         return Strata(
             torch.cat([x[None], self._ends(t, x, slots)]),
-            torch.cat([math.exp(-mean) * ones, -math.expm1(-mean) / 2 * ones.expand(2, -1)]),
+            torch.cat([math.exp(-mean) * ones, -math.expm1(-mean) * shares * ones]),
             torch.cat([0 * ones, counts * ones]),
         )
 
@@ -230,13 +230,16 @@ class Poisson(NoJumps):
         return self.applied(t, x.repeat(len(chains), 1), jumps).view(-1, *x.shape)
 
     def _chains(
-        self, mean: float, stream: Stream, pairs: int, rows: int
+        self, mean: float, stream: Stream, pairs: int, rows: int, least: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The noise (2 × pairs, rows, columns) of steps with several jumps, weights and counts."""
+        """The noise (2 × pairs, rows, columns) of steps with `least` jumps or more.
+
+        With it come its weights and its numbers of jumps.
+        """
         if pairs == 1 or not self.marks.has_quantiles:
-            slots, counts = self._mirrored_chains(mean, stream, pairs, rows, least=2)
+            slots, counts = self._mirrored_chains(mean, stream, pairs, rows, least)
             return slots, torch.full_like(counts, 1 / len(counts)), counts
-        counts = _stratified_counts(mean, stream, pairs, rows, least=2)
+        counts = _stratified_counts(mean, stream, pairs, rows, least)
         # Turned at random, so that each point's count has the right law whatever its weight.
         turns = torch.arange(pairs, device=counts.device)[:, None] + pairs * stream.uniform(rows)
         counts = counts.gather(0, turns.long() % pairs).repeat(2, 1)

@@ -154,6 +154,10 @@ class Schedule:
         gap = min(BESIDE * self._horizon, (span.end - span.start) / 4)
         return Span(span.start + gap, span.end - gap, span.clock)
 
+    def outside(self, span: Span, x: Tensor) -> Tensor:
+        """Whether the states lie beyond a watched barrier as the step starts."""
+        return self.landing(span, x, x)[1].keep == 0
+
     def depth(self, span: Span, x: Tensor) -> Tensor:
         """How far the states lie inside the watched barriers, in standard deviations of a step."""
         depths = [bridge.depth for _, bridge in self.over(span, x).bridges()]

@@ -109,6 +109,10 @@ class HalfPowers(Smooth):
     third = tuple(0.75 * np.subtract(limit, (*_HALVES, 0.0)))
     moves_left = 3.5
 
+
+class FreeBoundary(HalfPowers):
+    """The same, for a choice that is always open."""
+
     def as_shown(self, contrast: Callable[[Weights], Contrast]) -> Expansion:
         """Exercise at a kink or a discontinuity of the payoff has order ½."""
         before, last = contrast((0.0, -1.0, 1.0, 0.0)), contrast(_LAST_GAP)

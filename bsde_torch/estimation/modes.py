@@ -58,14 +58,12 @@ def climbed(noise: Tensor, size: Size, roots: Tensor, stream: Stream, climbs: in
 
 def _along_the_gradient(size: Size, noise: Tensor) -> Tensor:
     """The highest of each point and some on its gradient's ray, where a smooth mode lies."""
-    uphill, heights = _uphill(size, noise), _height(size, noise)
-    for radius in _RADII if uphill.any() else ():
-        found = _height(size, radius * uphill)
-        noise, heights = (
-            (radius * uphill).where((found > heights)[:, None, None], noise),
-            found.fmax(heights),
-        )
-    return noise
+    uphill = _uphill(size, noise)
+    if not uphill.any():
+        return noise
+    trials = torch.stack([noise, *(radius * uphill for radius in _RADII)])
+    heights = _height(size, trials.flatten(0, 1)).view(len(trials), -1).nan_to_num(-torch.inf)
+    return trials[heights.argmax(0), torch.arange(len(noise), device=noise.device)]
 
 
 def _uphill(size: Size, noise: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.expansions import (
     Expansion,
     Finest,
+    FreeBoundary,
     HalfPowers,
     Pair,
     Rough,
@@ -111,7 +112,10 @@ class Plan:
             return (Finest(), Pair(), Triple(self.coarsest))[self.depth - 1]
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)
-        return HalfPowers() if self.method.equation.events.continuous else Smooth()
+        always = [event for event in self.method.equation.events if event.times is None]
+        if any(event.party for event in always):
+            return FreeBoundary()
+        return HalfPowers() if always else Smooth()
 
     @property
     def may_give_way(self) -> bool:

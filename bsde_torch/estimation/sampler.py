@@ -25,6 +25,7 @@ _MOST_PATHS_FOR_TAILS = 2**20
 _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
 _SLIGHT = 0.1  # a remainder that is bounded by this share of the tolerance is not measured
+_NEARLY_DONE = 8  # times the first paths, which cost about as much as a finer level
 _LONG = 64  # steps, beyond which the first look takes fewer paths
 _RUNAWAY = 0.1  # a relative gap between levels
 _Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
@@ -62,6 +63,7 @@ class Sampler:
         self._correction.draw(_FEWEST_PATHS * (1 if dear and plan.fitted else 2 if long else 8))
         # A mean over each step has seen the rare payoffs already, and left little to the paths.
         self._least_carriers = _LEAST_EFFECTIVE_SIZE / (5 if dear and plan.fitted else 1)
+        self._tolerance, self._first_paths = tolerance, self.paths
         fitted = [one for one in levels if isinstance(one, Linearised)]
         self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
         #: A bound on the bias that no comparison of levels shows.
@@ -82,7 +84,11 @@ class Sampler:
         self._remainders = [Remainder(level, directions, *keys) for level in curved]
         for remainder in self._remainders:
             remainder.endings = self._correction.endings
-            remainder.draw(16 if costly and exact else 64 if exact else 128)
+            remainder.draw(
+                (16 if costly else 64)
+                * (1 if exact else 2)
+                * (2 if costly and not (exact or dear) else 1) ** 2
+            )
 
     @property
     def paths(self) -> int:
@@ -203,6 +209,12 @@ class Sampler:
     def _paths_due(self, found: Interval, tolerance: float) -> float:
         room = tolerance - found.extrapolation.floor - found.fit.floor
         return self.paths * (found.sampling.total / room) ** 2 if room > 0 else 0.0
+
+    def is_nearly_done(self, found: Interval) -> bool:
+        """Whether a few times the first paths would meet the tolerance, for all the bias."""
+        bias = found.extrapolation.floor + found.fit.floor
+        room, noise = self._tolerance(found.y0) - bias, found.half_width - bias
+        return room > 0 and self.paths * (noise / room) ** 2 <= _NEARLY_DONE * self._first_paths
 
     def cheaper_to_refine(self, found: Interval, tolerance: float) -> bool:
         """Whether twice the steps would cut the variance by enough to pay for their fit."""

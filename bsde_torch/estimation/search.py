@@ -281,7 +281,7 @@ class Search:
         reach = tolerance + self.rtol * found.half_width
         in_time = plan.time_bias(found.y0)
         bias = found.extrapolation.floor - in_time
-        if bias + found.fit.floor > _FLOOR_SHARE * reach:
+        if bias + found.fit.floor > _FLOOR_SHARE * reach and not sampler.is_nearly_done(found):
             if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
                 self.plan = plan.with_smaller_fit()
             return (found.fit.floor >= bias and self._better_fits()) or self._finer_levels()

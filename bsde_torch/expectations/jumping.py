@@ -18,12 +18,12 @@ from bsde_torch.core.random import Stream
 from bsde_torch.equation.passage import Passage
 from bsde_torch.equation.poisson import Poisson, Strata
 from bsde_torch.expectations.fields import Field
-from bsde_torch.expectations.sampled import Antithetic
 from bsde_torch.expectations.step import Step
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 
 _POINTS_AFTER_A_JUMP = 10  # of a rule in ΔW, at most: those strata weigh little, and are many
+_FEW_STEPS = 8  # which cost little however they are taken
 _MORE_MARKS = (0.03, 0.12)  # jumps to a step, from which a split mean takes 2 and 3 times the marks
 
 
@@ -61,15 +61,14 @@ class Jumping(Step):
         chain, x, jumps, t = self._chain, self.x, self.equation.jumps, self.equation.time(self.t)
         assert isinstance(jumps, Poisson)
         stream, points, shared, split = marks
-        size, after_jump = self._size if kind.exact else min(self._size, _POINTS_AFTER_A_JUMP), kind
+        size = self._size if kind.exact else min(self._size // 2, _POINTS_AFTER_A_JUMP)
         self._many: Strata | None = None
-        # At a discontinuity, the Gaussian step changes Y by much.
-        if split and not chain.discontinuities(self._place.k):
+        # A long Gaussian step changes Y by much, and so does one that smooths Φ or a discontinuity.
+        k, steps = self._place.k, chain.grid.steps
+        if split and max(k + 1, _FEW_STEPS) < steps and not chain.discontinuities(k):
             points *= 1 + sum(jumps.intensity * self.h > mean for mean in _MORE_MARKS)
             self._many = jumps.strata(t, x, self.h, stream, points, shared)
             self._strata = jumps.pair(t, x, self.h, stream, shared)
-            if kind.on_gradients and self.equation.events.acts_over(self._span):
-                after_jump = Antithetic
         else:
             self._strata = jumps.strata(t, x, self.h, stream, points, shared)
         # A jump may cross a barrier. The starts are left alone, since a fit extends beyond it.
@@ -80,7 +79,7 @@ class Jumping(Step):
         draws = self._draws if self._draws.shape[1] == 1 else self._draws.repeat(1, len(landed), 1)
         self._parts = (
             kind(chain, self._place, x, self._following, self._draws, self._size),
-            after_jump(chain, self._place, landed.flatten(0, 1), self._following, draws, size),
+            kind(chain, self._place, landed.flatten(0, 1), self._following, draws, size),
         )
         return self
 

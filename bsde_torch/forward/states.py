@@ -24,6 +24,7 @@ _UNSTEERED = 4  # one path in this many
 # the first mean, and make at least the second on their way.
 _FIRST_JUMPS, _EXTRA_JUMPS = 0.7, 0.2
 _SPREAD_STEPS, _WIDER_NOISE = 4, 1.5
+_IN_THE_TAILS, _TAIL_SPREAD = 3, 2.5  # one path in so many is moved by so many deviations of W
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class TrainingPaths:
     #: Also cover the states that a change of measure by ∂f/∂z makes important.
     tilt: bool = False
     importance: Importance | None = None
+    #: Also cover the tails of every direction, where a fit of few directions would extrapolate.
+    tails: bool = False
 
     @property
     def equation(self) -> Equation:
@@ -66,7 +69,12 @@ class TrainingPaths:
             _WIDER_NOISE if self._widened else 1.0,
             self._extra_jumps / self.equation.horizon,
         )
-        return self.chain.noise(k, stream, self.paths, scale, rate)
+        noise = self.chain.noise(k, stream, self.paths, scale, rate)
+        if self.tails:  # by a drift, since more noise would leave the domain or shift a lognormal
+            (start, end), rows = self.chain.grid.dates[k : k + 2], noise[1::_IN_THE_TAILS]
+            drifts = Stream(noise, *self.keys, "tails").normal(len(rows), self.chain.noise_dim)
+            rows[:, : drifts.shape[1]] += _TAIL_SPREAD * (end**0.5 - start**0.5) * drifts
+        return noise
 
     def advance(self, k: int, x: Tensor, noise: Tensor) -> Tensor:
         grid, size = self.chain.grid, self.equation.chunk
@@ -93,13 +101,16 @@ class TrainingPaths:
     def _confined(self, k: int, x: Tensor, before: Tensor) -> Tensor:
         """The states of date k, with those that no path can use left where they were."""
         events = self.equation.events
-        if not (events.continuous and self.widen and k < self.steps):
+        if not (events.absorbing and self.widen and k < self.steps):
             return x
         # A fit in one dimension trusts its outermost states little, so they lie beyond the domain.
         span, margin = self.chain.span(k), CONTINUED * (self.equation.dim == 1)
-        depth = events.depth(span, x)
-        held = (depth <= -margin) & (events.depth(span, before) > depth)
-        return before.where(held[:, None], x)
+        rows = events.outside(span, x).nonzero()[:, 0]
+        if not len(rows):
+            return x
+        depth, earlier = events.depth(span, torch.cat([x[rows], before[rows]])).chunk(2)
+        held = rows[(depth <= -margin) & (earlier > depth)]
+        return x.index_copy(0, held, before[held])
 
     def _f_z(self, t: float, x: Tensor) -> Tensor:
         """∂f/∂z with Φ standing in for u, cut off where the weights would be hopeless anyway."""

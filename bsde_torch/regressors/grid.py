@@ -1,5 +1,7 @@
 """Interpolation on a grid: no training, and so the scheme's own u^N."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from bsde_torch.core.limits import require_memory
 from bsde_torch.regressors.base import Data, Regressor, State, continued_linearly, spread
 
 _STENCIL = 8
+_KEPT_FITS = 4  # a step reads its next fit several times in a row
 
 
 def _first_of_stencil(nodes: Tensor, x: Tensor) -> Tensor:
@@ -29,6 +32,16 @@ def _polynomials(nodes: Tensor, values: Tensor) -> Tensor:
         raised = torch.cat([differences[order][None, ..., :count], powers])
         powers = raised - offsets[order] * torch.cat([powers, zero])
     return powers
+
+
+@lru_cache(_KEPT_FITS)
+def _pieces(axes: Tensor, values: Tensor, outputs: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The lengths of the axes, the nodes in those units, and the first outputs' polynomials."""
+    along = axes / (unit := axes[:, -1:] - axes[:, :1])
+    powers = _polynomials(along[-1], values[:outputs].view(outputs, *[axes.shape[1]] * len(axes)))
+    if len(axes) == 2:
+        powers = _polynomials(along[0], powers.mT)  # of the first axis, and then of the last
+    return unit, along, powers
 
 
 def _horner(powers: Tensor, stencils: Tensor, offsets: Tensor) -> Tensor:
@@ -116,17 +129,16 @@ class Grid(Regressor):
         return {"axes": axes, "values": data.y.T.contiguous()}
 
     def predict(self, state: State, x: Tensor) -> Tensor:
-        return self._evaluate(state["axes"], state["values"], x)
+        return self._evaluate(state["axes"], state["values"], x, len(state["values"]))
 
     def predict_first(self, state: State, x: Tensor) -> Tensor:
-        return self._evaluate(state["axes"], state["values"][:1], x)[:, 0]
+        return self._evaluate(state["axes"], state["values"], x, 1)[:, 0]
 
-    def _evaluate(self, axes: Tensor, values: Tensor, x: Tensor) -> Tensor:
-        count, along = axes.shape[1], axes / (unit := axes[:, -1:] - axes[:, :1])
-        powers = _polynomials(along[-1], values.view(len(values), *[count] * len(axes)))
-        if len(axes) == 2:
-            powers = _polynomials(along[0], powers.mT)  # of the first axis, and then of the last
-        stencils = count - _STENCIL + 1
+    def _evaluate(self, axes: Tensor, values: Tensor, x: Tensor, outputs: int) -> Tensor:
+        keeps_graph = axes.requires_grad or values.requires_grad
+        pieces = _pieces.__wrapped__ if keeps_graph else _pieces
+        unit, along, powers = pieces(axes, values, outputs)
+        stencils = axes.shape[1] - _STENCIL + 1
 
         def interpolate(x: Tensor) -> Tensor:
             places = x.T / unit

@@ -28,6 +28,9 @@ _FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
 _STALLED = 0.85  # a round that leaves this much of the squared miss is the last
 _CHANGED = 10  # a squared miss this many times what is allowed is that of another function
+# Of one row's slope. A unit that the noisy rows see less of could take any size beyond them.
+_LEAST_SUPPORT = 1e-3
+_NOISE_SHARE = 0.1  # directions that hold this little of a noisy fit's miss are left out
 _GROWN = 1.5  # a squared miss this many times the last trained one calls for training
 
 
@@ -46,14 +49,18 @@ class _Units(NamedTuple):
 
 
 class _Problem:
-    def __init__(self, frame: Frame, gradient: Tensor, data: Data) -> None:
+    def __init__(self, frame: Frame, gradient: Tensor, data: Data, reached: float) -> None:
+        """`reached` is the relative squared miss of the last fit that was trained."""
         effort, self.sharpest = Effort(data.goal, data.effort), min(data.sharpest, _SHARPEST)
         self.frame, curved = frame, frame.curved_part(gradient)
         self.size = float((frame.root * gradient).square().sum()) or 1.0
         self.ridge = max(1e-10, 8 * torch.finfo(gradient.dtype).eps)
         self.goal = max(effort.goal, 30 * torch.finfo(gradient.dtype).eps) ** 2 * self.size
         axes, left = principal_directions(curved)
-        rank = int((left > self.goal / 4).sum())
+        self.penalty = _LEAST_SUPPORT / len(gradient) * data.noisy
+        rank = int(
+            (left > max(self.goal / 4, _NOISE_SHARE * reached * self.size * data.noisy)).sum()
+        )
         if rank > FEW_DIRECTIONS:
             needed = int((left > _WORTH_MORE_DIRECTIONS * left[0]).sum())
             rank = min(max(needed, FEW_DIRECTIONS), MOST_DIRECTIONS)
@@ -70,8 +77,9 @@ class _Problem:
         slopes, directions = self.frame.curved_part(normal_law(self.s @ w)[0]), w[:-1]
         gram = widest(slopes.T @ slopes) * widest(directions.T @ directions)
         # Relative to a unit's whole slope too, which stops units from cancelling on the sample.
-        floor = gram.diagonal() + 1e-3 * widest(directions.square().sum(0)) + 1e-30
-        gram.diagonal().add_(self.ridge * floor)
+        lengths = widest(directions.square().sum(0))
+        floor = gram.diagonal() + 1e-3 * lengths + 1e-30
+        gram.diagonal().add_(self.ridge * floor + self.penalty * lengths)
         return slopes, gram, widest((slopes.T @ self.target * directions.T).sum(1))
 
     def solved(self, w: Tensor) -> _Units:
@@ -217,9 +225,9 @@ def _fitted(
     """`starts` are the activations at x of sets of units to begin with, the likeliest first."""
     frame, y, stream, tick = Frame(x), data.y[:, 0], data.stream, data.tick
     gradient = gradient @ frame.lift
-    problem = _Problem(frame, gradient, data)
-    units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     trained, age = (0.0, 0) if previous is None else previous["history"].tolist()
+    problem = _Problem(frame, gradient, data, trained)
+    units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     allowed = _GROWN * trained * problem.size
     for start in starts:
         if units.loss > max(problem.goal, allowed * (start is not starts[0])):

@@ -153,8 +153,9 @@ class Level:
         method = self.method
         keys = ("states", self.seed, self.steps, method.team.rank)
         paths = method.team.share(method.paths)
+        tails = method.tilt and method.expectation.on_gradients and method.equation.has_dear_steps
         return TrainingPaths(
-            self.chain, paths, keys, method.start, widen, method.tilt, method.importance
+            self.chain, paths, keys, method.start, widen, method.tilt, method.importance, tails
         )
 
 

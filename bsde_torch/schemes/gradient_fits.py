@@ -82,12 +82,12 @@ def _fitted(
     # The misses of the dates add up, so each gets its share of the goal.
     share, held = _TERMINAL_SHARE if k == level.steps else 1 / level.steps, len(x) // 16
     # Events are sampled, and sharp units would fit that noise. A step smooths what is real.
-    sampled = k < level.steps and method.equation.events
+    sampled = k < level.steps and method.equation.has_dear_steps
     sharpest = (
         _SHARPEST * (level.grid.horizon / level.grid.widths[k]) ** 0.5 if sampled else math.inf
     )
     data = Data(
-        x[held:], y[held:, None], x[:held], y[:held, None], level.shared_stream(k), noisy=False,
+        x[held:], y[held:, None], x[:held], y[:held, None], level.shared_stream(k), noisy=sampled,
         effort=method.effort.size, gradient=gradient[held:], goal=method.effort.goal * share,
         starts=starts(x[held:]), tick=lambda: level.report(1 - k / level.steps), sharpest=sharpest,
     )  # fmt: skip
