@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,6 +36,17 @@ def grad_of_sum(value: Tensor, x: Tensor, *, keep_graph: bool = False) -> Tensor
         return torch.zeros_like(x)
     (slope,) = torch.autograd.grad(value.sum(), x, create_graph=keep_graph, allow_unused=True)
     return torch.zeros_like(x) if slope is None else slope
+
+
+def leaves_behind(value: Tensor) -> list[Tensor]:
+    """The leaves of the graph behind a tensor."""
+    seen: set[Any] = set()
+    waiting: list[Any] = [value.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]
 
 
 def value_and_gradient(function: RowFunction, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from bsde_torch.adapter.copies import KEEPS_GRAPH, substituted
 from bsde_torch.checks.probe import check_model
-from bsde_torch.core.calculus import leaf
+from bsde_torch.core.calculus import leaf, leaves_behind
 from bsde_torch.core.deadline import TimeUp
 from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
-from bsde_torch.core.errors import Diverged, ModelWarning
+from bsde_torch.core.errors import Diverged, InputError, ModelWarning
 from bsde_torch.core.random import Stream
 from bsde_torch.derivatives.ladder import Ladder
 from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
@@ -54,10 +54,13 @@ def differentiable_y0(
     `estimate`. A `RuntimeWarning` says if the tolerance was not met in time.
 
     Raises:
-        InputError: For a wrong model or setting, or a `CoupledFBSDE`.
+        InputError: For a wrong model or setting, a `CoupledFBSDE`, or a model whose `__init__`
+            turned a tensor that requires a gradient into a number.
         Diverged: If Y_0 or its gradient has no interval at all.
     """
     check_model(model)
+    if torch.is_grad_enabled():
+        _refuse_lost_gradients(model)
     wanted = _trainable(model) if torch.is_grad_enabled() else {}
     with own_numerics():
         family = _family(model, wanted)
@@ -99,6 +102,17 @@ class _WithGradient(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, *(moved_like(outer, slope) * slope for slope in ctx.saved_tensors)
+
+
+def _refuse_lost_gradients(model: FBSDE) -> None:
+    frozen = {name for name, one in model.named_parameters() if not one.requires_grad}
+    if lost := [name for name in model._lost_gradients if name not in frozen]:
+        raise InputError(
+            f"{type(model).__name__}.__init__ turns {', '.join(lost)} into plain numbers, so the "
+            "gradient would be incomplete. Keep tensors and compute from them in the methods, or "
+            "call `sensitivities`, which needs no graph. If no gradient is wanted through such a "
+            "number, make it under torch.no_grad()."
+        )
 
 
 def _trainable(model: Any) -> dict[str, Tensor]:
@@ -188,11 +202,10 @@ def _sources(
 
 def _warn_if_unused(model: str, name: str, wanted: dict[str, Tensor]) -> None:
     """Unless the model holds a tensor that was computed from it, which passes the gradient on."""
-    if not any(wanted[name] is end for one in wanted.values() for end in _ends(one)):
+    if not any(wanted[name] is end for one in wanted.values() for end in leaves_behind(one)):
         warnings.warn(
-            f"No method of {model} reads {name}, so its gradient is zero. If __init__ turns it "
-            "into a float or passes it as x0, use it in the methods instead, assign it to self.x0, "
-            "or call `sensitivities`.",
+            f"No method of {model} reads {name}, so its gradient is zero. If the model was given a "
+            "number that was made from it, give it the tensor, or call `sensitivities`.",
             ModelWarning,
             stacklevel=5,
         )
@@ -200,7 +213,7 @@ def _warn_if_unused(model: str, name: str, wanted: dict[str, Tensor]) -> None:
 
 def _warn_of_outside_tensors(model: str, trials: Tensor, own: Sequence[Tensor]) -> None:
     states = trials.shape[1]
-    for end in _ends(trials):
+    for end in leaves_behind(trials):
         if not any(end is one for one in own) and not (end.ndim == 2 and len(end) == states):
             warnings.warn(
                 f"{model} reads a tensor of shape {tuple(end.shape)} that requires a gradient and "
@@ -209,17 +222,6 @@ def _warn_of_outside_tensors(model: str, trials: Tensor, own: Sequence[Tensor]) 
                 stacklevel=4,
             )
             return
-
-
-def _ends(value: Tensor) -> list[Tensor]:
-    """The leaves of the graph behind a tensor."""
-    seen: set[Any] = set()
-    waiting: list[Any] = [value.grad_fn]
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting += [following for following, _ in node.next_functions]
-    return [node.variable for node in seen if hasattr(node, "variable")]
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ class Box:
     """
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low, self.high = as_point("start.low", low), as_point("start.high", high)
+        self.low = as_point("start.low", low).detach()
+        self.high = as_point("start.high", high).detach()
         sizes = {len(self.low), len(self.high)} - {1}
         if len(sizes) > 1 or (self.low > self.high).any():
             raise InputError(f"start needs low <= high in each coordinate, got {low} and {high}.")
@@ -43,7 +44,8 @@ class Gaussian:
     """
 
     def __init__(self, mean: Any, std: Any) -> None:
-        self.mean, self.std = as_point("start.mean", mean), as_point("start.std", std)
+        self.mean = as_point("start.mean", mean).detach()
+        self.std = as_point("start.std", std).detach()
         if (self.std < 0).any():
             raise InputError(f"start.std must not be negative, got {std}.")
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.core.limits import MAX_DIM
+from bsde_torch.core.lost_gradients import noting_lost_gradients
 from bsde_torch.events.base import NEVER as NEVER
 from bsde_torch.events.base import Event
 
@@ -60,10 +61,10 @@ def conform(value: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def as_point(name: str, value: Any) -> Tensor:
-    """A number, list, array or tensor as a float64 vector."""
+    """A number, list, array or tensor as a float64 vector. A tensor keeps its graph."""
     try:
         if isinstance(value, Tensor):
-            point = widest(value.detach()).clone()
+            point = widest(value).clone()
         else:
             point = torch.from_numpy(np.array(value, dtype=np.float64))
     except (TypeError, ValueError):
@@ -143,7 +144,15 @@ class FBSDE(nn.Module):
     # The other kinds of equation set these, and the private methods below.
     _kind = ""
     _coupled = False
+    # The trainable tensors that `__init__` turned into numbers, for `differentiable_y0` to refuse.
+    _lost_gradients: tuple[str, ...] = ()
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = noting_lost_gradients(cls.__init__)  # type: ignore[method-assign]
+
+    @noting_lost_gradients
     def __init__(self, x0: Any, horizon: float, breaks: Any = None, events: Any = None) -> None:
         super().__init__()
         self.register_buffer("x0", as_point("x0", x0))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -48,7 +49,8 @@ class JumpFBSDE(FBSDE):
     ) -> None:  # fmt: skip
         super().__init__(x0, horizon, breaks=breaks, events=events, **others)
         self.intensity, self.marks = intensity, marks
-        self._checked_noise()
+        with torch.no_grad():  # a check, whose numbers are not kept
+            self._checked_noise()
 
     def _checked_noise(self) -> tuple[float, Marks]:
         """The intensity and the marks, which may have been edited since `__init__`."""

@@ -1,3 +1,4 @@
+import copy
 import math
 
 import pytest
@@ -16,15 +17,15 @@ from option_greeks import (
 )
 from torch import nn
 
-from bsde_torch import FBSDE, Diverged, ModelWarning, differentiable_y0
+from bsde_torch import FBSDE, Diverged, InputError, ModelWarning, differentiable_y0, models
 
 # The gradient is asked for to 1%, and twice a half-width is four standard errors.
 WITHIN = 2e-2
 
 
 class Call(FBSDE):
-    def __init__(self):
-        super().__init__(x0=[100.0], horizon=1.0)
+    def __init__(self, spot=100.0, horizon=1.0):
+        super().__init__(x0=spot, horizon=horizon)
         self.vol, self.rate, self.strike = (
             nn.Parameter(torch.tensor(v)) for v in (0.2, 0.05, 100.0)
         )
@@ -51,16 +52,16 @@ def assert_gradients(model, truth, factor=1.0):
 
 
 def test_backward_fills_every_gradient_and_keeps_no_paths():
-    model = Call()
-    model.x0.requires_grad_()
+    model = Call(spot := torch.tensor(100.0, requires_grad=True))
     y0 = differentiable_y0(model)
     assert y0.shape == () and y0.item() == pytest.approx(call(), rel=WITHIN)
     assert model.vol.grad is None
-    assert all(not node.next_functions for node, _ in y0.grad_fn.next_functions if node)
+    inner = [node for node, _ in y0.grad_fn.next_functions if node and node.next_functions]
+    assert inner == [model.x0.grad_fn]
     (3 * y0).backward()
     assert_gradients(model, call, 3.0)
     delta = slope(call, {"spot": 100.0}, "spot")
-    assert float(model.x0.grad) == pytest.approx(3 * delta, rel=WITHIN)
+    assert float(spot.grad) == pytest.approx(3 * delta, rel=WITHIN)
 
 
 @pytest.mark.slow
@@ -89,6 +90,49 @@ def test_tensors_that_the_gradient_cannot_reach_are_named():
         differentiable_y0(model)
     said = " ".join(str(warning.message) for warning in caught)
     assert "reads strike, so its gradient is zero" in said and "is not an attribute" in said
+
+
+class Discounted(Call):
+    """Its drift reads the rate, and its driver a number that was made from it."""
+
+    def __init__(self, convert):
+        super().__init__()
+        self.discount = convert(self.rate)
+
+    def driver(self, t, x, y, z):
+        return -self.discount * y
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: Discounted(lambda rate: rate.item()), "rate"),
+        (lambda: Discounted(lambda rate: math.expm1(2 * rate.detach())), "rate"),
+        (lambda: Discounted(lambda rate: rate.exp().detach().numpy()), "rate"),
+        (lambda: Discounted(lambda rate: torch.tensor([rate])), "rate"),
+        (lambda: Call(horizon=torch.ones((), requires_grad=True)), "horizon"),
+        (lambda: models.GBM(sigma=nn.Parameter(torch.tensor(0.2))), "sigma"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Converting a tensor with requires_grad")
+def test_a_parameter_that_init_turns_into_a_number_is_refused(make, name):
+    with pytest.raises(InputError, match=f"__init__ turns {name} into plain numbers"):
+        differentiable_y0(copy.deepcopy(make()))
+
+
+def test_numbers_through_which_no_gradient_is_wanted_are_accepted():
+    frozen = Discounted(lambda rate: rate.item())
+    frozen.rate.requires_grad_(False)
+    for model in (
+        frozen,
+        Discounted(torch.no_grad()(lambda rate: rate.item())),
+        Discounted(lambda rate: nn.Parameter(rate.detach().clone())),
+        Discounted(lambda rate: 0.05 * torch.ones_like(rate).item() * (rate > 0).item()),
+        Merton(intensity=nn.Parameter(torch.tensor(1.0))),
+        NeuralVolatility(),
+    ):
+        with pytest.raises(Diverged, match="Time ran out"):  # so it got past the refusal
+            differentiable_y0(model, max_seconds=1e-3)
 
 
 def test_no_gradient_is_found_where_none_is_wanted():
