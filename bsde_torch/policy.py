@@ -22,7 +22,7 @@ def dtype(equation: Equation, device: torch.device) -> torch.dtype:
     return torch.float64 if precise and has_double(device) else torch.float32
 
 
-def suits_formulas(equation: Equation, logs: bool = False) -> bool:
+def suits_formulas(equation: Equation, logs: bool = False, any_shape: bool = False) -> bool:
     """Whether to fit ridge functions to gradients, rather than a network to values.
 
     A maximum or a norm of many coordinates is no sum of a few ridges, and
@@ -30,7 +30,7 @@ def suits_formulas(equation: Equation, logs: bool = False) -> bool:
     """
     if equation.dim > _MOST_FORMULA_DIM:
         return False
-    if equation.dim > LOW_DIM:
+    if equation.dim > LOW_DIM and not any_shape:
         try:
             shape = shape_of(equation, logs)
         except RuntimeError:  # the model refuses autograd

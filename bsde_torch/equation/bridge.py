@@ -6,12 +6,14 @@ order 1 where looking at the dates alone gives ½ (Gobet 2000, 2001).
 """
 
 import copy
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from bsde_torch.core.calculus import autograd_on, finite, grad_of_sum, leaf
+from bsde_torch.core.normal import normal_cdf
 from bsde_torch.events.base import Span, StateFunction
 from bsde_torch.problem.sigma import pull, push
 
@@ -35,6 +37,7 @@ class Bridge:
     ) -> None:
         self._distance, self.span, self.x = distance, span, x
         point = x.clone() if x.requires_grad else leaf(x)
+        point.register_hook(finite)  # as for the normal at the centre of a ball
         value = distance(span.start, point)
         normal = finite(grad_of_sum(value, point, keep_graph=x.requires_grad))
         self.distance = value if x.requires_grad else value.detach()
@@ -57,6 +60,14 @@ class Bridge:
     def depth(self) -> Tensor:
         """δ in standard deviations of the step. It is infinite at the centre of a ball."""
         return (self.distance / self.spread).detach().nan_to_num(0.0, torch.inf, -torch.inf)
+
+    def time_inside(self) -> Tensor:
+        """The mean share of the step that passes before the exit, were there no drift."""
+        noisy = self.spread > 0
+        depth = (self.distance / self.spread.where(noisy, 1.0)).clamp(-CONTINUED, 2 * NEAR)
+        density = (-depth.square() / 2).exp() / math.sqrt(2 * math.pi)
+        lost = 2 * (1 + depth.square()) * normal_cdf(-depth) - 2 * depth * density
+        return 1 - lost.where(noisy, 0.0)
 
     def after(self, x_next: Tensor) -> Tensor:
         """δ at the end of the step, for states of shape (..., paths, d)."""

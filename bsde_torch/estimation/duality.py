@@ -18,6 +18,7 @@ from torch import Tensor
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.forward.noise import Noise
+from bsde_torch.solver.solution import DiscreteFunctions
 
 _PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS = 2**14, 256, 2048
 _MORE_SUCCESSORS = 2  # than the correction takes, since their noise counts as a gap
@@ -30,12 +31,12 @@ class Gaps(NamedTuple):
     above: float = 0.0
 
 
-def duality_gaps(level: Linearised, *keys: object) -> Gaps:
+def duality_gaps(functions: DiscreteFunctions, *keys: object) -> Gaps:
     """Each with twice its standard error added."""
-    x0 = level.equation.x0
-    if not level.equation.events.optional:
+    equation = functions.equation
+    if not equation.events.optional:
         return Gaps()
-    gaps = _gaps(level, Stream(x0, "duality", *keys))
+    gaps = _gaps(Linearised(functions), Stream(equation.x0, "duality", *keys))
     return Gaps(*(gaps.mean(1) + 2 * gaps.std(1) / math.sqrt(gaps.shape[1])).clamp(min=0).tolist())
 
 

@@ -94,16 +94,18 @@ class Unfitted:
 
 
 class Linearised(Unfitted):
-    def __init__(self, functions: DiscreteFunctions) -> None:
+    """With `own_steps`, a path's own step stands for its successors, whatever the fit's did."""
+
+    def __init__(self, functions: DiscreteFunctions, own_steps: bool = False) -> None:
         self.functions, self.method = functions, functions.method
         self.equation, self.steps = functions.equation, functions.steps
         self.chain, self.own_chain, self.grid = functions.chain, functions.own_chain, functions.grid
         self.y0, self.z0 = functions.result.y0, functions.result.z0
         self._kind = self.method.expectation
         accurate, jumps = self._kind.is_noise_free(self.equation.dim), self.equation.jumps
-        self.noise_free = accurate and not jumps
+        self.noise_free = accurate and not (jumps or own_steps)
         #: Whether a path's own step stands for its successors. It would seldom hold a jump.
-        self.by_own_step = self._kind.sparse and not jumps
+        self.by_own_step = (own_steps or self._kind.sparse) and not jumps
         # A lattice gains more from its points than a mean from its paths.
         self.points = self.method.points(self.steps) * (1 if accurate else 2)
 

@@ -53,7 +53,9 @@ class Plan:
     rare: bool = False
     #: If not, the levels are plain Monte Carlo, and one fit is made only to be returned.
     fitted: bool = True
-    #: For such levels, if they take a step whose tails are truer than those of the fit's.
+    #: Whether the correction takes each path's own step, and no mean over the successors.
+    own_steps: bool = False
+    #: For unfitted levels, if they take a step whose tails are truer than those of the fit's.
     far_method: Method | None = None
 
     @property
@@ -121,7 +123,8 @@ class Plan:
     def may_give_way(self) -> bool:
         """Whether the network might do where these ridge fits do not."""
         method, equation = self.method, self.method.equation
-        plain = not equation.feeds_back and not method.importance
+        # A watched barrier needs many dates, and a network at each would take too long.
+        plain = not (equation.feeds_back or method.importance or equation.events.absorbing)
         return (
             method.expectation.on_gradients
             and plain

@@ -18,7 +18,7 @@ from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.steps import Euler, Exact, ExponentialEuler, ForwardStep, LogEuler
 from bsde_torch.regressors import MLP, Grid, Regressor
 from bsde_torch.regressors.ridge_fit import Effort
-from bsde_torch.schemes.averaged import Averaged
+from bsde_torch.schemes.averaged import Averaged, AveragedUntilExit
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.solve import choose_method, lacking_for_formulas, part
 
@@ -45,6 +45,11 @@ class Request:
     @property
     def has_default_family(self) -> bool:
         return type(self.family) is MLP and self.family.width is None
+
+    @property
+    def scheme(self) -> Averaged:
+        """For the routes whose means have no noise that would matter inside f."""
+        return AveragedUntilExit() if self.equation.events.absorbing else Averaged()
 
     @cached_property
     def axes(self) -> int:
@@ -91,7 +96,8 @@ class Request:
             return False
         if equation.traits.terminal_is_discontinuous and equation.feeds_back:
             return False  # X would follow the gradient of Φ, which misses its discontinuity
-        return policy.suits_formulas(equation, step.logs)
+        # A watched barrier needs many dates, so that a poor fit that is quick is the better.
+        return policy.suits_formulas(equation, step.logs, any_shape=equation.events.absorbing)
 
     @property
     def is_rough(self) -> bool:
@@ -102,7 +108,7 @@ class Request:
 
 def _grid(request: Request) -> Method:
     forward = request.forward or request.step_with_true_tails or request.step_in_x
-    method = choose_method(request.equation, Averaged(), forward, Grid(), "cloud", _GRID_STATES)
+    method = choose_method(request.equation, request.scheme, forward, Grid(), "cloud", _GRID_STATES)
     return replace(method, effort=_FIRST_GRID)
 
 
@@ -111,7 +117,7 @@ def _ridges(request: Request) -> Method:
     # Events and jumps each give a state many successors, and the dates are many.
     paths = _RIDGE_STATES // 2 ** (bool(equation.events) + bool(equation.jumps))
     paths = max(paths, 16 * equation.dim)
-    method = choose_method(equation, Averaged(), step, targets="formula", paths=paths)
+    method = choose_method(equation, request.scheme, step, targets="formula", paths=paths)
     return replace(method, effort=_FIRST_RIDGES)
 
 

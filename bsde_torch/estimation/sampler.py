@@ -26,6 +26,7 @@ _FIT_COST = 8  # of one state at one date, in steps of one path
 _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
 _SLIGHT = 0.1  # a remainder that is bounded by this share of the tolerance is not measured
 _NEARLY_DONE = 8  # times the first paths, which cost about as much as a finer level
+_COST_OF_A_MEAN, _TRIAL_PATHS = 10, 4096  # over the successors under events, in own steps
 _LONG = 64  # steps, beyond which the first look takes fewer paths
 _RUNAWAY = 0.1  # a relative gap between levels
 _Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
@@ -57,15 +58,17 @@ class Sampler:
         self._correction = Correction(levels, *keys, assumed=plan.assumed)
         finest, kind = levels[-1], plan.method.expectation
         exact, costly = finest.noise_free, plan.fitted and not (kind.sparse or kind.on_gradients)
-        costly = costly or finest.equation.has_dear_steps
-        dear = finest.equation.has_dear_steps or plan.method.regressor.interpolates
-        long = costly or self.ladder[-1] > _LONG
+        by_means = finest.equation.has_dear_steps and not plan.own_steps
+        costly, dear = costly or by_means, by_means or plan.method.regressor.interpolates
+        self._may_take_own_steps = by_means and plan.fitted and not finest.equation.jumps
+        self._keys = keys
+        long = not plan.own_steps and (costly or self.ladder[-1] > _LONG)
         self._correction.draw(_FEWEST_PATHS * (1 if dear and plan.fitted else 2 if long else 8))
         # A mean over each step has seen the rare payoffs already, and left little to the paths.
         self._least_carriers = _LEAST_EFFECTIVE_SIZE / (5 if dear and plan.fitted else 1)
         self._tolerance, self._first_paths = tolerance, self.paths
-        fitted = [one for one in levels if isinstance(one, Linearised)]
-        self._gaps = duality_gaps(fitted[-1], *keys) if fitted else Gaps()
+        fitted = self._fitted = [one for one in levels if isinstance(one, Linearised)]
+        self._gaps = duality_gaps(fitted[-1].functions, *keys) if fitted else Gaps()
         #: A bound on the bias that no comparison of levels shows.
         self._hidden = sum(
             abs(weight) * rounding_of_exits(one.functions)
@@ -216,11 +219,27 @@ class Sampler:
         room, noise = self._tolerance(found.y0) - bias, found.half_width - bias
         return room > 0 and self.paths * (noise / room) ** 2 <= _NEARLY_DONE * self._first_paths
 
+    def cheaper_by_own_steps(self, found: Interval, tolerance: float) -> bool:
+        """Whether the fits leave so much noise that means over successors are not worth it."""
+        due = self._paths_due(found, tolerance)
+        if not (self._may_take_own_steps and due > _NEARLY_DONE * self._first_paths):
+            return False
+        self._may_take_own_steps = False  # one trial is enough
+        levels = [Linearised(one.functions, True) for one in self._fitted]
+        trial = Correction(levels, *self._keys, "own steps")
+        trial.draw(_TRIAL_PATHS)
+        if not trial.is_finite():
+            return False
+        own, means = (
+            c.y0(self._expansion.limit)[1] ** 2 * c.paths for c in (trial, self._correction)
+        )
+        return own < _COST_OF_A_MEAN * means
+
     def cheaper_to_refine(self, found: Interval, tolerance: float) -> bool:
         """Whether twice the steps would cut the variance by enough to pay for their fit."""
         if self._plan.depth < 4:
             return False
-        price = 2 * _FIT_COST * self._fit_paths
+        price = 2 * _FIT_COST * self._fit_paths * (_COST_OF_A_MEAN if self._plan.own_steps else 1)
         if self.paths > 2 * price > 0 and found.extrapolation.total > found.sampling.total:
             return True  # these paths go on resolving a term that finer levels would shrink
         # The noise may lie in each level, or in the gaps between them.
@@ -235,7 +254,8 @@ class Sampler:
         """Whether a fit four times as large costs little beside the paths that are still due."""
         # Under jumps most of the noise is that of the marks, which no fit removes.
         price = 4 * _FIT_COST * self._fit_paths * (4 if self._plan.method.equation.jumps else 1)
-        return self._paths_due(found, tolerance) > 4 * price
+        # Own steps are taken where a fit's form is at fault, which its size does not mend.
+        return not self._plan.own_steps and self._paths_due(found, tolerance) > 4 * price
 
     def narrow(self, found: Interval, tolerance: float) -> None:
         """Draw more of whatever narrows the interval most for its cost.
@@ -243,7 +263,7 @@ class Sampler:
         Each look adds at least a tenth, so that the interval is not watched path by path and
         caught at a lucky moment.
         """
-        if not self._plan.fitted:  # with no hedge, the levels share most of their noise
+        if self._plan.own_steps or not self._plan.fitted:  # the levels share most of their noise
             self._correction.lean_on_coarsest_if_it_pays(self._expansion.limit)
         excess = min(found.half_width / tolerance, 2.0) if tolerance else 2.0
         growth = min(max(1.05 * excess**2, 1.1), 3.0)

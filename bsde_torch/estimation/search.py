@@ -225,7 +225,7 @@ class Search:
             self._fit(steps)
             guide = functions_of(self.solutions[steps]).guess
             self.plan = replace(self.plan, method=replace(self.plan.method, guide=guide))
-        return [Linearised(functions_of(self.solutions[steps])) for steps in plan.ladder]
+        return [Linearised(functions_of(self.solutions[n]), plan.own_steps) for n in plan.ladder]
 
     def _round(self) -> bool:
         """Work on the plan's levels for as long as that can succeed. True if a round is due."""
@@ -261,7 +261,10 @@ class Search:
         if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
             self.request = replace(self.request, ridges=False)
             return self._plan_afresh()
-        return self._finer_levels(far_off=True)
+        # If longer steps did not blow up, then a grid is too coarse for some front.
+        too_coarse = self.solutions and self.plan.method.regressor.interpolates
+        larger = too_coarse and self._adopt(self.plan.with_larger_fit())
+        return larger or self._finer_levels(far_off=True)
 
     def _look(self, sampler: Sampler, finest: Solution | None) -> bool | None:
         """Publish the interval. None if more has been drawn, and else whether a round is due."""
@@ -287,6 +290,9 @@ class Search:
             return (found.fit.floor >= bias and self._better_fits()) or self._finer_levels()
         if in_time > _FLOOR_SHARE * reach and found.half_width < 2 * in_time:
             return False
+        if sampler.cheaper_by_own_steps(found, reach):
+            self.plan = replace(plan, own_steps=True)
+            return True
         if sampler.cheaper_to_refine(found, reach):
             return self._finer_levels()
         if sampler.cheaper_to_refit(found, reach) and self._better_fits():

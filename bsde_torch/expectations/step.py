@@ -118,6 +118,11 @@ class Step:
     def _events(self) -> StepEvents:
         return self.equation.events.over(self._span, self.x)
 
+    @cached_property
+    def _time_inside(self) -> Tensor | float:
+        """The mean share of the step before a watched barrier ends it."""
+        return math.prod(bridge.time_inside() for _, bridge in self._events.bridges())
+
     def passage(self, noise: Tensor) -> Passage:
         """Of the paths that take this step under their own noise."""
         return self._events.to(self.move(noise))
@@ -223,6 +228,7 @@ class Step:
     def taken(self, y_next: Tensor, z: Tensor) -> "Step":
         """The step as one path took it: with this Y_{k+1} for certain, and this Z_k."""
         twin = Step(self._chain, self._place, self.x, self._following, self._draws[:1])
+        twin._events = self._events
         twin.driver, twin.y_next, twin.y_mean, twin.z = self.driver, y_next[None], y_next, z
         return twin
 

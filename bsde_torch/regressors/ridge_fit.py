@@ -31,6 +31,7 @@ _CHANGED = 10  # a squared miss this many times what is allowed is that of anoth
 # Of one row's slope. A unit that the noisy rows see less of could take any size beyond them.
 _LEAST_SUPPORT = 1e-3
 _NOISE_SHARE = 0.1  # directions that hold this little of a noisy fit's miss are left out
+_RESCALING_RIDGE = 1e-7  # what float32 leaves of the columns
 _GROWN = 1.5  # a squared miss this many times the last trained one calls for training
 
 
@@ -243,7 +244,24 @@ def _fitted(
         trained = units.loss / problem.size
     history = x.new_tensor([min(trained, units.loss / problem.size), age])
     miss = x.new_tensor((units.loss + problem.beyond) / problem.size).sqrt()
-    return _assembled(problem, units, x, y, gradient) | {"history": history, "miss": miss}
+    state = _assembled(problem, units, x, y, gradient) | {"history": history, "miss": miss}
+    return _rescaled(state, frame, x, y) if data.noisy else state
+
+
+def _rescaled(state: State, frame: Frame, x: Tensor, y: Tensor) -> State:
+    """With the factors on its quadratic and on its units that best give the values.
+
+    A steep layer that the units cannot follow would otherwise tilt the whole fit, and more so at
+    each date.
+    """
+    whole, quadratic = value(state, x), value(state | {"w": state["w"][:, :0]}, x)
+    columns = torch.stack([torch.ones_like(y), quadratic - state["c"], whole - quadratic], 1)
+    columns, misses = widest(frame.root * columns), widest(frame.root[:, 0] * (y - whole))
+    gram = columns.T @ columns
+    gram = gram + (_RESCALING_RIDGE * gram.diagonal() + 1e-30).diag()
+    shift, of_quadratic, of_units = moved_like(torch.linalg.solve(gram, columns.T @ misses), x)
+    scaled = {name: state[name] * (1 + of_quadratic) for name in ("g", "hessian")}
+    return state | scaled | {"c": state["c"] + shift, "a": state["a"] * (1 + of_units)}
 
 
 def _assembled(problem: _Problem, units: _Units, x: Tensor, y: Tensor, gradient: Tensor) -> State:

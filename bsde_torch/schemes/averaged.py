@@ -1,5 +1,6 @@
 """The scheme that `estimate` runs where expectations are formulas."""
 
+import torch
 from torch import Tensor
 
 from bsde_torch.expectations import Step
@@ -14,3 +15,15 @@ class Averaged(RegressionScheme):
 
     def target(self, step: Step) -> Tensor:
         return step.y_mean + step.h * step.driver(step.y_mean, step.z)
+
+
+class AveragedUntilExit(Averaged):
+    """The same, without the f of the part of a step that follows an exit.
+
+    That part would leave a layer of height h f at the boundary, which no fit follows. The terms of
+    f in Z need no such care, since Z_k is a mean over the step and is zero after the exit.
+    """
+
+    def target(self, step: Step) -> Tensor:
+        idle = step.driver(step.y_mean, torch.zeros_like(step.z))
+        return super().target(step) - (1 - step._time_inside) * step.h * idle

@@ -23,7 +23,7 @@ from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
 from bsde_torch.forward.steps import ExponentialEuler, LogEuler
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.schemes.averaged import Averaged
+from bsde_torch.schemes.averaged import Averaged, AveragedUntilExit
 from bsde_torch.schemes.base import Method, Result
 from bsde_torch.schemes.discounting import Discounting
 from bsde_torch.schemes.functions import DateFit
@@ -34,7 +34,11 @@ FORMAT = 3
 _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
     for key, package, private in (
-        ("scheme", schemes, {"Averaged": Averaged, "Discounting": Discounting}),
+        (
+            "scheme",
+            schemes,
+            {kind.__name__: kind for kind in (Averaged, AveragedUntilExit, Discounting)},
+        ),
         ("forward", forward, {"ExponentialEuler": ExponentialEuler, "LogEuler": LogEuler}),
         ("regressor", regressors, {}),
     )
