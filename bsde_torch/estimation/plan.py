@@ -153,7 +153,10 @@ class Plan:
         # Jumps spread the states over a range that is many times that of the diffusion.
         jumps, lognormal = bool(method.equation.jumps), method.equation.traits.proportional
         count = int(min(max(nodes, least) * (1 + jumps), _MOST_NODES))
-        return replace(method, regressor=Grid._of_lognormal(count, lognormal and jumps))
+        shaped = Grid._shaped(
+            count, geometric=lognormal and jumps, level=method.equation.feeds_back
+        )
+        return replace(method, regressor=shaped)
 
     def unfitted(self, steps: int) -> Unfitted:
         return Unfitted(self.sampled, steps)

@@ -261,10 +261,7 @@ class Search:
         if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
             self.request = replace(self.request, ridges=False)
             return self._plan_afresh()
-        # If longer steps did not blow up, then a grid is too coarse for some front.
-        too_coarse = self.solutions and self.plan.method.regressor.interpolates
-        larger = too_coarse and self._adopt(self.plan.with_larger_fit())
-        return larger or self._finer_levels(far_off=True)
+        return self._finer_levels(far_off=True)
 
     def _look(self, sampler: Sampler, finest: Solution | None) -> bool | None:
         """Publish the interval. None if more has been drawn, and else whether a round is due."""

@@ -61,6 +61,9 @@ class Grid(Regressor):
     interpolates = True
     #: Whether to space the nodes by the logarithm of states that are all positive.
     _geometric = False
+    #: Whether a fit stays level beyond its nodes. A slope there feeds on itself where a drift that
+    #: follows the fit leads out of them.
+    _level = False
 
     def __init__(self, nodes: int | None = None) -> None:
         super().__init__()
@@ -69,9 +72,9 @@ class Grid(Regressor):
             whole_number("regressor.nodes", nodes, 2 * _STENCIL, 100_000)
 
     @classmethod
-    def _of_lognormal(cls, nodes: int, lognormal: bool) -> "Grid":
+    def _shaped(cls, nodes: int, *, geometric: bool, level: bool) -> "Grid":
         grid = cls(nodes)
-        grid._geometric = lognormal
+        grid._geometric, grid._level = geometric, level
         return grid
 
     def nodes_in(self, dim: int) -> int:
@@ -160,4 +163,7 @@ class Grid(Regressor):
 
         # Stencils at the very edge are one-sided and would amplify errors from date to date.
         margin = _STENCIL // 2 - 1
-        return continued_linearly(interpolate, x, axes[:, margin], axes[:, -1 - margin])
+        low, high = axes[:, margin], axes[:, -1 - margin]
+        if self._level:
+            return interpolate(x.clamp(low, high))
+        return continued_linearly(interpolate, x, low, high)
