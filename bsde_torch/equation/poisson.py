@@ -215,10 +215,12 @@ class Poisson(NoJumps):
             torch.cat([0 * ones, ones.expand(len(marks), -1), counts * ones]),
         )
 
-    def pair(self, t: Tensor, x: Tensor, h: float, stream: Stream, shared: bool) -> Strata:
-        """No jump, and two antithetic samples of a step with at least one."""
+    def few(
+        self, t: Tensor, x: Tensor, h: float, stream: Stream, pairs: int, shared: bool
+    ) -> Strata:
+        """No jump, and 2 × `pairs` samples of a step with at least one."""
         mean, ones = self.intensity * h, x.new_ones(1, len(x))
-        slots, shares, counts = self._chains(mean, stream, 1, 1 if shared else len(x), least=1)
+        slots, shares, counts = self._chains(mean, stream, pairs, 1 if shared else len(x), least=1)
         return Strata(
             torch.cat([x[None], self._ends(t, x, slots)]),
             torch.cat([math.exp(-mean) * ones, -math.expm1(-mean) * shares * ones]),

@@ -4,7 +4,7 @@ A Gaussian step from each of many landings is dear. But it changes Y by little, 
 
     E[G Y(x + J)] = E[Y(x + J)] + E[(G Y − Y)(x + J)],     G the mean over the Gaussian step,
 
-needs many marks in its first term only, at one value of Y each. Two will do in the second.
+needs many marks in its first term only, at one value of Y each. A few will do in the second.
 """
 
 from collections.abc import Iterable
@@ -23,7 +23,7 @@ from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 
 _POINTS_AFTER_A_JUMP = 10  # of a rule in ΔW, at most: those strata weigh little, and are many
-_FEW_STEPS = 8  # which cost little however they are taken
+_LONG_STEPS = 8  # to a horizon, which change Y by enough to need four
 _MORE_MARKS = (0.03, 0.12)  # jumps to a step, from which a split mean takes 2 and 3 times the marks
 
 
@@ -63,12 +63,12 @@ class Jumping(Step):
         stream, points, shared, split = marks
         size = self._size if kind.exact else min(self._size // 2, _POINTS_AFTER_A_JUMP)
         self._many: Strata | None = None
-        # A long Gaussian step changes Y by much, and so does one that smooths Φ or a discontinuity.
         k, steps = self._place.k, chain.grid.steps
-        if split and max(k + 1, _FEW_STEPS) < steps and not chain.discontinuities(k):
+        if split and not chain.discontinuities(k):  # there the Gaussian step changes Y by much
             points *= 1 + sum(jumps.intensity * self.h > mean for mean in _MORE_MARKS)
             self._many = jumps.strata(t, x, self.h, stream, points, shared)
-            self._strata = jumps.pair(t, x, self.h, stream, shared)
+            pairs = 1 if max(k + 1, _LONG_STEPS) < steps else 2  # at T it smooths any kink of Φ
+            self._strata = jumps.few(t, x, self.h, stream, pairs, shared)
         else:
             self._strata = jumps.strata(t, x, self.h, stream, points, shared)
         # A jump may cross a barrier. The starts are left alone, since a fit extends beyond it.
@@ -85,14 +85,14 @@ class Jumping(Step):
 
     @cached_property
     def _control(self) -> tuple[Tensor | float, Tensor | float]:
-        """By how much the many marks change the pair's mean of Y(x + J), and its jump term."""
+        """By how much the many marks change the few ones' mean of Y(x + J), and its jump term."""
         if self._many is None:
             return 0.0, 0.0
-        many, pair = self._many, self._strata
-        passage = self.equation.events.at(self._span.end, torch.cat([many.x[1:], pair.x[1:]]))
+        many, few = self._many, self._strata
+        passage = self.equation.events.at(self._span.end, torch.cat([many.x[1:], few.x[1:]]))
         values = passage.settle(self._following.values_with_slope(passage.x)).value
-        chances = torch.cat([many.chances[1:], -pair.chances[1:]])
-        rates = torch.cat([many.counts[1:], pair.counts[1:]]) / self.h - self._intensity
+        chances = torch.cat([many.chances[1:], -few.chances[1:]])
+        rates = torch.cat([many.counts[1:], few.counts[1:]]) / self.h - self._intensity
         changes = chances * (values - self._means[0])
         return changes.sum(0), (rates * changes).sum(0)
 
