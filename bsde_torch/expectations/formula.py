@@ -27,7 +27,6 @@ from bsde_torch.regressors.ridge import blurred_activations, gaussian_mean, seco
 
 _PROBES = (-3.5, -2.0, -0.7, 0.7, 2.0, 3.5)  # standard deviations, where events are looked for
 _NEGLIGIBLE = 1e-4  # of the typical Y, for what an event changes at all of them
-_MOST_CROWDING = 4  # beyond which the error of the fit is the larger
 _FAR_CHANCE = 1 / 8  # with which a state that is not near is sampled all the same
 
 
@@ -120,19 +119,6 @@ class Formula(Antithetic):
         same = self._fitted_next and passage.x is x_next
         return passage.settle(y).value, y if same else fit.values_with_slope(x_next)
 
-    def _crowding(self) -> int:
-        """A factor on the points at an edge.
-
-        At T and at the dates of events, Y may be far from a barrier's value at the barrier. The two
-        steps before then make most of the noise, and get as many points as their share allows.
-        """
-        grid, k, events = self._chain.grid, self._place.k, self.equation.events
-        most = min(max(grid.steps // (2 * len(self.equation.breaks) + 2), 2), _MOST_CROWDING)
-        for ahead, factor in ((1, most), (2, most // 2)):
-            if k + ahead >= grid.steps or events.lists(grid.dates[k + ahead]):
-                return factor
-        return 1
-
     def _direction(self, z: Tensor, surface: Surface | None) -> Tensor:
         """Of the lines, with length 1: across any discontinuity or edge, and else along z."""
         sigma = self.law.sigma.detach()
@@ -155,7 +141,7 @@ class Formula(Antithetic):
         lines, edged = Lines(near, self.h, direction[rows], draws[:, rows]), bool(at_edge.any())
         cuts = lines.cuts_at(surface) if surface else None
         cuts = lines.cut_at_edge(events.depth_after) if edged and not surface else cuts
-        lines.sample(self._size * (self._crowding() if edged else 1), cuts)
+        lines.sample(self._size * (self._chain.crowding(self._place.k) if edged else 1), cuts)
         value, control = self._settled(events, lines.states(lines.places))
         if edged:
             # No state was fitted beyond the edge, where C may be wild. Its Taylor terms stand in.

@@ -23,8 +23,8 @@ from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 
 _POINTS_AFTER_A_JUMP = 10  # of a rule in ΔW, at most: those strata weigh little, and are many
-_LONG_STEPS = 8  # to a horizon, which change Y by enough to need four
-_MORE_MARKS = (0.03, 0.12)  # jumps to a step, from which a split mean takes 2 and 3 times the marks
+_LONG_STEPS = 8  # to a horizon, which change Y by enough to need a second pair of marks
+_MORE_MARKS = (0.03, 0.12)  # jumps to a step, at each of which a split mean takes more marks
 
 
 class MarkSample(NamedTuple):
@@ -64,11 +64,12 @@ class Jumping(Step):
         size = self._size if kind.exact else min(self._size // 2, _POINTS_AFTER_A_JUMP)
         self._many: Strata | None = None
         k, steps = self._place.k, chain.grid.steps
-        if split and not chain.discontinuities(k):  # there the Gaussian step changes Y by much
-            points *= 1 + sum(jumps.intensity * self.h > mean for mean in _MORE_MARKS)
+        crowding = chain.crowding(k) if split else 1
+        if split and not chain.is_abrupt(k):  # there the Gaussian step changes Y by much
+            points *= crowding + sum(jumps.intensity * self.h > mean for mean in _MORE_MARKS)
             self._many = jumps.strata(t, x, self.h, stream, points, shared)
-            pairs = 1 if max(k + 1, _LONG_STEPS) < steps else 2  # at T it smooths any kink of Φ
-            self._strata = jumps.few(t, x, self.h, stream, pairs, shared)
+            rough = crowding > 2 or k + 1 == steps or steps <= _LONG_STEPS
+            self._strata = jumps.few(t, x, self.h, stream, 1 + rough, shared)
         else:
             self._strata = jumps.strata(t, x, self.h, stream, points, shared)
         # A jump may cross a barrier. The starts are left alone, since a fit extends beyond it.

@@ -17,6 +17,9 @@ from bsde_torch.events.base import Span
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import ForwardStep, Move
 
+_MOST_CROWDING = 4  # beyond which the error of the fit is the larger
+_CROWDED = (1.0, 0.75, 0.5)  # shares of that, by the steps that are left before the discontinuity
+
 
 @dataclass(frozen=True)
 class Leg:
@@ -102,6 +105,25 @@ class Chain:
     def discontinuities(self, k: int) -> Surface | None:
         """Those of Y at the end of step k, in the coordinates in which the step is Gaussian."""
         return self.equation.discontinuities(self.grid.dates[k + 1], self.forward.logs)
+
+    def is_abrupt(self, k: int) -> bool:
+        """Whether Y may be discontinuous at the end of step k, if only at a watched barrier."""
+        events = self.equation.events
+        own_date = k + 1 == self.grid.steps or events.lists(self.grid.dates[k + 1])
+        return (own_date and events.absorbing) or bool(self.discontinuities(k))
+
+    def crowding(self, k: int) -> int:
+        """A factor on the points of a rule in step k.
+
+        The last steps before a discontinuity make most of the noise, and get as many points as
+        their share of the dates allows.
+        """
+        steps = self.grid.steps
+        most = min(max(steps // (2 * len(self.equation.breaks) + 2), 2), _MOST_CROWDING)
+        for ahead, share in enumerate(_CROWDED[: steps - k]):
+            if self.is_abrupt(k + ahead):
+                return max(int(share * most), 1)
+        return 1
 
     def noise(
         self, k: int, stream: Stream, paths: int, scale: float = 1.0, least_rate: float = 0.0
