@@ -10,10 +10,10 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import passes, require_state_gradients
 from bsde_torch.equation.structure import shape_of
 
-MOST_QUADRATURE_AXES = 3
+MOST_QUADRATURE_AXES = 3  # four nodes on each of four axes would be 256 successors
 _MOST_FORMULA_DIM = 256  # the quadratic part of a ridge function costs d²
-_MOST_RIDGE_RANK, _MOST_SYMMETRIC_RANK = 24, 2
-_MOST_FINE_DIM = 12
+_MOST_RIDGE_RANK, _MOST_SYMMETRIC_RANK = 24, 2  # the network has features for symmetric ones
+_MOST_FINE_DIM = 12  # up to which ridge fits resolve the errors of N = 128
 
 
 def dtype(equation: Equation, device: torch.device) -> torch.dtype:

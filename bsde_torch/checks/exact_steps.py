@@ -42,10 +42,10 @@ def check_exact_step(equation: Equation) -> StepExtras:
 
     jumps, usual = False, [horizon * (k + UNROUND) / _DATES for k in range(_DATES)]
     for t in dict.fromkeys([*usual, *odd_times]):
-        if is_clear(t, [*moves, *timeline.jumps]):
+        if is_clear(t, [*moves, *timeline.breaks]):
             steps.check_moments(t)
             jumps = jumps or steps.draws_jumps(t)
-    breaks = [t for t in timeline.jumps if is_clear(t, moves)]
+    breaks = [t for t in timeline.breaks if is_clear(t, moves)]
     for t in breaks[:: 1 + len(breaks) // _MOST_BREAKS] if steps.width <= _MOST_AXES else ():
         steps.check_across(t)
     description = ""

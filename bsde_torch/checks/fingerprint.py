@@ -15,6 +15,7 @@ from torch import Tensor
 from bsde_torch.adapter.extrapolation import IN_THE_CHECKS, tolerating
 from bsde_torch.adapter.guarded import GIVING_STATES, guarded
 from bsde_torch.adapter.many_times import MOST_NUMBERS
+from bsde_torch.checks.first_fingerprint import first_fingerprint
 from bsde_torch.core.calculus import mean_size
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
@@ -40,7 +41,7 @@ def fingerprint(equation: Equation, states: Tensor) -> Fingerprint:
     x = torch.cat([v.detach().cpu().double() for v in (equation.x0[None], states)])
     x = x[x.isfinite().all(1)]
     model, horizon = _on_host(equation), float(equation.original.horizon)
-    breaks = sorted({*equation.breaks, *equation.traits.timeline.jumps})
+    breaks = sorted({*equation.breaks, *equation.traits.timeline.breaks})
     breaks = breaks[:: 1 + len(breaks) // _MOST_BREAKS]
     times = [t + side * 2 * BESIDE * horizon for t in breaks for side in (-1, 1)]
     times += [(a + b) / 2 for a, b in pairwise(breaks)]
@@ -68,7 +69,7 @@ def fingerprints(equation: Equation, visited: Tensor) -> list[Fingerprint]:
 def changed_part(stored: list[Any], equation: Equation) -> str | None:
     """What sets the equation apart from the one that has these fingerprints, if anything."""
     if not stored or not isinstance(stored[0], dict):
-        same = _close(stored, equation.first_fingerprint())
+        same = _close(stored, first_fingerprint(equation))
         return None if same else "coefficients or parameters"
     for one in stored:
         if not _close(one["shape"], _shape(equation)):

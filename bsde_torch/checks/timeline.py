@@ -21,10 +21,10 @@ from bsde_torch.problem.sigma import covariance_diagonal, pull
 COEFFICIENTS = ("drift", "diffusion", "driver")
 _FAR_BELOW = 10.0  # an obstacle may be −∞
 _TIMES = 4099  # a prime, and two to every T/2000
-_ZOOM, _ZOOMS = 8, 6  # a jump is located to T/10⁹
+_ZOOM, _ZOOMS = 8, 6  # a break is located to T/10⁹
 _SKETCH = 6  # numbers that stand for one method at one time
 _SMOOTH = 1e-6  # third differences below this need no closer look
-_LEAST_JUMP = 1e-5
+_LEAST_BREAK = 1e-5  # of the scale; a smaller one is left to the fit of polynomials
 _WINDOWS = 64  # stretches of time, each of which is also read on its own states
 # A window's states are kept if those of T show under this share of a change of at least this size.
 _FAINT, _LEAST_CHANGE = 0.02, 1e-7
@@ -129,14 +129,14 @@ def look_along_time(equation: Equation, states: Sequence[Tensor]) -> Timeline:
 
     bends = np.linalg.norm(np.diff(values, 3, axis=0), axis=1) > _SMOOTH
     rough = np.flatnonzero(np.convolve(bends, np.ones(3)))
-    jumps: list[float] = []
+    breaks: list[float] = []
     if len(rough):
-        more, seen, jumps = _closer(sketch, times[rough], times[rough + 1])
+        more, seen, breaks = _closer(sketch, times[rough], times[rough + 1])
         times, first = np.unique(np.concatenate([times, more]), return_index=True)
         values = np.concatenate([values, seen])[first]
     ranges = np.ptp(values, axis=0).reshape(len(names), -1).max(1)
     varying = tuple(name for name, size in zip(names, ranges, strict=True) if size > 1e-12)
-    inner = tuple(t for t in jumps if 2e-6 < t / horizon < 1 - 2e-6)
+    inner = tuple(t for t in breaks if 2e-6 < t / horizon < 1 - 2e-6)
     found = Timeline(times, values, inner, sketches.scale, varying, 1 / (_TIMES * _ZOOM**_ZOOMS))
     return found if varying else Timeline()
 
@@ -144,7 +144,7 @@ def look_along_time(equation: Equation, states: Sequence[Tensor]) -> Timeline:
 def _closer(
     sketch: Sketch, left: np.ndarray, right: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[float]]:
-    """Times inside rough cells with their values, and the jumps among them."""
+    """Times inside rough cells with their values, and the breaks among them."""
     kept = []
     for zoom in range(_ZOOMS):
         times = np.linspace(left, right, _ZOOM + 1).T
@@ -153,8 +153,8 @@ def _closer(
             kept.append((times[:, 1:-1].ravel(), values[:, 1:-1].reshape(-1, values.shape[-1])))
         changes = np.diff(values, axis=1)
         odd = np.linalg.norm(changes - np.median(changes, axis=1, keepdims=True), axis=2)
-        # A jump is one cell that changes more than all its neighbours together.
-        rows = np.flatnonzero((odd.max(1) > _LEAST_JUMP) & (2 * odd.max(1) > odd.sum(1)))
+        # A break is one cell that changes more than all its neighbours together.
+        rows = np.flatnonzero((odd.max(1) > _LEAST_BREAK) & (2 * odd.max(1) > odd.sum(1)))
         cells = odd.argmax(1)[rows]
         left, right = times[rows, cells], times[rows, cells + 1]
         if not len(rows):

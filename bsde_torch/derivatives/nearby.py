@@ -105,7 +105,7 @@ def require_separate_models(equation: Equation, family: Family) -> None:
 
 
 def _abrupt_times(traits: Traits) -> tuple[float, ...]:
-    return (*traits.timeline.jumps, *traits.step_extras.cuts)
+    return (*traits.timeline.breaks, *traits.step_extras.cuts)
 
 
 def _refuse_if(refused: bool, name: str) -> None:
@@ -118,7 +118,7 @@ def _refuse_if(refused: bool, name: str) -> None:
 
 def _shared(own: Traits, near: Traits) -> Traits:
     timeline, other = own.timeline, near.timeline
-    if len(other.jumps) > len(timeline.jumps) or set(other.varying) - set(timeline.varying):
+    if len(other.breaks) > len(timeline.breaks) or set(other.varying) - set(timeline.varying):
         # What the bump alone makes vary is as large for the derivative as the bump is small.
         timeline = replace(other, values=other.values / (1.0 if timeline.varying else FIRST_BUMP))
     return replace(

@@ -16,6 +16,7 @@ from bsde_torch.equation.poisson import Poisson
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.events import Barrier, Wall
 from bsde_torch.expectations import Formula, Lattice
+from bsde_torch.forward.steps import GaussianStep
 
 #: Entries of a parameter up to which differences are affordable, and so are taken if in doubt.
 FEW = 16
@@ -57,7 +58,11 @@ def follows_discontinuities(plan: Plan) -> bool:
     ):
         return False
     on_a_line = kind is Lattice and equation.dim == equation.noise_dim == 1
-    return plan.fitted and plan.method.forward.is_gaussian and (kind is Formula or on_a_line)
+    return (
+        plan.fitted
+        and isinstance(plan.method.forward, GaussianStep)
+        and (kind is Formula or on_a_line)
+    )
 
 
 class Trials:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from bsde_torch.adapter.guarded import guarded
 from bsde_torch.core import limits
-from bsde_torch.core.calculus import RowFunction, dot, finite, rms, value_and_gradient
+from bsde_torch.core.calculus import RowFunction, finite, rms, value_and_gradient
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import has_double
 from bsde_torch.equation.discontinuities import Surface, find_surface
@@ -19,7 +19,7 @@ from bsde_torch.equation.linear_drift import LinearDrift
 from bsde_torch.equation.poisson import jumps_of
 from bsde_torch.equation.schedule import Schedule
 from bsde_torch.equation.traits import Traits
-from bsde_torch.problem.base import FBSDE, NEVER, FrozenDriver, as_times, conform, defines
+from bsde_torch.problem.base import FBSDE, FrozenDriver, as_times, conform, defines
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.sigma import covariance_diagonal, pull
 
@@ -244,44 +244,6 @@ class Equation:
     def check(self, x: Tensor) -> None:
         """The part of the probe that is this kind's own, on the states x."""
         self.events.check(x)
-
-    def _own_fingerprint(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> list[Tensor]:
-        x = torch.cat([x.lerp(self.x0, s) for s in (0, 0.7, -1, 2)])
-        weights, found = 2 + torch.arange(len(x), device=x.device).to(x).sin(), []
-        for event in self.events:
-            times = event.times
-            found.append(x.new_tensor([event.party, times is None, *(times or ())]))
-            read = times or [self.horizon * (k + 0.37) / 64 for k in range(64)]
-            for t in read[:: 1 + len(read) // 128]:
-                feature, paid = event.feature(t, x), getattr(event, event.roles[-1])(t, x)
-                paid = paid.clamp(min=NEVER).reshape(len(x), -1).sum(1)
-                found.append(torch.stack([paid if feature is None else feature, paid]) @ weights)
-        return found
-
-    def first_fingerprint(self) -> list[float]:
-        """The fingerprint of the formats before checks/fingerprint.py, kept to open them."""
-        # Always in float64 on the CPU, so that it does not depend on where the work is done.
-        host = torch.device("cpu")
-        exact = type(self.unsteered)(self.original, self.traits, host, torch.float64, self._ending)
-        grid = torch.arange(1, 7 * (self.dim + self.noise_dim) + 1, device=host)
-        waves = grid.to(exact.x0).square().sin().view(7, -1)
-        wave_x, wave_z = waves[:, : self.dim], waves[:, self.dim :]
-        t, x = 0.37 * self.horizon, exact.starts(7)
-        sigma = exact.diffusion(0.0, x).reshape(7, self.dim, -1)
-        x = x + 1.5 * wave_x * sigma.norm(dim=-1) * self.horizon**0.5
-        y = exact.terminal(x)
-        sigma = exact.diffusion(t, x).reshape(7, self.dim, -1)
-        other = y + wave_z[:, 0], wave_z * (1 + y.abs()[:, None])
-        values = [
-            exact.x0.new_tensor([self.horizon, self.dim, self.noise_dim]),
-            dot(x, 2 + wave_x),
-            dot(exact.drift(t, x), 2 + wave_x),
-            dot(dot(sigma, 2 + wave_z[:, None, : sigma.shape[-1]]), 2 + wave_x),
-            y,
-            exact.driver(t, x, *other),
-            *exact._own_fingerprint(t, x, *other),
-        ]
-        return torch.cat(values).nan_to_num(0.0, 0.0, 0.0).tolist()
 
 
 def _over_successors(function: Callable[..., Tensor], y: Tensor, *rows: Tensor) -> Tensor:

@@ -110,10 +110,6 @@ class Coupled(Equation):
         require_gradient(f"{self.name}.drift", "z", lambda z: self._b(t, x, y, z), z)
         require_gradient(f"{self.name}.diffusion", "y", lambda y: self._sigma(t, x, y), y)
 
-    def _own_fingerprint(self, t: float, x: Tensor, y: Tensor, z: Tensor) -> list[Tensor]:
-        weights = 2 + x.sin()
-        return [dot(self._b(t, x, y, z), weights), dot(push(self._sigma(t, x, y), z), weights)]
-
 
 def equation_of(model: FBSDE, traits: Traits, device: torch.device, dtype: torch.dtype) -> Equation:
     """The `Equation` of the model's kind."""

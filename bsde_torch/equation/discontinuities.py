@@ -14,7 +14,7 @@ from bsde_torch.core.calculus import RowFunction, finite
 from bsde_torch.core.random import Stream
 
 _LEAST = 1e-3  # of the function's spread; a smaller discontinuity is ignored
-CELLS = 16
+CELLS = 16  # of a segment at each zoom; enough for a median of their changes
 _ZOOMS = 9  # to 10⁻¹¹ of a segment, which float64 still resolves
 # Over this many zooms a root's cusp shrinks 64-fold and a pole grows, while a step keeps its size.
 _LAST_ZOOMS, _MOST_CHANGE = 3, 1.5

@@ -17,23 +17,24 @@ ASIDE = 3 * BESIDE  # further from a date than any step reads the model
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """`values` (times, features) are scaled so that an error of ε in their mean over [0, T]
-    changes Y by about ε·`scale`. Each jump has a time just before it and one just after.
+    changes Y by about ε·`scale`. Each break has a time just before it and one just after.
     """
 
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
     values: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    jumps: tuple[float, ...] = ()
+    #: The times of the discontinuities that were found, whether or not they were declared.
+    breaks: tuple[float, ...] = ()
     scale: float = 0.0
     #: The methods that change in time.
     varying: tuple[str, ...] = ()
-    #: The share of T to which each jump is located.
+    #: The share of T to which each break is located.
     resolution: float = 0.0
 
     @property
     def location_error(self) -> float:
-        """What it may cost Y, as a share of its size, that jumps are located only so well."""
-        size = float(np.ptp(self.values, axis=0).sum()) if self.jumps else 0.0
-        return len(self.jumps) * size * self.resolution
+        """What it may cost Y, as a share of its size, that breaks are located only so well."""
+        size = float(np.ptp(self.values, axis=0).sum()) if self.breaks else 0.0
+        return len(self.breaks) * size * self.resolution
 
     def is_steady(self, dates: Sequence[float]) -> bool:
         """Whether nothing changes in time but at these dates."""
@@ -44,8 +45,8 @@ class Timeline:
         )
 
     def blur(self) -> float:
-        """What it may cost the mean of the values that each jump's time is known only so well."""
-        after = np.searchsorted(self.times, self.jumps)
+        """What it may cost the mean of the values that each break's time is known only so well."""
+        after = np.searchsorted(self.times, self.breaks)
         sizes = np.linalg.norm(self.values[after] - self.values[after - 1], axis=1)
         return float(sizes @ (self.times[after] - self.times[after - 1]) / self.times[-1])
 

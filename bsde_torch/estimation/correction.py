@@ -15,9 +15,9 @@ from bsde_torch.estimation.assumptions import Assumption, check
 from bsde_torch.estimation.bundle import Bundle
 from bsde_torch.estimation.linearised import Unfitted
 
-_LAST_STEPS, _ENDINGS = 2, 4
-_FEW_PATHS = 1024
-_LEAST_EXTRA, _MOST_EXTRA = 3, 32
+_LAST_STEPS, _ENDINGS = 2, 4  # a kink of Φ makes its noise in so many steps
+_FEW_PATHS = 1024  # which make one job
+_LEAST_EXTRA, _MOST_EXTRA = 3, 32  # paths of the coarsest level; fewer do not repay their cost
 # Assumptions are checked at every date of the first paths, and then at one date in so many.
 _CHECKED_BATCHES, _CHECKED_EVERY = 2, 4
 

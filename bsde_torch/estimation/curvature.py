@@ -12,7 +12,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.estimation.linearised import Linearised, Position
 from bsde_torch.problem.base import FrozenDriver
 
-_FEW_DIRECTIONS = 4
+_FEW_DIRECTIONS = 4  # with more, measuring δz along them alone saves little noise
 _MOST_LOOKS = 64  # dates, for a driver that changes in time
 
 

@@ -148,7 +148,7 @@ class Rough(Roots):
     _first = (0.0, *_TERMS[1])
 
     def __init__(self, settles: bool) -> None:
-        # Unless σ jumps, the order is 1 in the end, so a term in 1/√N is itself a passing one.
+        # With a continuous σ the order is 1 in the end, so a term in 1/√N is a passing one.
         self._passing = 0.5 * settles
 
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.expansions import Contrast, Expansion, Weights
 from bsde_torch.estimation.remainder import Remainder
 
-Z95 = 1.96
+Z95 = 1.96  # the normal law's 97.5% point
 _FORK_QUANTILE = 2.2  # the remainder's samples have heavy tails
 _ROUNDINGS = 4  # of a value, at each of the dates; they add up like noise
 

@@ -12,9 +12,10 @@ Size = Callable[[Tensor], Tensor]
 
 _PATIENCE, _GAIN = 40, 0.1  # climbing ends when so many steps gain so little
 _MOST_PEAKS, _SAME_PEAK = 256, 1.5  # a shift covers this many standard deviations around it
-_MOST_SLID, _MOST_SLIDES, _MOST_AXES = 16, 4, 2048
+_MOST_SLID, _MOST_SLIDES, _MOST_AXES = 16, 4, 2048  # a slide costs two paths for each axis
+# A smooth mode lies on its own gradient, at one of about these distances.
 _LINE_SEARCHES, _RADII = 2, (3.0, 3.5, 4.0, 4.5, 5.0, 6.0, 7.0, 8.0)
-_NUDGE, _BISECTIONS = 0.05, 16
+_NUDGE, _BISECTIONS = 0.05, 16  # standard deviations aside, and a thousandth of that along a ray
 
 
 def _height(size: Size, noise: Tensor) -> Tensor:
@@ -75,7 +76,7 @@ def _uphill(size: Size, noise: Tensor) -> Tensor:
 
 
 def distinct(points: Tensor, size: Size, has_edges: bool) -> tuple[Tensor, Tensor]:
-    """The highest point of each peak, and its height. `has_edges` if the size jumps from zero."""
+    """The highest point of each peak, and its height. `has_edges` if it is discontinuous."""
     heights, peaks, tops = _height(size, points), list[Tensor](), list[Tensor]()
     left, slides = heights.clone(), has_edges and points[0].numel() <= _MOST_AXES
     for turn in range(_MOST_PEAKS):

@@ -18,7 +18,7 @@ from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler
 from bsde_torch.solver.solution import DiscreteFunctions
 
-_PATHS, _EXIT_PATHS = 512, 256
+_PATHS, _EXIT_PATHS = 512, 256  # which give a share of the paths to about 0.03
 _OCTAVES, _NEARLY_NONE, _STEPS_TO_A_LIFE = 10, 0.01, 4  # lifetimes from T/2 down to T/1024 are seen
 _DEEP = 0.95  # of the successors stop too, if the edge is 1.6 standard deviations away
 _MUCH_OF_THE_MASS = 0.25  # with less in each step, the rounding averages out to a term in 1/N

@@ -25,15 +25,15 @@ from bsde_torch.schemes.base import Level, Method
 from bsde_torch.schemes.gradient_fits import fit_terminal
 from bsde_torch.solver.solve import memory_needed
 
-_MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9
-_LIGHT_TRAINING, _FEW_STATES = 0.25, 2048
+_MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9  # beyond these a fit takes many minutes
+_LIGHT_TRAINING, _FEW_STATES = 0.25, 2048  # for fits that proved better than they need be
 _MOST_RIDGE_EFFORT = 3.0  # a step of their training costs its square
 #: A relative miss of the gradient at which ridge fits may give way to another route.
 POOR_RIDGES = 0.15
 # A value eight standard deviations out changes 64 times as fast as its variance, relatively.
 _RARE_ELASTICITY = 100.0
 _STRONGEST = 3.0  # times the typical ∂f/∂z, at which the change of drift is cut off
-_LEAST_STEERED_STEPS = 4
+_LEAST_STEERED_STEPS = 4  # since a step takes its drift from the next date's fit
 # Steps of the coarsest level, for two or three levels to be the last word. Events make steps dear.
 _LEAST_PAIR, _LEAST_TRIPLE, _LEAST_TRIPLE_OF_EVENTS = 48, 16, 6
 # Nodes of a grid at full effort, over √(T/h): a few to each standard deviation of a step.

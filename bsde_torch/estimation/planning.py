@@ -18,7 +18,7 @@ from bsde_torch.estimation.rare import find_importance
 from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.resolution import Resolved, resolving_grid
-from bsde_torch.forward.steps import Euler, Exact, ForwardStep, is_exact
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep, GaussianStep, is_exact
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.discounting import Discounting
@@ -28,8 +28,8 @@ from bsde_torch.solver.solve import fit
 
 _TIME_SHARE = 0.2  # of the tolerance, for what the grid leaves unresolved in time
 _EASY = 200  # the spread of Φ over the tolerance, below which small and coarse fits come first
-_EASY_STATES = 2048
-_PILOT_STEPS, _PILOT_PATHS, _TRIAL_PATHS = 4, 256, 2048
+_EASY_STATES = 2048  # enough for an output layer alone
+_PILOT_STEPS, _PILOT_PATHS, _TRIAL_PATHS = 4, 256, 2048  # for the size of a mean, and a variance
 # From so many steps two levels come first, since all four cost five times as much. A step that
 # samples events in several dimensions is dearer.
 _MANY_STEPS, _MANY_DEAR_STEPS = 16, 6
@@ -121,7 +121,9 @@ class Planner:
         if not (listed and plan.affine) or Assumption.EXACT_STEPS in self.refuted:
             return plan
         timeline, own = equation.traits.timeline, is_exact(method.forward, equation)
-        steady = timeline.is_steady(grid.dates) and (own or method.forward.is_gaussian)
+        steady = timeline.is_steady(grid.dates) and (
+            own or isinstance(method.forward, GaussianStep)
+        )
         if plan.time.rearranged or not (steady or (own and "driver" not in timeline.varying)):
             return plan
         # The first step is kept short, since Z_0 is a mean over it.

@@ -15,19 +15,21 @@ from bsde_torch.core.random import Stream
 from bsde_torch.estimation.modes import climbed, distinct
 from bsde_torch.estimation.pilot import payoffs
 from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.importance import Importance
 
 #: Standard deviations of the noise beyond which nothing is looked for.
 REACH = 8.0
 _NUMBERS = 2**19  # of noise, that one look may take
-_STRETCH, _FINE_STEPS = 4.5, 64
+_STRETCH = 4.5  # of the noise, so that one start in twenty-five gets out to the reach
+_FINE_STEPS = 64  # Euler steps, whose tails are nearly the true ones
 _FEW = 0.02  # a mean rests on few paths if this share of them carries it
 _TOWERING = 300.0  # a stretched payoff this many times the usual is followed up
 # Climbers and their steps. Rough modes will do where plain paths find most of a continuous payoff.
 _THOROUGH, _ROUGH = (768, 600), (128, 7)
 _SEEN = 3  # paths
 _NEAR = 2.0  # standard deviations, which plain paths reach
-_PLAIN_CHANCE = 0.3
+_PLAIN_CHANCE = 0.3  # of no drift, which bounds the weights
 _MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths
 
 
@@ -61,13 +63,7 @@ def find_importance(
     def size(noise: Tensor) -> Tensor:
         return finite((payoff(noise) - centre).abs() - floor).clamp(min=0)
 
-    starts = noise * (1 + (_STRETCH - 1) * stream.uniform(count, 1, 1) ** 0.5)
-    if rare:
-        # Euler steps thin the tails, unless the noise is spread evenly over them.
-        level = stream.normal(count, 1, shape[1]) * roots / grid.horizon**0.5
-        starts = torch.cat(
-            [starts, level * _STRETCH * stream.uniform(count, 1, 1) ** 0.5, level * 2 * _STRETCH]
-        )
+    starts = _stretched(noise, roots / grid.horizon**0.5 if rare else None, stream)
     sizes = size(starts)
     suspect = rare or chain.equation.traits.terminal_is_discontinuous
     if not sizes.max() > (0 if suspect else _TOWERING * usual.mean()):
@@ -89,7 +85,22 @@ def find_importance(
     if not worth > (0 if suspect else tolerance / 3):
         return None, False
     plain_chance = _PLAIN_CHANCE if rare or worth > _MINOR * usual.mean() else _MOSTLY_PLAIN
+    return _mixture(grid, peaks[kept] / roots, heights[kept], plain_chance), rare
+
+
+def _stretched(noise: Tensor, shares: Tensor | None, stream: Stream) -> Tensor:
+    """The noise, further out. With the steps' `shares` of it, also some that is even in time."""
+    count, _, width = noise.shape
+    starts = noise * (1 + (_STRETCH - 1) * stream.uniform(count, 1, 1) ** 0.5)
+    if shares is None:
+        return starts
+    # Euler steps thin the tails, unless the noise is spread evenly over them.
+    even = stream.normal(count, 1, width) * shares * _STRETCH
+    return torch.cat([starts, even * stream.uniform(count, 1, 1) ** 0.5, 2 * even])
+
+
+def _mixture(grid: TimeGrid, drifts: Tensor, heights: Tensor, plain_chance: float) -> Importance:
     # Flattened, so that a small region gets paths too.
-    chances = (1 - plain_chance) * (heights[kept] / 2).softmax(0)
-    rates = torch.cat([0 * peaks[:1], peaks[kept] / roots])
-    return Importance(grid, rates, torch.cat([chances.new_full((1,), plain_chance), chances])), rare
+    chances = (1 - plain_chance) * (heights / 2).softmax(0)
+    chances = torch.cat([chances.new_full((1,), plain_chance), chances])
+    return Importance(grid, torch.cat([0 * drifts[:1], drifts]), chances)

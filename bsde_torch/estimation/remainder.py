@@ -20,8 +20,8 @@ from bsde_torch.core.threads import even_sizes, side_by_side
 from bsde_torch.estimation.curvature import bending
 from bsde_torch.estimation.linearised import Linearised, Position, Terms
 
-_FIRST_BRANCHES, _MOST_BRANCHES = 16, 256
-_TRUNKS = 128
+_FIRST_BRANCHES, _MOST_BRANCHES = 16, 256  # multiples of 4: two halves, of mirrored pairs
+_TRUNKS = 128  # paths, among which some lie where the driver bends
 _FEW_BRANCHES = 1024  # in all, which make one job: two would only wait for each other in Python
 
 

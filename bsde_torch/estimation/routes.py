@@ -24,7 +24,7 @@ from bsde_torch.solver.solve import choose_method, lacking_for_formulas, part
 
 # The first fits are rough, since fresh paths correct them. The search enlarges them as needed.
 _FIRST_RIDGES, _FIRST_GRID = Effort(goal=2e-2), Effort(goal=0.0, size=0.25)
-_RIDGE_STATES, _GRID_STATES, _SHARED_STATES = 2048, 512, 4096
+_RIDGE_STATES, _GRID_STATES, _SHARED_STATES = 2048, 512, 4096  # a grid takes only their range
 _MOST_MIXED_DIM = 24  # for a step that multiplies each σ by a d × d matrix
 
 
@@ -178,7 +178,13 @@ ROUTES = (
     ),
     Route(
         "ridge functions with means in closed form",
-        "the data bend in few directions",
+        "a barrier that is always watched needs many dates, and these are quick to fit",
+        lambda r: r.equation.events.absorbing and r.suits_ridges,
+        _ridges,
+    ),
+    Route(
+        "ridge functions with means in closed form",
+        "u seems to depend on few directions of x",
         lambda r: r.suits_ridges,
         _ridges,
     ),

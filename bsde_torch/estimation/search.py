@@ -19,6 +19,8 @@ from bsde_torch.core.threads import side_by_side
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_driver_gradient, typical_states
 from bsde_torch.estimation.assumptions import Assumption, Refuted
+from bsde_torch.estimation.economy import Economy
+from bsde_torch.estimation.flaws import Flaw, flaw_of
 from bsde_torch.estimation.interval import Interval
 from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, terminal_law
@@ -26,15 +28,15 @@ from bsde_torch.estimation.plan import POOR_RIDGES, Plan
 from bsde_torch.estimation.planning import Planner
 from bsde_torch.estimation.result import PARTS, Estimate
 from bsde_torch.estimation.routes import Request, route_for
-from bsde_torch.estimation.sampler import Flaw, Sampler
+from bsde_torch.estimation.sampler import Sampler
 from bsde_torch.forward.steps import ForwardStep, require_followed
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import fit, require_room
 
-_MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15
+_MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15  # beyond these a level takes many minutes
 _MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
-_MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256
+_MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256  # failures, for a coupled search to give up
 _FAR_OFF = 10  # tolerances of bias in two levels, which a third would cut to about a tenth
 _AMPLE = 0.25  # fits that leave this share of the tolerance at the first look may be smaller
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
@@ -241,17 +243,18 @@ class Search:
             return self._finer_levels()
         finest = self.solutions[max(self.solutions)] if self.solutions else None
         sampler = Sampler(plan, levels, law, self.tolerance, self.seed)
+        economy = Economy(sampler)
         while True:
-            if flaw := sampler.flaw():
+            if flaw := flaw_of(sampler):
                 guess = finest.y0 if finest and plan.fitted else sampler.finest_value()
                 self.latest = self._unbounded(guess, finest, flaw.reason)
                 self._distrust(flaw.reason)
                 peak = flaw.blames_weights and look_at_driver(levels[-1].chain).peak
                 if peak and self._adopt(plan.steered(peak)):
                     return True
-                if not sampler.try_more_paths(flaw):
+                if not economy.try_more_paths(flaw):
                     return self._after(flaw)
-            elif (due := self._look(sampler, finest)) is not None:
+            elif (due := self._look(sampler, economy, finest)) is not None:
                 return due
 
     def _after_blow_up(self, error: Diverged) -> bool:
@@ -263,12 +266,12 @@ class Search:
             return self._plan_afresh()
         return self._finer_levels(far_off=True)
 
-    def _look(self, sampler: Sampler, finest: Solution | None) -> bool | None:
+    def _look(self, sampler: Sampler, economy: Economy, finest: Solution | None) -> bool | None:
         """Publish the interval. None if more has been drawn, and else whether a round is due."""
         plan, found = self.plan, sampler.interval()
         tolerance = self.tolerance(found.y0)
         met = found.half_width <= tolerance and not plan.is_first_look
-        sharpened = met and sampler.sharpen_z0()
+        sharpened = met and economy.sharpen_z0()
         self._publish(self._bounded(found, sampler, finest, met))
         if plan.is_first_look:
             return self._finer_levels(found.extrapolation.floor > _FAR_OFF * tolerance)
@@ -281,20 +284,20 @@ class Search:
         reach = tolerance + self.rtol * found.half_width
         in_time = plan.time_bias(found.y0)
         bias = found.extrapolation.floor - in_time
-        if bias + found.fit.floor > _FLOOR_SHARE * reach and not sampler.is_nearly_done(found):
+        if bias + found.fit.floor > _FLOOR_SHARE * reach and not economy.is_nearly_done(found):
             if found.sampling.total + found.fit.total < _AMPLE * reach and not self.refits:
                 self.plan = plan.with_smaller_fit()
             return (found.fit.floor >= bias and self._better_fits()) or self._finer_levels()
         if in_time > _FLOOR_SHARE * reach and found.half_width < 2 * in_time:
             return False
-        if sampler.cheaper_by_own_steps(found, reach):
+        if economy.cheaper_by_own_steps(found, reach):
             self.plan = replace(plan, own_steps=True)
             return True
-        if sampler.cheaper_to_refine(found, reach):
+        if economy.cheaper_to_refine(found, reach):
             return self._finer_levels()
-        if sampler.cheaper_to_refit(found, reach) and self._better_fits():
+        if economy.cheaper_to_refit(found, reach) and self._better_fits():
             return True
-        sampler.narrow(found, tolerance)
+        economy.narrow(found, tolerance)
         return None
 
     def _better_fits(self) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot
 
-EVEN, ODD = 4, 2
+EVEN, ODD = 4, 2  # columns of `hermite_terms`
 
 
 @lru_cache(256)

@@ -12,8 +12,8 @@ from bsde_torch.expectations.step import Step, Successors
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.steps import Euler, ForwardStep
 
-_GAUSS_HERMITE = (4, 5, 6, 8, 12, 16, 24, 32)
-_EVEN = (257, 2049)  # at a kink or a jump, Gauss–Hermite converges no faster than equal spacing
+_GAUSS_HERMITE = (4, 5, 6, 8, 12, 16, 24, 32)  # nodes; 4 are the fewest for an error in h³
+_EVEN = (257, 2049)  # at a kink or a step, Gauss–Hermite converges no faster than equal spacing
 
 
 def quadrature_axes(equation: Equation, forward: ForwardStep) -> int:

@@ -119,7 +119,7 @@ class Step:
         return self.equation.events.over(self._span, self.x)
 
     @cached_property
-    def _time_inside(self) -> Tensor | float:
+    def time_inside(self) -> Tensor | float:
         """The mean share of the step before a watched barrier ends it."""
         return math.prod(bridge.time_inside() for _, bridge in self._events.bridges())
 

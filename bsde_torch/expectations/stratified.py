@@ -1,4 +1,4 @@
-"""A stratified sample of a Gaussian step along one line, split where the integrand jumps.
+"""A stratified sample of a Gaussian step along one line, split where the integrand is not smooth.
 
 Each stratum has its exact probability, and within it a randomly shifted rule whose weights vanish
 at both ends. So the sample is unbiased for any integrand, and very accurate for one that is smooth

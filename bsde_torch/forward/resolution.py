@@ -14,9 +14,10 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.forward.dates import TimeGrid, merged
 
 _DEGREE = 4  # of the polynomials that a piece's eight steps can be trusted to follow
-_MOST_JUMPS, _MOST_HALVINGS, _MOST_STAND_INS = 64, 24, 128
+# Each is a step of the coarsest level, and so eight of the finest.
+_MOST_BREAKS, _MOST_HALVINGS, _MOST_STAND_INS = 64, 24, 128
 _LONGEST_SHARE = 4  # with this many pieces or more, none is longer than T over this
-_WARNING_SIZE = 1e-4
+_WARNING_SIZE = 1e-4  # of the size of Y; about what the finest levels of a study resolve
 _WAVES = 4  # the sensitivity is taken to change no faster than this many half cosines
 _SCAN_ERROR = 2e-5  # of the integrals themselves, where a cycle has few times to a period
 _CUTS = 48  # candidates for where to cut a stretch
@@ -49,15 +50,15 @@ def _near(start: float, end: float) -> str:
     return f"between t = {start:.4g} and {end:.4g}"
 
 
-def resolving_grid(equation: Equation, allowed: float, most_jumps: int = _MOST_JUMPS) -> Resolved:
+def resolving_grid(equation: Equation, allowed: float) -> Resolved:
     """A grid whose refinements see all but `allowed` of what the coefficients do to Y_0."""
     timeline, horizon = equation.traits.timeline, equation.horizon
     if not timeline.varying:
         return Resolved(_balanced([0.0, *equation.breaks, horizon], equation.breaks))
     goal = allowed / timeline.scale
     breaks = list(equation.breaks)
-    if len(timeline.jumps) <= most_jumps:
-        breaks = merged(timeline.jumps, breaks, horizon)
+    if len(timeline.breaks) <= _MOST_BREAKS:
+        breaks = merged(timeline.breaks, breaks, horizon)
         pieces = {p: _misfit(timeline, *p) for p in itertools.pairwise([0.0, *breaks, horizon])}
         for _ in range(_MOST_HALVINGS):
             start, end = max(pieces, key=lambda piece: pieces[piece])
@@ -216,7 +217,7 @@ def warn_of_missed_features(equation: Equation, grid: TimeGrid) -> None:
         return
     what = f"{equation.name}.{' or .'.join(timeline.varying)}"
     missed = [
-        t for t in timeline.jumps if grid.dates[bisect.bisect(grid.dates, t - slack)] > t + slack
+        t for t in timeline.breaks if grid.dates[bisect.bisect(grid.dates, t - slack)] > t + slack
     ]
     if missed:
         shown = ", ".join(f"{t:.7g}" for t in missed[:6]) + ", ..." * (len(missed) > 6)

@@ -18,12 +18,12 @@ from bsde_torch.forward.noise import Noise
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.problem.sigma import push
 
-_KEPT_NUMBERS = 2**26
+_KEPT_NUMBERS = 2**26  # of the states of all dates; more are replayed from checkpoints
 _UNSTEERED = 4  # one path in this many
 # Every date needs states after a jump. So paths start with one at most, of a Poisson number with
 # the first mean, and make at least the second on their way.
 _FIRST_JUMPS, _EXTRA_JUMPS = 0.7, 0.2
-_SPREAD_STEPS, _WIDER_NOISE = 4, 1.5
+_SPREAD_STEPS, _WIDER_NOISE = 4, 1.5  # so that successors stay among the fitted states
 _IN_THE_TAILS, _TAIL_SPREAD = 3, 2.5  # one path in so many is moved by so many deviations of W
 
 

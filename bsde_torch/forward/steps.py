@@ -23,8 +23,8 @@ class ForwardStep(nn.Module):
     coefficients are computed once, however many successors are drawn.
     """
 
-    #: Whether it is a `GaussianStep`, and whether that is Gaussian in log |x|.
-    is_gaussian = logs = False
+    #: Whether it is a `GaussianStep` in log |x|.
+    logs = False
 
     def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
         raise NotImplementedError
@@ -61,8 +61,6 @@ class Gaussian(NamedTuple):
 
 class GaussianStep(ForwardStep):
     """A step that is Gaussian in x or in log x, so that a ridge function's mean is a formula."""
-
-    is_gaussian = True
 
     def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
         raise NotImplementedError

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, autograd_on, dot, grad_of_sum, leaf
-from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.base import FBSDE, conform
 from bsde_torch.problem.sigma import column, pull
 
 
@@ -46,7 +46,7 @@ class Manufactured(FBSDE):
 
     Write `drift`, `diffusion`, `solution` (u) and `nonlinearity` (g). Then Φ = u(T, ·) and
     f = g(y, z) − g(u, ∇u σ) − (∂_t + L)u, where L is the generator of X. The constructor's
-    arguments and errors are those of `FBSDE`. Here `drift` and `diffusion` must return tensors.
+    arguments and errors are those of `FBSDE`.
 
     ```python
     class Wave(Manufactured):
@@ -77,8 +77,10 @@ class Manufactured(FBSDE):
 
     def source(self, t: Float[Tensor, ""], x: Float[Tensor, "paths d"]) -> Float[Tensor, " paths"]:
         """The part of f without y and z. Autograd takes q passes: override it where q is large."""
-        law = self.drift(t, x), self.diffusion(t, x)
-        u, z, generator = spatial_terms(lambda x: self.solution(t, x), *law, x)
+        drift, sigma = (
+            conform(method(t, x), x, x.shape) for method in (self.drift, self.diffusion)
+        )
+        u, z, generator = spatial_terms(lambda x: self.solution(t, x), drift, sigma, x)
         return -self.nonlinearity(u, z) - _time_slope(self, t, x) - generator
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:

@@ -73,7 +73,8 @@ class StoppedFBSDE(FBSDE):
 
     def _declared_events(self) -> list[Declared]:
         times = self._monitoring and as_times("monitoring", self._monitoring, self.horizon)
-        pays = getattr(self.boundary, "__func__", None) is not StoppedFBSDE.boundary
+        own = getattr(self.boundary, "method", self.boundary)  # the solvers wrap it
+        pays = getattr(own, "__func__", None) is not StoppedFBSDE.boundary
         barrier = Barrier(self.distance, self.boundary if pays else None)
         methods = {"distance": "distance", "value": "boundary"}
         return [Declared(barrier, times, methods), *super()._declared_events()]

@@ -10,7 +10,7 @@ from bsde_torch.core.errors import Mismatch, whole_number
 from bsde_torch.core.limits import require_memory
 from bsde_torch.regressors.base import Data, Regressor, State, continued_linearly, spread
 
-_STENCIL = 8
+_STENCIL = 8  # nodes, for polynomials of degree 7
 _KEPT_FITS = 4  # a step reads its next fit several times in a row
 
 

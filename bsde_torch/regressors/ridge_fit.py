@@ -19,12 +19,12 @@ from bsde_torch.core.whitening import Frame, principal_directions
 from bsde_torch.regressors.base import Data, Regressor, State
 from bsde_torch.regressors.ridge import activations, gaussian_mean, normal_law, value
 
-FEW_DIRECTIONS, MOST_DIRECTIONS = 12, 24
+FEW_DIRECTIONS, MOST_DIRECTIONS = 12, 24  # each is a parameter of every unit
 _WORTH_MORE_DIRECTIONS = 0.02  # of the curved part's square, if the few leave that much
-_CANDIDATES = 160
+_CANDIDATES = 160  # new units to choose from; their Gram matrix costs the square
 _MOST_PARAMETERS = 640  # of the units together; a step costs their square
 _SHARPEST = 300.0  # per standard deviation
-_FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2
+_FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2  # later dates start from a good fit
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
 _STALLED = 0.85  # a round that leaves this much of the squared miss is the last
 _CHANGED = 10  # a squared miss this many times what is allowed is that of another function

@@ -26,4 +26,4 @@ class AveragedUntilExit(Averaged):
 
     def target(self, step: Step) -> Tensor:
         idle = step.driver(step.y_mean, torch.zeros_like(step.z))
-        return super().target(step) - (1 - step._time_inside) * step.h * idle
+        return super().target(step) - (1 - step.time_inside) * step.h * idle

@@ -14,8 +14,8 @@ from bsde_torch.schemes.base import Level
 
 NO_SOLUTION = "The coupled equation may have no solution, or need shorter steps"
 _EXPLODED = "its values exploded"
-_LARGEST_GROWTH = 1e8
-_LARGEST_UNSTABLE_GROWTH = 1e2
+_LARGEST_GROWTH = 1e8  # of Y beyond the size of Φ and f, which a true solution may reach
+_LARGEST_UNSTABLE_GROWTH = 1e2  # where h |∂f/∂y| > 2 makes a blow-up likely
 
 
 class DivergenceGuard:

@@ -7,7 +7,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.expectations.fields import Field
 from bsde_torch.forward.chain import Chain
 
-_HALVINGS = 12
+_HALVINGS = 12  # of the gap between two states, to well within the shortest step
 _REACH = 12.0  # the points lie up to this many standard deviations of a step from the front
 
 

@@ -20,9 +20,10 @@ from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.fronts import front_points
 from bsde_torch.schemes.functions import DateFit
 
-_RULE_PROBES = 128
-_COPIES_OF_X0, _POINTS_AT_X0 = 8, 64
-_POINTS_TO_A_FEATURE = 20
+_RULE_PROBES = 128  # states, on which a cheaper rule must agree with the finest
+_JUDGED_POINTS = 512  # enough for a loss that is only reported
+_COPIES_OF_X0, _POINTS_AT_X0 = 8, 64  # marks for Y_0, whose error no regression averages
+_POINTS_TO_A_FEATURE = 20  # with fewer, a unit of that width would fit the gaps between them
 
 
 def _central(states: Tensor, x: Tensor) -> Tensor | slice:
@@ -88,7 +89,7 @@ class ValueFits:
         return node_counts(axes, cheap)
 
     def choose_rule(self, k: int, x: Tensor) -> int:
-        """The cheapest rule that agrees with the finest. A kink or a jump fails them all."""
+        """The cheapest rule that agrees with the finest. A kink or a step fails them all."""
         *cheaper, finest = self.rules(cheap=isinstance(self.following, Terminal))
         if not cheaper:
             return finest
@@ -152,23 +153,42 @@ class ValueFits:
         problems = [(terms[:, :EVEN], data.y[:, 0] - y), (terms[:, EVEN:], odd - hedge)]
         return self.regressor.with_coefficients(state, data.x, problems, self.team)
 
+    def _design(self, k: int, states: Tensor, held: int) -> tuple[Tensor, Tensor, float | None]:
+        """The points to fit, the states with the held ones first, and `Data.finest`."""
+        equation, points = self.equation, self.regressor.design(states[held:])
+        has_front = equation.dim == 1 and equation.traits.terminal_is_discontinuous
+        if not has_front or self.level.grid.is_even or equation.events:
+            return points, states, None
+        chain, stream = self.level.chain, self.level.shared_stream(k, "front")
+        front = front_points(chain, k, self.following, states, held, stream)
+        return (
+            self.regressor.refined_design(points, front[held // 8 :]),
+            torch.cat([front[: held // 8], states[held // 8 :]]),
+            float(front.sort(0).values.diff(dim=0).median()) * _POINTS_TO_A_FEATURE,
+        )
+
+    def _fitted(self, k: int, data: Data, pairs: "_Pairs | None") -> State:
+        previous = self.fits[k + 1].state if k + 1 in self.fits else None
+        try:
+            if pairs is None:
+                return fit_on_team(self.regressor, data, previous)
+            return self.fit_with_hermite(k, data, pairs, previous)
+        except torch.linalg.LinAlgError:
+            self.guard.fail(k, "its least-squares problem broke down")
+
+    def _mean_squares(self, fitted: Field, data: Data) -> list[float]:
+        """Of the misses on some of the points, and on the held states."""
+        every = max(1, len(data.x) // _JUDGED_POINTS)
+        x, y, held_x = data.x[::every], data.y[::every, 0], data.held_x
+        misses = fitted.value(torch.cat([x, held_x])) - torch.cat([y, data.held_y[:, 0]])
+        squares = zip(misses.square().split([len(x), len(held_x)]), (x, held_x), strict=True)
+        means = [own[_central(held_x, where)].mean() for own, where in squares]
+        return self.team.mean(torch.stack(means)).tolist()
+
     def fit_date(self, k: int, states: Tensor) -> DateFit:
-        if self.regressor.interpolates:
-            states = self.team.gather(states)
+        states = self.team.gather(states) if self.regressor.interpolates else states
         held = len(states) // 8
-        points = self.regressor.design(states[held:])
-        finest = None
-        if (
-            self.equation.dim == 1
-            and self.equation.traits.terminal_is_discontinuous
-            and not self.level.grid.is_even
-            and not self.equation.events
-        ):
-            chain, stream = self.level.chain, self.level.shared_stream(k, "front")
-            front = front_points(chain, k, self.following, states, held, stream)
-            points = self.regressor.refined_design(points, front[held // 8 :])
-            states = torch.cat([front[: held // 8], states[held // 8 :]])
-            finest = float(front.sort(0).values.diff(dim=0).median()) * _POINTS_TO_A_FEATURE
+        points, states, finest = self._design(k, states, held)
         central = _central(states[:held], states[:held])
         probes = states[:held][central] if k + 1 in self.fits else states
         nodes = self.choose_rule(k, probes[:_RULE_PROBES])
@@ -193,24 +213,11 @@ class ValueFits:
             team=self.team, effort=self.method.effort.size, finest=finest,
             watch=watch,
         )  # fmt: skip
-        previous = self.fits[k + 1].state if k + 1 in self.fits else None
-        try:
-            if pairs is None:
-                state = fit_on_team(self.regressor, data, previous)
-            else:
-                state = self.fit_with_hermite(k, data, pairs, previous)
-        except torch.linalg.LinAlgError:
-            self.guard.fail(k, "its least-squares problem broke down")
-        fitted = Fitted(self.regressor, state)
-        every = max(1, len(points) // 512)
-        x, y = points[::every], data.y[::every, 0]
-        misses = fitted.value(torch.cat([x, data.held_x])) - torch.cat([y, data.held_y[:, 0]])
-        on_points, on_held = misses.square().split([len(x), held])
-        means = [on_points[_central(states[:held], x)].mean(), on_held[central].mean()]
-        loss, residual = self.team.mean(torch.stack(means)).tolist()
+        fitted = Fitted(self.regressor, self._fitted(k, data, pairs))
+        loss, residual = self._mean_squares(fitted, data)
         watch(1, loss, fitted.value)
         box = self.team.gather(torch.stack([states.amin(0), states.amax(0)]))
-        return DateFit(state, box.amin(0), box.amax(0), loss, residual**0.5, nodes)
+        return DateFit(fitted.state, box.amin(0), box.amax(0), loss, residual**0.5, nodes)
 
     def smoother(self, k: int, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Regression of one-successor samples, whose raw noise would bias a non-linear driver."""

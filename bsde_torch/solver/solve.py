@@ -39,7 +39,7 @@ from bsde_torch.schemes.monitor import Listener
 from bsde_torch.solver.solution import Solution, functions_of
 
 Part = TypeVar("Part")
-_MOST_PASSES = 8
+_MOST_PASSES = 8  # an iteration that contracts has settled by then
 _SETTLED = 2e-3  # a change of Y_0 from pass to pass, relative to the size of Y
 
 
@@ -134,27 +134,11 @@ def choose_method(
     scheme = part("scheme", scheme, Scheme, Explicit)
     forward = part("forward", forward, ForwardStep, Euler)
     regressor = part("regressor", regressor, Regressor, MLP)
-    takes = (scheme.takes_contracts, scheme.takes_coupling, scheme.takes_jumps)
-    has = (equation.events, equation.feeds_back, equation.jumps)
-    if any(feature and not taken for feature, taken in zip(has, takes, strict=True)):
-        raise Mismatch(
-            f"{type(scheme).__name__} cannot solve an equation with {equation.kind}; use "
-            "scheme=explicit."
-        )
+    _require_taken(equation, scheme)
     require_followed(equation, forward)
     forward.check(equation)
     check_spacing(spacing)
-    if targets not in ("auto", *EXPECTATIONS):
-        raise unknown("targets", targets, ("auto", *EXPECTATIONS))
-    axes = quadrature_axes(equation, forward)
-    lacking = lacking_for_formulas(equation, scheme, forward, regressor)
-    if targets == "auto":
-        targets = scheme.auto_targets or policy.targets(
-            equation, axes, lacking is None, regressor.interpolates
-        )
-    expectation = EXPECTATIONS[targets]
-    if expectation.on_gradients and lacking:
-        raise Mismatch(f"targets={targets} needs {lacking}; use targets=auto.")
+    targets = _chosen_targets(targets, equation, scheme, forward, regressor)
     if paths is None:
         paths = scheme.default_paths(equation)
     paths = whole_number("paths", paths, 16 * team.size, MAX_PATHS)
@@ -168,17 +152,48 @@ def choose_method(
     method.evaluator()
     regressor.check(equation.dim, equation.x0)
     scheme.check(method)
-    if regressor.interpolates and expectation.sparse:
+    _require_a_rule(method)
+    return method
+
+
+def _require_taken(equation: Equation, scheme: Scheme) -> None:
+    takes = (scheme.takes_contracts, scheme.takes_coupling, scheme.takes_jumps)
+    has = (equation.events, equation.feeds_back, equation.jumps)
+    if any(feature and not taken for feature, taken in zip(has, takes, strict=True)):
         raise Mismatch(
-            f"{type(regressor).__name__} interpolates, so it cannot average the noise of "
-            f"targets={targets}; use targets=quadrature."
+            f"{type(scheme).__name__} cannot solve an equation with {equation.kind}; use "
+            "scheme=explicit."
         )
-    if expectation.exact and (nodes or 4) ** axes > MAX_NODES:
+
+
+def _chosen_targets(
+    targets: str, equation: Equation, scheme: Scheme, forward: ForwardStep, regressor: Regressor
+) -> str:
+    if targets not in ("auto", *EXPECTATIONS):
+        raise unknown("targets", targets, ("auto", *EXPECTATIONS))
+    lacking = lacking_for_formulas(equation, scheme, forward, regressor)
+    if targets == "auto":
+        targets = scheme.auto_targets or policy.targets(
+            equation, quadrature_axes(equation, forward), lacking is None, regressor.interpolates
+        )
+    if EXPECTATIONS[targets].on_gradients and lacking:
+        raise Mismatch(f"targets={targets} needs {lacking}; use targets=auto.")
+    return targets
+
+
+def _require_a_rule(method: Method) -> None:
+    """Refuse a way to take E_k that is too noisy for the regressor, or too large."""
+    if method.regressor.interpolates and method.expectation.sparse:
+        raise Mismatch(
+            f"{type(method.regressor).__name__} interpolates, so it cannot average the noise of "
+            f"targets={method.targets}; use targets=quadrature."
+        )
+    nodes, axes = method.nodes or 4, quadrature_axes(method.equation, method.forward)
+    if method.expectation.exact and nodes**axes > MAX_NODES:
         raise InputError(
-            f"Quadrature with {nodes or 4} nodes on each of {axes} axes is above the limit of "
+            f"Quadrature with {nodes} nodes on each of {axes} axes is above the limit of "
             f"{MAX_NODES:,} nodes; lower nodes, or use targets=antithetic."
         )
-    return method
 
 
 def lacking_for_formulas(

@@ -53,7 +53,7 @@ def test_the_value(make):
 @pytest.mark.parametrize("dim", [1, 100])
 def test_a_pulse_on_the_states_of_its_own_time_alone(dim):
     model = on_a_line(lambda x: (0.04 - (x - 0.305).abs()).relu(), dim)
-    assert prepare(model).traits.timeline.jumps == pytest.approx((0.30, 0.31), abs=1e-6)
+    assert prepare(model).traits.timeline.breaks == pytest.approx((0.30, 0.31), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -74,4 +74,4 @@ def test_a_method_only_ever_sees_one_time(size):
         return size(t) * torch.ones_like(x)
 
     timeline = prepare(toy(diffusion=diffusion)).traits.timeline
-    assert timeline.jumps == pytest.approx((0.7,), abs=1e-6) and shapes == {()}
+    assert timeline.breaks == pytest.approx((0.7,), abs=1e-6) and shapes == {()}

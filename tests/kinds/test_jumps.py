@@ -255,7 +255,7 @@ def test_the_scan_in_time_and_the_search_for_discontinuities_read_jump():
             return mark[:, None] * (1 + (t > 0.3)) * (1 + (x > 0.1))
 
     traits = prepare(Switching()).traits
-    assert traits.timeline.jumps == pytest.approx((0.3,)) and traits.discontinuous == ("jump",)
+    assert traits.timeline.breaks == pytest.approx((0.3,)) and traits.discontinuous == ("jump",)
 
 
 def test_a_forgotten_compensator_is_caught():
