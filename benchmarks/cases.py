@@ -1,5 +1,6 @@
 """The problems that the benchmarks run: how to make each, and its tolerance."""
 
+import domains
 import problems
 
 from bsde_torch import models
@@ -9,6 +10,10 @@ def far_regulator():
     model = models.Regulator()
     model.x0 *= 5
     return model
+
+
+def frequent_jumps():
+    return models.Merton(rate=0.1, sigma=0.3, intensity=3.0, jump_mean=0.0, jump_std=0.2)
 
 
 UNEVEN = {
@@ -31,6 +36,20 @@ CONTRACTS = {
     "barrier_call": (models.BarrierCall, 1e-3),
     "barrier_call, x0 = 91.8": (lambda: models.BarrierCall(x0=91.8), 5e-3),
     "exit_time": (models.ExitTime, 1e-3),
+}
+DOMAINS = {
+    "barrier on a second asset": (domains.second_asset, 2e-3),
+    "capped American call": (domains.capped_call, 2e-3),
+    "corner, d = 4": (lambda: domains.corner(4), 2e-3),
+    "Heston knock-out": (domains.heston_knock_out, 2e-3),
+    "elliptic ball, d = 50": (domains.elliptic_ball, 1e-2),
+    "Burgers' shock": (domains.shock, 2e-3),
+}
+JUMPS = {
+    "merton": (models.Merton, 1e-3),
+    "merton_frequent": (frequent_jumps, 1e-3),
+    "vasicek_jumps": (models.VasicekJumps, 1e-3),
+    "jump_waves": (models.JumpWaves, 1e-3),
 }
 CONTROL = {
     "hjb, λ = 10": (lambda: models.HJB(lam=10), 1e-3),
@@ -55,7 +74,7 @@ OTHERS = {
     "controlled": (lambda: problems.controlled(12), 1e-3),
     "noise from y": (lambda: problems.state_dependent_noise(8), 1e-3),
 }
-CASES = UNEVEN | CONTRACTS | CONTROL | OTHERS
+CASES = UNEVEN | CONTRACTS | DOMAINS | JUMPS | CONTROL | OTHERS
 
 
 def made(name):

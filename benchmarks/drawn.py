@@ -6,6 +6,7 @@ python benchmarks/drawn.py 7 20:30 --family events
 
 import argparse
 import math
+import statistics
 import warnings
 from typing import NamedTuple
 
@@ -26,17 +27,23 @@ class Outcome(NamedTuple):
     miss: float = 0.0
     seconds: float = 0.0
     reason: str = ""
+    #: The seconds until the first finite interval.
+    first: float = math.inf
+    dim: int = 0
 
 
 def judged(draw, rtol, seconds, **grid):
     (truth, uncertainty), least = draw.reference(**grid), LEAST_SIZE * draw.spread * draw.y_unit
+    seen = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
-        found = estimate(draw.model, rtol, rtol * least, max_seconds=seconds)
+        found = estimate(draw.model, rtol, rtol * least, max_seconds=seconds, progress=seen.append)
     size, error = max(abs(truth), least), found.y0 - truth
     miss = max(abs(error) - uncertainty, 0) / (found.half_width + ROUNDING * size)
     relative = error / size, found.half_width / size
-    return Outcome(found.converged, *relative, miss, found.seconds, found.reason)
+    first = next((one.seconds for one in seen if math.isfinite(one.half_width)), math.inf)
+    dim = len(draw.model.x0)
+    return Outcome(found.converged, *relative, miss, found.seconds, found.reason, first, dim)
 
 
 def summary(outcomes):
@@ -49,6 +56,10 @@ def summary(outcomes):
         worst = max(bounded, key=lambda seed: bounded[seed].miss)
         lines.append(f"covered: {covered} of {len(bounded)} ({covered / len(bounded):.0%})")
         lines.append(f"worst miss: {bounded[worst].miss:.2f} half-widths (seed {worst})")
+    for label, dims in (("median", range(13)), ("median in d = 1", [1])):
+        if seconds := [one.seconds for one in outcomes.values() if one.dim in dims]:
+            lines.append(f"{label}: {statistics.median(seconds):.1f} s")
+    lines.append(f"latest first interval: {max(one.first for one in outcomes.values()):.1f} s")
     return "\n".join(lines)
 
 
@@ -74,7 +85,8 @@ def main():
             one = Outcome(reason=f"FAILED with {type(error).__name__}: {error}")
         outcomes[seed] = one
         print(f"{seed} {draw}\n    {one.error:+.3%} ± {one.half_width:.3%}", end=" ")
-        print(f"in {one.seconds:.0f} s, miss {one.miss:.1f}. {one.reason}", flush=True)
+        print(f"in {one.seconds:.1f} s, the first in {one.first:.1f} s,", end=" ")
+        print(f"miss {one.miss:.2f}. {one.reason}", flush=True)
     print(summary(outcomes))
 
 

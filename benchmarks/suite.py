@@ -15,7 +15,13 @@ import cases
 from bsde_torch import estimate
 from bsde_torch.cli.main import keep_freed_memory
 
-SUITES = {"uneven": cases.UNEVEN, "contracts": cases.CONTRACTS, "control": cases.CONTROL}
+SUITES = {
+    "uneven": cases.UNEVEN,
+    "contracts": cases.CONTRACTS,
+    "domains": cases.DOMAINS,
+    "jumps": cases.JUMPS,
+    "control": cases.CONTROL,
+}
 
 
 def run_one(name: str) -> None:

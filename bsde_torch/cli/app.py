@@ -17,7 +17,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from bsde_torch.cli.config import CONF, option_names, possible_keys
+from bsde_torch.cli.config import CONF, GROUPS, option_names, possible_keys
 from bsde_torch.cli.streams import forgiving_streams, plain_warnings
 from bsde_torch.cli.sweep import Sweep, summary
 from bsde_torch.cli.yaml_files import readable_config_dir
@@ -185,7 +185,12 @@ def _explained(error: BaseException, command: str) -> str | None:
             return f"The launcher {name} is an optional extra; pip install hydra-{extra}-launcher."
         return str(unknown(group or "config", name, error.options or option_names(group, [CONF])))
     if found := re.match(r"Could not override '([^']+)'", text):
-        return str(unknown("key", found[1], possible_keys(command, sys.argv[1:])))
+        error = unknown("key", found[1], possible_keys(command, sys.argv[1:]))
+        in_a_part = found[1].partition(".")[0] in GROUPS and "." in found[1]
+        return (
+            f"{error}"
+            + f" If it is an argument that no file lists, write +{found[1]}=." * in_a_part
+        )
     if isinstance(error, OverrideParseException):
         return (
             f"Cannot read {error.override}: write key=value or key=[a,b], and put quotes around a "

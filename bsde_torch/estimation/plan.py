@@ -138,6 +138,7 @@ class Plan:
         extras = [f"{type(self.sampled.forward).__name__} steps"]
         extras += ["importance sampling"] * bool(self.sampled.importance)
         extras += ["a change of drift"] * isinstance(self.method.equation, Steered)
+        extras += ["corrected by the paths' own steps"] * self.own_steps
         levels = "one exact level" if self.single else f"{self.depth} levels extrapolated in N"
         return f"{how}, because {why} ({', '.join(extras)}, {levels})"
 

@@ -8,6 +8,7 @@ from helpers import assert_honest
 from problems import black_scholes, call, toy
 
 from bsde_torch import CoupledFBSDE, estimate
+from bsde_torch.adapter.many_times import ManyTimes
 from bsde_torch.checks.probe import prepare
 
 
@@ -75,3 +76,22 @@ def test_a_method_only_ever_sees_one_time(size):
 
     timeline = prepare(toy(diffusion=diffusion)).traits.timeline
     assert timeline.breaks == pytest.approx((0.7,), abs=1e-6) and shapes == {()}
+
+
+@pytest.mark.parametrize(
+    ("size", "most_calls"),
+    [
+        (lambda t: (1.0, 2.0, 3.0, 4.0)[sum(bool(t > knot) for knot in (0.25, 0.5, 0.75))], 10),
+        (lambda t: (1.0, 2.0, 3.0, 4.0)[int(4 * t)], 10),
+        (lambda t: 1.0 + math.floor(4 * float(t)), 1100),
+    ],
+)
+def test_a_table_in_python_is_read_with_a_call_for_each_entry(size, most_calls):
+    calls, times = [], (torch.arange(1000.0) + 0.5) / 1000
+
+    def method(t, x):
+        calls.append(t)
+        return size(t) * x
+
+    values = ManyTimes()(method, times, torch.ones(1000, 1))
+    assert torch.equal(values[:, 0], 1 + (4 * times).floor()) and len(calls) <= most_calls

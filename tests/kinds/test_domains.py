@@ -1,5 +1,6 @@
 import math
 
+import domains
 import problems
 import pytest
 from helpers import assert_honest
@@ -105,3 +106,30 @@ def test_a_start_outside_counts_only_if_time_0_is_watched():
 def test_a_wrong_distance_is_named(distance, words):
     with pytest.raises(InputError, match=words):
         solve(stopped(0.0, distance=distance), 2)
+
+
+@pytest.mark.parametrize(
+    ("problem", "rtol"),
+    [
+        (domains.capped_call, 2e-3),
+        pytest.param(domains.second_asset, 1e-2, marks=slow),
+        pytest.param(domains.heston_knock_out, 1e-2, marks=slow),
+        pytest.param(domains.elliptic_ball, 1e-2, marks=slow),
+        pytest.param(domains.shock, 2e-3, marks=slow),
+    ],
+)
+def test_problems_from_elsewhere(problem, rtol):
+    model, truth = problem()
+    assert_honest(estimate(model, rtol), truth, rtol)
+
+
+def test_a_poor_fit_is_corrected_by_the_paths_own_steps():
+    model, truth = domains.corner(3)
+    found = estimate(model, 6e-3)
+    assert_honest(found, truth, 6e-3)
+    assert "own steps" in found.method
+
+
+def test_a_barrier_without_a_rebate_is_known_to_pay_nothing():
+    kinds = (models.BarrierCall(), domains.elliptic_ball(2)[0])
+    assert [next(iter(prepare(model).events)).pays for model in kinds] == [False, True]

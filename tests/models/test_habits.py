@@ -7,7 +7,7 @@ import torch
 from problems import call, toy
 from torch import nn
 
-from bsde_torch import Box, Diverged, InputError, ModelWarning, models, solve
+from bsde_torch import Box, Diverged, InputError, Manufactured, ModelWarning, models, solve
 from bsde_torch.checks.probe import prepare
 
 SPEEDS = torch.tensor([[1.0, 0.0], [0.0, 2.0]])
@@ -184,3 +184,21 @@ def test_a_method_that_the_copy_would_alter_is_refused():
     with pytest.raises(InputError, match="drift returns other values on the solver's"):
         solve(model, 2)
     assert not model.matrix.any()
+
+
+def test_a_manufactured_model_may_give_numbers_for_its_coefficients():
+    class Wave(Manufactured):
+        def drift(self, t, x):
+            return 1.0
+
+        def diffusion(self, t, x):
+            return 2.0
+
+        def solution(self, t, x):
+            return t + x[:, 0] ** 2
+
+        def nonlinearity(self, y, z):
+            return 0 * y
+
+    source = Wave(0.0, 1.0).source(torch.tensor(0.5), torch.tensor([[3.0]]))
+    assert float(source) == -(1 + 6 + 4)
