@@ -157,7 +157,7 @@ class CorrectedLevel:
             total = total.index_add(0, rows, weight * ratios[k, rows] * (target - fit))
             if not goes_on:
                 break
-            passage = chain.leg(k, x, own, None if equation.jumps else step.move).passage
+            passage = step.passage(own)
             before, x, fit = x, passage.x, following.value(passage.x)
             settled = passage.settle(fit)
             weight, alive = weight * growth * settled.keep, settled.keep != 0

@@ -25,6 +25,7 @@ class Economy:
         self._sampler, self.plan, self.correction = sampler, sampler.plan, sampler.correction
         self._first_paths = sampler.paths
         self._fit_paths = self.plan.method.paths * self.plan.fitted
+        # A path's own step would seldom hold a jump.
         equation = self.plan.method.equation
         may = bool(equation.events) and not (equation.jumps or self.plan.own_steps)
         self._may_take_own_steps = may and self.plan.fitted
