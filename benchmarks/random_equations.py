@@ -139,7 +139,8 @@ class Draw:
         horizon, spread = self.horizon, self.spread
         own = {
             "discount": lambda s, y, z: 0.0,
-            "short rate": lambda s, y, z: -0.3 / horizon * s * y,
+            # Capped, or the explicit driver of the finite differences blows up far out.
+            "short rate": lambda s, y, z: -0.3 / horizon * s.clamp(max=50) * y,
             "income": lambda s, y, z: 0.5 / horizon * (s - 1).abs(),
             "risk premium": lambda s, y, z: -0.4 / horizon**0.5 * z,
             "two rates": lambda s, y, z: 0.05 * (z / self.vol - y).relu(),

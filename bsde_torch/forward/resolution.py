@@ -18,6 +18,7 @@ _DEGREE = 4  # of the polynomials that a piece's eight steps can be trusted to f
 _MOST_BREAKS, _MOST_HALVINGS, _MOST_STAND_INS = 64, 24, 128
 _LONGEST_SHARE = 4  # with this many pieces or more, none is longer than T over this
 _WARNING_SIZE = 1e-4  # of the size of Y; about what the finest levels of a study resolve
+_BY_CHANCE = 0.1  # of an error that the levels should show, charged in case it cancels in them
 _WAVES = 4  # the sensitivity is taken to change no faster than this many half cosines
 _SCAN_ERROR = 2e-5  # of the integrals themselves, where a cycle has few times to a period
 _CUTS = 48  # candidates for where to cut a stretch
@@ -33,17 +34,26 @@ class Resolved(NamedTuple):
     rearranged: bool = False
 
 
-def _misfit(timeline: Timeline, start: float, end: float) -> float:
+def _misfit(timeline: Timeline, start: float, end: float, degree: int = _DEGREE) -> float:
     """∫|values − their best polynomial| dt / T, over the inside of a piece."""
     margin = 2e-6 * timeline.times[-1]
     rows = slice(*np.searchsorted(timeline.times, [start + margin, end - margin]))
     times, values = timeline.times[rows], timeline.values[rows]
-    if len(times) <= _DEGREE + 1:
+    if len(times) <= degree + 1:
         return 0.0
-    basis = np.polynomial.chebyshev.chebvander(2 * (times - start) / (end - start) - 1, _DEGREE)
+    basis = np.polynomial.chebyshev.chebvander(2 * (times - start) / (end - start) - 1, degree)
     roots = np.sqrt(np.gradient(times))[:, None]
     misses = values - basis @ np.linalg.lstsq(roots * basis, roots * values, rcond=None)[0]
     return float(np.linalg.norm(misses, axis=1) @ roots[:, 0] ** 2 / timeline.times[-1])
+
+
+def _unseen(timeline: Timeline, start: float, end: float) -> float:
+    """The part of that misfit which the gaps between levels may not show.
+
+    What twice the degree explains is smooth within the piece, so it hides only by chance.
+    """
+    rough = _misfit(timeline, start, end, 2 * _DEGREE)
+    return rough + _BY_CHANCE * max(_misfit(timeline, start, end) - rough, 0.0)
 
 
 def _near(start: float, end: float) -> str:
@@ -59,7 +69,7 @@ def resolving_grid(equation: Equation, allowed: float) -> Resolved:
     breaks = list(equation.breaks)
     if len(timeline.breaks) <= _MOST_BREAKS:
         breaks = merged(timeline.breaks, breaks, horizon)
-        pieces = {p: _misfit(timeline, *p) for p in itertools.pairwise([0.0, *breaks, horizon])}
+        pieces = {p: _unseen(timeline, *p) for p in itertools.pairwise([0.0, *breaks, horizon])}
         for _ in range(_MOST_HALVINGS):
             start, end = max(pieces, key=lambda piece: pieces[piece])
             if sum(pieces.values()) <= goal:
@@ -68,7 +78,7 @@ def resolving_grid(equation: Equation, allowed: float) -> Resolved:
                 return Resolved(grid, bias, _near(start, end))
             del pieces[start, end]
             for half in itertools.pairwise([start, (start + end) / 2, end]):
-                pieces[half] = _misfit(timeline, *half)
+                pieces[half] = _unseen(timeline, *half)
     return _Rearrangement(timeline).resolved(breaks, goal)
 
 
@@ -201,8 +211,7 @@ def _bias(stretches: list[_Stretch]) -> float:
         np.sum([s.moments for s in stretches], 0),
         np.sum([s.area for s in stretches], 0),
     )
-    # A tenth of the largest is kept, in case the sums vanish by chance.
-    chance = 0.1 * max(stretch.largest for stretch in stretches)
+    chance = _BY_CHANCE * max(stretch.largest for stretch in stretches)
     return float(np.linalg.norm(moments) + np.linalg.norm(area - area.T) / 2 + chance + _SCAN_ERROR)
 
 
