@@ -76,9 +76,13 @@ class Pair(Expansion):
 
     limit, second = (-1.0, 2.0), (-1.0, 1.0)
 
+    def __init__(self, coarse: bool) -> None:
+        # Between coarse levels, the second term may cancel half of the first.
+        self._factor = math.sqrt(2) * (2 if coarse else 1)
+
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         gap = contrast(self.second)
-        return math.sqrt(2) * gap.clear, math.sqrt(2) * max(gap.size - gap.clear, 0.0)
+        return self._factor * gap.clear, self._factor * max(gap.size - gap.clear, 0.0)
 
 
 class Triple(Expansion):
@@ -86,13 +90,15 @@ class Triple(Expansion):
 
     limit, second = Smooth.limit[1:], Smooth.second[1:]
 
-    def __init__(self, coarsest: int) -> None:
-        # Against the gap, higher terms fall with the step.
-        self._share = min(max(2 / coarsest, 1 / 12), 1 / 4)
+    def __init__(self, coarsest: int, kinked: bool) -> None:
+        # Against the gap, higher terms fall with the step. Kinks add terms in N^(−3/2) and
+        # log N / N, which three levels cannot tell from the others.
+        self._share = 1 / 4 if kinked else min(max(2 / coarsest, 1 / 12), 1 / 4)
+        self._least = 1.5 if kinked else 1.0
 
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         second, gap = contrast(self.second), contrast(_LAST_GAP[1:])
-        slow = _slow_order_factor(second.value, gap.value)
+        slow = max(_slow_order_factor(second.value, gap.value), self._least)
         floor = max(slow * second.clear, self._share * gap.clear)
         return floor, max(0.0, max(second.size, self._share * gap.size) - floor)
 

@@ -22,14 +22,21 @@ _PATHS, _EXIT_PATHS = 512, 256  # which give a share of the paths to about 0.03
 _OCTAVES, _NEARLY_NONE, _STEPS_TO_A_LIFE = 10, 0.01, 4  # lifetimes from T/2 down to T/1024 are seen
 _DEEP = 0.95  # of the successors stop too, if the edge is 1.6 standard deviations away
 _MUCH_OF_THE_MASS = 0.25  # with less in each step, the rounding averages out to a term in 1/N
+_FEWEST_SEEN = 16  # paths that carry a variance; the share of a rarer payoff is mere chance
 _LOOKS = 64  # dates at which the driver is looked at, at most
 
 
 class TerminalLaw(NamedTuple):
     mean: float
     spread: float
-    #: The share of the variance of Φ(X_N) that arises in the last step.
+    #: The share of the variance of Φ(X_N) that arises in the last step; 0 if few paths show it.
     last_step_share: float
+
+
+def effective_size(sizes: Tensor) -> float:
+    """The effective sample size of these weights."""
+    shares = sizes.abs() / sizes.abs().max()
+    return float(finite(shares.sum() ** 2 / shares.square().sum()))
 
 
 def terminal_law(chain: Chain) -> TerminalLaw:
@@ -38,9 +45,11 @@ def terminal_law(chain: Chain) -> TerminalLaw:
     k, x, _, x_next = chain.last_leg(stream, paths)
     other = chain.passage(k, x, chain.move(k, x)(chain.noise(k, stream, paths))).x
     first, second = equation.terminal(x_next), equation.terminal(other)
-    spread = float(torch.cat([first, second]).std())
+    both = torch.cat([first, second])
+    spread = float(both.std())
     varies = spread > 100 * torch.finfo(x.dtype).eps * rms(first)
-    share = rms(first - second) ** 2 / (2 * spread**2) if varies else 0.0
+    seen = varies and effective_size((both - both.mean()).square()) >= _FEWEST_SEEN
+    share = rms(first - second) ** 2 / (2 * spread**2) if seen else 0.0
     return TerminalLaw(float(first.mean()), spread, share)
 
 

@@ -111,7 +111,8 @@ class Plan:
     @property
     def expansion(self) -> Expansion:
         if self.depth < 4:
-            return (Finest(), Pair(), Triple(self.coarsest))[self.depth - 1]
+            triple = Triple(self.coarsest, kinked=bool(self.method.equation.events))
+            return (Finest(), Pair(self.is_first_look), triple)[self.depth - 1]
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)
         always = [event for event in self.method.equation.events if event.times is None]

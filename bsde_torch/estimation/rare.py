@@ -13,7 +13,7 @@ from torch import Tensor
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.modes import climbed, distinct
-from bsde_torch.estimation.pilot import payoffs
+from bsde_torch.estimation.pilot import effective_size, payoffs
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.importance import Importance
@@ -31,12 +31,6 @@ _SEEN = 3  # paths
 _NEAR = 2.0  # standard deviations, which plain paths reach
 _PLAIN_CHANCE = 0.3  # of no drift, which bounds the weights
 _MINOR, _MOSTLY_PLAIN = 0.02, 0.9  # regions with less than this share of the payoff get few paths
-
-
-def effective_size(sizes: Tensor) -> float:
-    """The effective sample size of these weights."""
-    shares = sizes.abs() / sizes.abs().max()
-    return float(finite(shares.sum() ** 2 / shares.square().sum()))
 
 
 def find_importance(

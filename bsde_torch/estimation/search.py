@@ -37,7 +37,7 @@ from bsde_torch.solver.solve import fit, require_room
 _MOST_STEPS, _MOST_UNFITTED_STEPS = 4096, 2**15  # beyond these a level takes many minutes
 _MOST_BLOW_UPS = 2  # of ridge fits, after which the network takes over
 _MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256  # failures, for a coupled search to give up
-_FAR_OFF = 10  # tolerances of bias in two levels, which a third would cut to about a tenth
+_FAR_OFF = 20  # tolerances of bias in a first look, which a third level would not cut enough
 _AMPLE = 0.25  # fits that leave this share of the tolerance at the first look may be smaller
 _FLOOR_SHARE = 0.6  # of the tolerance; with more bias than that, paths are wasted
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level

@@ -12,6 +12,7 @@ from torch import distributions as laws
 from bsde_torch import JumpFBSDE
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.random import Stream
+from bsde_torch.estimation.pilot import terminal_law
 from bsde_torch.estimation.routes import Request
 from bsde_torch.expectations import Formula, Lattice, MarkSample, expected
 from bsde_torch.expectations.fields import Fitted, Terminal
@@ -100,3 +101,15 @@ def test_a_mean_over_jumps_is_unbiased(split):
     assert_mean(step.y_mean, float(of_a_step.imag), 3e-3)  # a hundredth of the spread of Y
     jump_term = float((4 * (of_a_jump - 1) * of_a_step).imag)
     assert_mean(step.z[:, -1], jump_term, 0.1)
+
+
+@pytest.mark.parametrize("steps", [16, 32, 64])
+def test_a_payoff_that_few_pilot_paths_meet_does_not_call_for_shorter_steps(steps):
+    equation = prepare(toy(terminal=lambda x: (x[:, 0] > 2.6).to(x)))
+    law = terminal_law(Chain(equation, Euler(), TimeGrid.even(1.0, steps)))
+    assert law.spread > 0 and law.last_step_share == 0
+
+
+def test_a_payoff_that_is_settled_in_the_last_step_does():
+    equation = prepare(toy(drift=lambda t, x: -12 * x))
+    assert terminal_law(Chain(equation, Euler(), TimeGrid.even(1.0, 16))).last_step_share > 0.5
