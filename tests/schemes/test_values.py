@@ -115,7 +115,7 @@ def test_a_stiff_driver_breaks_the_explicit_scheme_only():
         (models.GBM(), {"regressor": Grid(), "targets": "plain"}, "interpolates"),
         (models.HJB(), {"regressor": Grid()}, "d <= 2"),
         (models.HJB(), {"targets": "quadrature"}, "limit"),
-        (models.Digital(), {"scheme": DeepSplitting()}, "jumps"),
+        (models.Digital(), {"scheme": DeepSplitting()}, "discontinuous"),
         (models.GBM(), {"scheme": "implicit"}, "Scheme object"),
     ],
 )
