@@ -18,6 +18,10 @@ LEAST_SIZE = 0.01  # of the payoff's scale; a smaller Y_0 is judged as if it wer
 ROUNDING = 1e-6  # of the size; a half-width counts as at least this
 
 
+class NoReference(Exception):
+    pass
+
+
 class Outcome(NamedTuple):
     """`error` and `half_width` are relative. `miss` is in half-widths, past the uncertainty."""
 
@@ -33,7 +37,11 @@ class Outcome(NamedTuple):
 
 
 def judged(draw, rtol, seconds, **grid):
-    (truth, uncertainty), least = draw.reference(**grid), LEAST_SIZE * draw.spread * draw.y_unit
+    try:
+        truth, uncertainty = draw.reference(**grid)
+    except ValueError as error:  # their driver is explicit, and a quadratic one can be too steep
+        raise NoReference from error
+    least = LEAST_SIZE * draw.spread * draw.y_unit
     seen = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
@@ -81,6 +89,9 @@ def main():
         draw = Draw(seed, given.family)
         try:
             one = judged(draw, given.rtol, given.seconds)
+        except NoReference:
+            print(f"{seed} {draw}\n    is left out: the finite differences blow up.", flush=True)
+            continue
         except Exception as error:  # it counts as not converged, and the others go on
             one = Outcome(reason=f"FAILED with {type(error).__name__}: {error}")
         outcomes[seed] = one
