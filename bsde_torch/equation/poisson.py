@@ -220,7 +220,15 @@ class Poisson(NoJumps):
     ) -> Strata:
         """No jump, and 2 × `pairs` samples of a step with at least one."""
         mean, ones = self.intensity * h, x.new_ones(1, len(x))
-        slots, shares, counts = self._chains(mean, stream, pairs, 1 if shared else len(x), least=1)
+        if (
+            shared
+        ):  # a rare long chain would spoil every state at once, so these have the mean count
+            counts = x.new_full((2 * pairs, 1), mean / -math.expm1(-mean) if mean else 1.0)
+            marks = self.marks.mirrored(stream, pairs, 1, round(float(counts[0])))
+            slots, shares = _as_noise(marks, counts.round()), 0.5 / pairs * ones
+            shares = shares.expand(2 * pairs, -1)
+        else:
+            slots, shares, counts = self._chains(mean, stream, pairs, len(x), least=1)
         return Strata(
             torch.cat([x[None], self._ends(t, x, slots)]),
             torch.cat([math.exp(-mean) * ones, -math.expm1(-mean) * shares * ones]),

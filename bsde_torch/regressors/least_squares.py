@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from bsde_torch.core.devices import factorised
+from bsde_torch.core.devices import factorised, to_numpy
+
+_BY_CHANCE = 12  # rows' worth of a squared residual: what the best of many columns makes of noise
 
 
 def ridge_path(features: Tensor, targets: Tensor, ridges: Sequence[float]) -> Tensor:
@@ -50,3 +53,33 @@ def greedy_columns(base: Tensor, candidates: Tensor, targets: Tensor, most: int)
         unit = block[:, best : best + 1] / lengths[best].sqrt()
         block = block - unit @ (unit.T @ block)
     return chosen
+
+
+def forward_selection(
+    gram: Tensor,
+    right: Tensor,
+    loss: float,
+    rows: int,
+    most: int,
+    ridge: float,
+    goal: float = 0.0,
+    kept: int = 0,
+) -> list[int]:
+    """The same from normal equations with this relative `ridge`, after the first `kept` columns.
+
+    It stops when the squared residual `loss` is down to the `goal`, or falls as it would by chance.
+    """
+    products, pulls = to_numpy(gram), to_numpy(right)
+    lengths, floor = products.diagonal().copy(), 3 * ridge * products.diagonal()
+    factor, picked = np.zeros((most, len(pulls))), list[int]()
+    for step in range(most):
+        gains = np.where(lengths > floor, pulls**2 / np.maximum(lengths, floor), 0.0)
+        best = step if step < kept else int(gains.argmax())
+        if step >= kept and (loss <= goal or gains[best] <= _BY_CHANCE * loss / rows):
+            break
+        root = np.sqrt(max(lengths[best], floor[best] / 3))
+        factor[step] = (products[best] - factor[:step, best] @ factor[:step]) / root
+        pulls, lengths = pulls - factor[step] * pulls[best] / root, lengths - factor[step] ** 2
+        lengths[best], loss = 0.0, loss - gains[best]
+        picked.append(best)
+    return picked

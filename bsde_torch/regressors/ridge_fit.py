@@ -8,16 +8,17 @@ factorises, so that it costs no more than one for values.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from bsde_torch.core.chart import Chart
-from bsde_torch.core.devices import moved_like, to_numpy, widest
+from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.random import Stream
 from bsde_torch.core.whitening import Frame, principal_directions
 from bsde_torch.regressors.base import Data, Regressor, State
+from bsde_torch.regressors.least_squares import forward_selection
 from bsde_torch.regressors.ridge import activations, gaussian_mean, normal_law, value
+from bsde_torch.regressors.ridge_values import LEAST_SUPPORT, fitted_to_values
 
 FEW_DIRECTIONS, MOST_DIRECTIONS = 12, 24  # each is a parameter of every unit
 _WORTH_MORE_DIRECTIONS = 0.02  # of the curved part's square, if the few leave that much
@@ -28,10 +29,7 @@ _FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2  # later dates start from a 
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
 _STALLED = 0.85  # a round that leaves this much of the squared miss is the last
 _CHANGED = 10  # a squared miss this many times what is allowed is that of another function
-# Of one row's slope. A unit that the noisy rows see less of could take any size beyond them.
-_LEAST_SUPPORT = 1e-3
 _NOISE_SHARE = 0.1  # directions that hold this little of a noisy fit's miss are left out
-_RESCALING_RIDGE = 1e-7  # what float32 leaves of the columns
 _GROWN = 1.5  # a squared miss this many times the last trained one calls for training
 
 
@@ -58,7 +56,7 @@ class _Problem:
         self.ridge = max(1e-10, 8 * torch.finfo(gradient.dtype).eps)
         self.goal = max(effort.goal, 30 * torch.finfo(gradient.dtype).eps) ** 2 * self.size
         axes, left = principal_directions(curved)
-        self.penalty = _LEAST_SUPPORT / len(gradient) * data.noisy
+        self.penalty = LEAST_SUPPORT / len(gradient) * data.noisy
         rank = int(
             (left > max(self.goal / 4, _NOISE_SHARE * reached * self.size * data.noisy)).sum()
         )
@@ -113,21 +111,9 @@ class _Problem:
         """From these units and new ones, those that lower the miss most, one after the other."""
         w = self._candidates(units, stream)
         w = w[:, w[:-1].norm(dim=0) <= 1.001 * self.sharpest]
-        gram, right = map(to_numpy, self._system(w)[1:])
-        lengths, floor = gram.diagonal().copy(), 3 * self.ridge * gram.diagonal()
-        loss, picked = float(self.target.square().sum()), list[int]()
-        factor = np.zeros((self.most, len(right)))
-        for step in range(self.most):
-            gains = np.where(lengths > floor, right**2 / np.maximum(lengths, floor), 0.0)
-            best = int(gains.argmax())
-            # A smaller gain is what a unit makes of noise.
-            if loss <= self.goal / 4 or gains[best] <= 12 * loss / len(self.s):
-                break
-            root = np.sqrt(lengths[best])
-            factor[step] = (gram[best] - factor[:step, best] @ factor[:step]) / root
-            right, lengths = right - factor[step] * right[best] / root, lengths - factor[step] ** 2
-            lengths[best], loss = 0.0, loss - gains[best]
-            picked.append(best)
+        (_, gram, right), loss = self._system(w), float(self.target.square().sum())
+        rows = len(self.s)
+        picked = forward_selection(gram, right, loss, rows, self.most, self.ridge, self.goal / 4)
         return self.solved(w[:, picked])
 
     def _normal_equations(self, units: _Units) -> tuple[Tensor, Tensor]:
@@ -208,8 +194,9 @@ class Ridge(Regressor):
         chart = self.chart(data.x)
         v, gradient = chart.of(data.x), chart.gradient(data.gradient, data.x)
         starts = []
-        if previous is not None and previous["w"].shape[1]:
-            starts = [*data.starts, activations(previous, v)]
+        # Units that were added for the values come last, and serve their own date alone.
+        if previous is not None and (count := int(previous["history"][2])):
+            starts = [start[:, :count] for start in (*data.starts, activations(previous, v))]
         return _fitted(v, gradient, starts, previous, data)
 
     def predict(self, state: State, x: Tensor) -> Tensor:
@@ -226,7 +213,7 @@ def _fitted(
     """`starts` are the activations at x of sets of units to begin with, the likeliest first."""
     frame, y, stream, tick = Frame(x), data.y[:, 0], data.stream, data.tick
     gradient = gradient @ frame.lift
-    trained, age = (0.0, 0) if previous is None else previous["history"].tolist()
+    trained, age = (0.0, 0) if previous is None else previous["history"][:2].tolist()
     problem = _Problem(frame, gradient, data, trained)
     units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     allowed = _GROWN * trained * problem.size
@@ -242,26 +229,12 @@ def _fitted(
             if units.loss > max(_STUCK * problem.size, problem.beyond):
                 units = min(units, problem.trained(bare, True, stream, tick), key=_loss)
         trained = units.loss / problem.size
-    history = x.new_tensor([min(trained, units.loss / problem.size), age])
+    history = x.new_tensor([min(trained, units.loss / problem.size), age, len(units.a)])
     miss = x.new_tensor((units.loss + problem.beyond) / problem.size).sqrt()
     state = _assembled(problem, units, x, y, gradient) | {"history": history, "miss": miss}
-    return _rescaled(state, frame, x, y) if data.noisy else state
-
-
-def _rescaled(state: State, frame: Frame, x: Tensor, y: Tensor) -> State:
-    """With the factors on its quadratic and on its units that best give the values.
-
-    A steep layer that the units cannot follow would otherwise tilt the whole fit, and more so at
-    each date.
-    """
-    whole, quadratic = value(state, x), value(state | {"w": state["w"][:, :0]}, x)
-    columns = torch.stack([torch.ones_like(y), quadratic - state["c"], whole - quadratic], 1)
-    columns, misses = widest(frame.root * columns), widest(frame.root[:, 0] * (y - whole))
-    gram = columns.T @ columns
-    gram = gram + (_RESCALING_RIDGE * gram.diagonal() + 1e-30).diag()
-    shift, of_quadratic, of_units = moved_like(torch.linalg.solve(gram, columns.T @ misses), x)
-    scaled = {name: state[name] * (1 + of_quadratic) for name in ("g", "hessian")}
-    return state | scaled | {"c": state["c"] + shift, "a": state["a"] * (1 + of_units)}
+    if not data.noisy:
+        return state
+    return fitted_to_values(state, frame, problem.axes, x, y, gradient, problem.sharpest, stream)
 
 
 def _assembled(problem: _Problem, units: _Units, x: Tensor, y: Tensor, gradient: Tensor) -> State:
