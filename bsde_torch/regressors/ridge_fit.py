@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bsde_torch.core.calculus import finite
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.random import Stream
@@ -25,6 +26,7 @@ _WORTH_MORE_DIRECTIONS = 0.02  # of the curved part's square, if the few leave t
 _CANDIDATES = 160  # new units to choose from; their Gram matrix costs the square
 _MOST_PARAMETERS = 640  # of the units together; a step costs their square
 _SHARPEST = 300.0  # per standard deviation
+_PEAK = 0.4  # n(0): the slope of a step of height 1, made of units of sharpness 1
 _FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2  # later dates start from a good fit
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
 _STALLED = 0.85  # a round that leaves this much of the squared miss is the last
@@ -213,6 +215,9 @@ def _fitted(
     """`starts` are the activations at x of sets of units to begin with, the likeliest first."""
     frame, y, stream, tick = Frame(x), data.y[:, 0], data.stream, data.tick
     gradient = gradient @ frame.lift
+    if data.noisy:  # a few rows in a layer that no unit can follow would rule the fit
+        steepest = _PEAK * float(y.max() - y.min()) * min(data.sharpest, _SHARPEST)
+        gradient = gradient / finite(gradient.norm(dim=1, keepdim=True) / steepest).clamp(min=1)
     trained, age = (0.0, 0) if previous is None else previous["history"][:2].tolist()
     problem = _Problem(frame, gradient, data, trained)
     units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))

@@ -5,7 +5,7 @@ it. So the coefficients are moved, and units are added where the values are miss
 
     |miss of the values|² + λ |miss of the gradients|²,
 
-with λ such that the two count alike before the pass.
+with λ such that the second term is a fixed share of the first before the pass.
 """
 
 import torch
@@ -21,6 +21,7 @@ from bsde_torch.regressors.ridge import gaussian_mean, normal_law, value
 #: Of one row's slope. A unit that noisy rows see less of could take any size beyond them.
 LEAST_SUPPORT = 1e-3
 _CANDIDATES, _MOST_ADDED = 96, 16  # twice as many of either lower the miss no further
+_OF_GRADIENTS = 0.25  # that share; the residuals of the correction are misses of values
 _BLUNTEST = 1 / 16  # of the sharpest unit
 _RIDGE = 1e-6  # what float32 leaves of the columns
 
@@ -58,7 +59,7 @@ def fitted_to_values(
     misses = frame.root[:, 0] * (y - fitted)
     slope_misses = frame.root * (gradient - slopes @ frame.lift) @ axes
     loss = float(misses.square().sum())
-    weight = loss / (float(slope_misses.square().sum()) + 1e-30)
+    weight = _OF_GRADIENTS * loss / (float(slope_misses.square().sum()) + 1e-30)
 
     s, count = frame.v @ axes, len(state["a"])
     w = (frame.lift @ axes).T @ state["w"]
@@ -75,8 +76,8 @@ def fitted_to_values(
     gram.diagonal().add_(_RIDGE * gram.diagonal() + support + 1e-30)
     right = values.T @ widest(misses) + weight * (slope * widest(slope_misses @ w)).sum(0)
 
-    most = count + _MOST_ADDED
-    picked = forward_selection(gram, right, 2 * loss, len(x), most, _RIDGE, kept=count)
+    loss, most = (1 + _OF_GRADIENTS) * loss, count + _MOST_ADDED
+    picked = forward_selection(gram, right, loss, 2 * len(x), most, _RIDGE, kept=count)
     a = moved_like(torch.linalg.solve(gram[picked][:, picked], right[picked]), x)
     return state | {
         "c": state["c"] + frame.root[:, 0] @ misses - means[picked] @ a,
