@@ -26,7 +26,6 @@ from bsde_torch.problem.sigma import covariance_diagonal, pull
 #: From states to a function's values and gradients there.
 Guess = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_STRATA = 4  # by about which jumps multiply the states of a step
 _MOST_TIMES = 1024  # that are kept as tensors, since making one is an operation on a GPU
 
 
@@ -81,7 +80,7 @@ class Equation:
     def chunk(self) -> int:
         """Rows to handle at once: few enough for the cache, many enough to hide Python's cost."""
         rows = min(16384, 2**19 // self.dim, 2**23 // self.sigma_size)
-        rows = rows * (16 if self.large_chunks else 1) // (_STRATA if self.jumps else 1)
+        rows = rows * (16 if self.large_chunks else 1) // self.jumps.cost
         return max(32, 2 ** round(math.log2(max(rows, 1))))
 
     def to(self, dtype: torch.dtype) -> "Equation":

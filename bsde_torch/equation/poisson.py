@@ -41,6 +41,8 @@ class NoJumps:
     """The noise of an equation that has only its Brownian motion. It is false."""
 
     intensity, columns = 0.0, 0
+    #: By about which it multiplies the states that a mean over one step takes.
+    cost = 1
 
     def __bool__(self) -> bool:
         return bool(self.columns)
@@ -93,7 +95,7 @@ class NoJumps:
 
 
 class Poisson(NoJumps):
-    columns = 1
+    columns, cost = 1, 4
 
     def __init__(self, model: JumpFBSDE) -> None:
         (self.intensity, self.marks), self._model = model._checked_noise(), model

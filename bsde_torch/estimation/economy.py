@@ -106,7 +106,7 @@ class Economy:
     def cheaper_to_refit(self, found: Interval, tolerance: float) -> bool:
         """Whether a fit four times as large costs little beside the paths that are still due."""
         # Under jumps much of the noise is that of the marks, which no fit removes.
-        price = 4 * _FIT_COST * self._fit_paths * (4 if self.plan.method.equation.jumps else 1)
+        price = 4 * _FIT_COST * self._fit_paths * self.plan.method.equation.jumps.cost
         # Own steps are taken where a fit's form is at fault, which its size does not mend.
         return not self.plan.own_steps and self._paths_due(found, tolerance) > 4 * price
 

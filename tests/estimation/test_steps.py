@@ -113,3 +113,16 @@ def test_a_payoff_that_few_pilot_paths_meet_does_not_call_for_shorter_steps(step
 def test_a_payoff_that_is_settled_in_the_last_step_does():
     equation = prepare(toy(drift=lambda t, x: -12 * x))
     assert terminal_law(Chain(equation, Euler(), TimeGrid.even(1.0, 16))).last_step_share > 0.5
+
+
+def test_marks_that_all_states_share_never_spoil_the_jump_term():
+    given = {"intensity": 0.5, "marks": laws.Normal(1.0, 0.3)}
+    methods = {"jump": lambda t, x, mark: mark[:, None], "driver": lambda t, x, y, z, u: 0 * y}
+    methods |= {"drift": lambda t, x: -x, "terminal": lambda x: x[:, 0]}
+    equation = prepare(toy(kind=JumpFBSDE, given=given, **methods))
+    chain, x = Chain(equation, Euler(), TimeGrid.even(2.0, 16)), equation.starts(1)
+    draws = Lattice.draw(chain, Stream(x, "draws"), 1, 1)
+    for seed in range(100):  # a few of which would draw a step with several jumps
+        rules = 32, MarkSample(Stream(x, seed), 10, shared=True, split=True)
+        step = expected(Lattice, chain, Place(0, 0.0), x, Terminal(equation), draws, *rules)
+        assert float(step.z[0, -1]) == pytest.approx(0.5 * (1 - 1 / 8), rel=0.05)

@@ -1,8 +1,10 @@
 import pytest
 import torch
 
+from bsde_torch.core.calculus import value_and_gradient
 from bsde_torch.core.random import Stream
 from bsde_torch.regressors import MLP, Data, Grid, Polynomial, Regressor
+from bsde_torch.regressors.ridge_fit import Ridge
 
 
 def fitted(regressor, function, dim, guide=None):
@@ -31,3 +33,16 @@ def test_the_written_gradient_equals_autograd():
         regressor.predict_with_gradient(state, x),
         Regressor.predict_with_gradient(regressor, state, x),
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_layer_does_not_spoil_the_values_of_a_ridge_fit(seed):
+    def function(x):  # falls to 0 at x_1 = 0, the more steeply the nearer x_2 is to 0
+        return (3 - x[:, 0]).relu() * (x[:, 0] / (0.2 * x[:, 1])).tanh()
+
+    stream = Stream(torch.zeros(1), "layer", seed)
+    x, held = stream.normal(2, 1024, 2).abs()
+    y, gradient = value_and_gradient(function, x)
+    data = Data(x, y[:, None], x, y[:, None], stream, True, gradient=gradient, sharpest=14.0)
+    misses = Ridge().predict_first(Ridge().fit(data, None), held) - function(held)
+    assert misses.abs().mean() < 0.04 * y.std()  # the gradients alone leave 0.1
