@@ -4,6 +4,7 @@ import importlib
 import inspect
 import math
 import re
+import warnings
 
 import pytest
 import torch
@@ -146,9 +147,11 @@ def test_the_examples_of_an_estimate_run():
 
 @pytest.mark.slow
 def test_the_examples_of_the_api_run():
-    names = run_examples("docs/api.md")
+    with warnings.catch_warnings():  # the last example sets a filter
+        names = run_examples("docs/api.md")
     assert_honest(names["result"], 0.055735, 1e-2)
     assert float(names["strike"].grad) == pytest.approx(0.4189, rel=0.05)
+    assert names["textbook"].y0 == pytest.approx(0.055735, rel=0.04)
 
 
 @pytest.mark.parametrize("package", ["", ".events", ".forward", ".schemes", ".regressors"])

@@ -15,6 +15,14 @@ class Mismatch(InputError):
     """Parts that are each in order, and do not go together."""
 
 
+class Unwritten(InputError, NotImplementedError):
+    """A method that a subclass has to write, and has not."""
+
+
+def unwritten(part: object, method: str, arguments: str) -> Unwritten:
+    return Unwritten(f"{type(part).__name__} has no `{method}`; write {method}(self, {arguments}).")
+
+
 class Diverged(RuntimeError):
     """A fit that blew up. `date` is the index k at which it was noticed, where there is one."""
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.chart import Chart
-from bsde_torch.core.errors import Mismatch
+from bsde_torch.core.errors import Mismatch, unwritten
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_gradient, typical_states
 from bsde_torch.problem.sigma import covariance_diagonal, is_diagonal, push, self_derivative
@@ -27,7 +27,7 @@ class ForwardStep(nn.Module):
     logs = False
 
     def forward(self, equation: Equation, t: float, x: Tensor, h: float) -> Move:
-        raise NotImplementedError
+        raise unwritten(self, "forward", "equation, t, x, h")
 
     def check(self, equation: Equation) -> None:
         """Raise InputError if this step does not suit the equation."""

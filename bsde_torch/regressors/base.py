@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from bsde_torch.core.calculus import RowFunction, autograd_on, grad_of_sum, leaf
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, unwritten
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
 
@@ -73,11 +73,11 @@ class Regressor(nn.Module):
 
     def fit(self, data: Data, previous: State | None) -> State:
         """Fit the data. `previous` is the fit of a similar function, to start from."""
-        raise NotImplementedError
+        raise unwritten(self, "fit", "data, previous")
 
     def predict(self, state: State, x: Float[Tensor, "rows d"]) -> Float[Tensor, "rows outputs"]:
         """The fitted function at x, of shape (rows, outputs)."""
-        raise NotImplementedError
+        raise unwritten(self, "predict", "state, x")
 
     def for_problem(self, dim: int, guide: RowFunction | None) -> "Regressor":
         """The regressor to use in this dimension. `guide` resembles the functions to be fitted."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from bsde_torch import policy
-from bsde_torch.core.errors import InputError, Mismatch
+from bsde_torch.core.errors import InputError, Mismatch, unwritten
 from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO, Team
 from bsde_torch.equation.base import Equation, Guess
@@ -189,11 +189,11 @@ class Scheme(nn.Module):
     takes_jumps: bool = False
 
     def solve(self, level: Level) -> Result:
-        raise NotImplementedError
+        raise unwritten(self, "solve", "level")
 
     def target(self, step: Step) -> Float[Tensor, " paths"]:
         """Y at the states of a step, of shape (paths,). It also defines Y between the dates."""
-        raise NotImplementedError
+        raise unwritten(self, "target", "step")
 
     def hedge(self, step: Step) -> Float[Tensor, "paths q"]:
         """Z at the states of a step, of shape (paths, q)."""
@@ -210,7 +210,7 @@ class Scheme(nn.Module):
         """Raise InputError if the rest of the method does not go with this scheme."""
 
     def default_paths(self, equation: Equation) -> int:
-        raise NotImplementedError
+        raise unwritten(self, "default_paths", "equation")
 
     def representation(self, regressor: Regressor) -> Regressor:
         """The regressor that evaluates this scheme's fits."""

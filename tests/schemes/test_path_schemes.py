@@ -9,7 +9,18 @@ from torch import nn
 from two_steps import TwoSteps
 
 from bsde_torch import Box, Diverged, InputError, Solution, compare, convergence, models, solve
-from bsde_torch.schemes import FBSNN, Additive, DeepBSDE, Heun, PathScheme, Unbiased
+from bsde_torch.forward import ForwardStep
+from bsde_torch.regressors import Regressor
+from bsde_torch.schemes import (
+    FBSNN,
+    Additive,
+    DeepBSDE,
+    Heun,
+    PathScheme,
+    RegressionScheme,
+    Scheme,
+    Unbiased,
+)
 from bsde_torch.schemes.training.paths import PathSource
 from bsde_torch.solver.solve import plan_level
 
@@ -218,3 +229,17 @@ def test_deep_bsde_takes_a_single_step():
     model = toy(terminal=lambda x: 2 + x[:, 0])
     solution = solve(model, 1, scheme=DeepBSDE(300, rate=0.03))
     assert (solution.y0, float(solution.z0)) == pytest.approx((2.0, 1.0), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("key", "base", "lacking"),
+    [
+        ("scheme", Scheme, "default_paths"),
+        ("scheme", RegressionScheme, "target"),
+        ("regressor", Regressor, "fit"),
+        ("forward", ForwardStep, "forward"),
+    ],
+)
+def test_a_part_is_told_which_method_it_lacks(key, base, lacking):
+    with pytest.raises(InputError, match=f"Mine has no `{lacking}`; write {lacking}\\(self, "):
+        solve(SQUARE, steps=2, **{key: type("Mine", (base,), {})()})

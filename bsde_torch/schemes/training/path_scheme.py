@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from bsde_torch.core.calculus import grad_of_sum, leaf
-from bsde_torch.core.errors import InputError, Mismatch, whole_number
+from bsde_torch.core.errors import InputError, Mismatch, unwritten, whole_number
 from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import spread
@@ -70,7 +70,7 @@ class PathScheme(TrainedScheme):
 
     def loss(self, network: nn.Module, paths: PathBatch) -> Tensor:
         """The number to minimise on one batch, as a 0-d tensor."""
-        raise NotImplementedError
+        raise unwritten(self, "loss", "network, paths")
 
     def network(self, paths: PathBatch) -> nn.Module:
         """The module to train. `paths` is a sample, for shapes and scales."""
@@ -134,8 +134,7 @@ class PathScheme(TrainedScheme):
     def check(self, method: Method) -> None:
         super().check(method)
         if not self.overrides("loss"):
-            name = type(self).__name__
-            raise InputError(f"{name} has no `loss`; write loss(self, network, paths).")
+            raise unwritten(self, "loss", "network, paths")
 
     def default_paths(self, equation: Equation) -> int:
         return _RESULT_PATHS
