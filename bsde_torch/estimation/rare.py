@@ -62,9 +62,11 @@ def find_importance(
     suspect = rare or chain.equation.traits.terminal_is_discontinuous
     if not sizes.max() > (0 if suspect else _TOWERING * usual.mean()):
         return None, False
-    # A step with events is dear, so rough modes must do once plain paths find the payoff at all.
-    seen = chain.equation.events and effective_size(usual) > _SEEN
-    climbers, climbs = _THOROUGH if suspect and not seen else _ROUGH
+    # Where steps are dear, rough modes must do once plain paths find the payoff at all, or if
+    # what so many could have missed is of the size of the tolerance.
+    seen = effective_size(usual) > _SEEN or sizes.max() < count * tolerance
+    rough = not suspect or (chain.equation.events and seen)
+    climbers, climbs = _ROUGH if rough else _THOROUGH
     found = sizes.nonzero()[:, 0]
     found = found[stream.permutation(len(found))].repeat(-(-64 // len(found)))[:climbers]
     points = climbed(starts[found], size, roots, stream, climbs)
