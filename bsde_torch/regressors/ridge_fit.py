@@ -31,7 +31,6 @@ _FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2  # later dates start from a 
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
 _STALLED = 0.85  # a round that leaves this much of the squared miss is the last
 _CHANGED = 10  # a squared miss this many times what is allowed is that of another function
-_NOISE_SHARE = 0.1  # directions that hold this little of a noisy fit's miss are left out
 _GROWN = 1.5  # a squared miss this many times the last trained one calls for training
 
 
@@ -50,8 +49,7 @@ class _Units(NamedTuple):
 
 
 class _Problem:
-    def __init__(self, frame: Frame, gradient: Tensor, data: Data, reached: float) -> None:
-        """`reached` is the relative squared miss of the last fit that was trained."""
+    def __init__(self, frame: Frame, gradient: Tensor, data: Data) -> None:
         effort, self.sharpest = Effort(data.goal, data.effort), min(data.sharpest, _SHARPEST)
         self.frame, curved = frame, frame.curved_part(gradient)
         self.size = float((frame.root * gradient).square().sum()) or 1.0
@@ -59,9 +57,7 @@ class _Problem:
         self.goal = max(effort.goal, 30 * torch.finfo(gradient.dtype).eps) ** 2 * self.size
         axes, left = principal_directions(curved)
         self.penalty = LEAST_SUPPORT / len(gradient) * data.noisy
-        rank = int(
-            (left > max(self.goal / 4, _NOISE_SHARE * reached * self.size * data.noisy)).sum()
-        )
+        rank = int((left > self.goal / 4).sum())
         if rank > FEW_DIRECTIONS:
             needed = int((left > _WORTH_MORE_DIRECTIONS * left[0]).sum())
             rank = min(max(needed, FEW_DIRECTIONS), MOST_DIRECTIONS)
@@ -219,7 +215,7 @@ def _fitted(
         steepest = _PEAK * float(y.max() - y.min()) * min(data.sharpest, _SHARPEST)
         gradient = gradient / finite(gradient.norm(dim=1, keepdim=True) / steepest).clamp(min=1)
     trained, age = (0.0, 0) if previous is None else previous["history"][:2].tolist()
-    problem = _Problem(frame, gradient, data, trained)
+    problem = _Problem(frame, gradient, data)
     units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     allowed = _GROWN * trained * problem.size
     for start in starts:
