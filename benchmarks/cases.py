@@ -42,6 +42,8 @@ DOMAINS = {
     "capped American call": (domains.capped_call, 2e-3),
     "corner, d = 4": (lambda: domains.corner(4), 2e-3),
     "Heston knock-out": (domains.heston_knock_out, 2e-3),
+    "Heston American put": (domains.heston_put, 2e-3),
+    "CIR bond": (domains.cir_bond, 2e-3),
     "elliptic ball, d = 50": (domains.elliptic_ball, 1e-2),
     "Burgers' shock": (domains.shock, 2e-3),
 }

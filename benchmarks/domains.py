@@ -87,6 +87,36 @@ def heston_knock_out():
     return HestonKnockOut(100.0, 0.04, 2.5, 0.04, 0.66, -0.8, 0.05, 100.0), 9.158
 
 
+class HestonPut(models.Heston, ReflectedFBSDE):
+    def terminal(self, x):
+        return (self.strike - x[:, 0]).relu()
+
+    def obstacle(self, t, x):
+        return self.terminal(x)
+
+
+def heston_put():
+    """Ikonen and Toivanen's American put, as tabulated in QuantLib's test suite."""
+    return HestonPut(10.0, 0.0625, 5.0, 0.16, 0.9, 0.1, 0.1, 10.0, 0.25), 0.520038
+
+
+def cir_bond(vol=0.5, horizon=5.0, speed=0.1, level=0.1, start=0.05):
+    """A bond under a short rate that is often zero, by Cox, Ingersoll and Ross's formula."""
+    model = toy(
+        start,
+        horizon,
+        drift=lambda t, x: speed * (level - x),
+        diffusion=lambda t, x: vol * x.clamp(min=0).sqrt(),
+        driver=lambda t, x, y, z: -x[:, 0] * y,
+        terminal=lambda x: 1.0,
+    )
+    root = math.sqrt(speed**2 + 2 * vol**2)
+    grown = math.expm1(root * horizon)
+    scale = 2 * root + (speed + root) * grown
+    base = 2 * root * math.exp((speed + root) * horizon / 2) / scale
+    return model, base ** (2 * speed * level / vol**2) * math.exp(-2 * start * grown / scale)
+
+
 def elliptic_ball(dim=50):
     """Nüsken and Richter's stationary problem in the unit ball, whose u is exp |x|²."""
 

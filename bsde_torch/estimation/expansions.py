@@ -61,6 +61,24 @@ class Smooth(Expansion):
         return floor + (2 * gap.clear**2 / scale if scale else 0.0), unclear
 
 
+class Degenerate(Smooth):
+    """The same limit, for steps that reach where σ vanishes, as a square root does at zero.
+
+    The order is then near 1, but drifts from level to level, so no single term bounds the bias.
+    """
+
+    def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
+        # The charges of `Triple` at a kink, and the whole of the limit's last move.
+        charges = [
+            (share, contrast(weights))
+            for share, weights in ((1 / 4, _LAST_GAP), (1.5, self.second), (4, self.third))
+        ]
+        usual, unclear = super().bias(contrast, scale)
+        floor = max(usual, *(share * term.clear for share, term in charges))
+        size = max(usual + unclear, *(share * term.size for share, term in charges))
+        return floor, max(0.0, size - floor)
+
+
 class Finest(Expansion):
     """The finest of so many levels, where that has no error in N."""
 

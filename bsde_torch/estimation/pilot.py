@@ -16,6 +16,7 @@ from bsde_torch.events.base import Span
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler
+from bsde_torch.problem.sigma import covariance_diagonal
 from bsde_torch.solver.solution import DiscreteFunctions
 
 _PATHS, _EXIT_PATHS = 512, 256  # which give a share of the paths to about 0.03
@@ -23,6 +24,7 @@ _OCTAVES, _NEARLY_NONE, _STEPS_TO_A_LIFE = 10, 0.01, 4  # lifetimes from T/2 dow
 _DEEP = 0.95  # of the successors stop too, if the edge is 1.6 standard deviations away
 _MUCH_OF_THE_MASS = 0.25  # with less in each step, the rounding averages out to a term in 1/N
 _FEWEST_SEEN = 16  # paths that carry a variance; the share of a rarer payoff is mere chance
+_SILENT = 1e-5  # of the mean variance, which allows for a small floor under a square root
 _LOOKS = 64  # dates at which the driver is looked at, at most
 
 
@@ -67,6 +69,19 @@ def payoffs(chain: Chain, paths: int, noise: Callable[[int], Tensor]) -> Tensor:
             elif action.event.party > 0:
                 best = best.maximum(total + finite(alive * gain))
     return best.maximum(total + (alive * equation.terminal(leg.x_next)).where(alive != 0, 0.0))
+
+
+def loses_noise(chain: Chain) -> bool:
+    """Whether some paths reach states at which a coordinate has no noise, though others have."""
+    equation, lost = chain.equation, 0.0
+    if equation.traits.additive or equation.traits.proportional:
+        return False
+    for k, _, _, x in chain.sample(Stream(equation.x0, "noise"), _EXIT_PATHS):
+        sigma = chain.equation_at(k).diffusion(chain.grid.clock(k), x)
+        variances = finite(covariance_diagonal(sigma))
+        silent = (variances < _SILENT * variances.mean(0)).any(1)
+        lost = max(lost, float(silent.float().mean()))
+    return lost > _NEARLY_NONE
 
 
 def grid_for_events(equation: Equation, grid: TimeGrid) -> TimeGrid:

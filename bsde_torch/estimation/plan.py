@@ -6,6 +6,7 @@ from bsde_torch.core.limits import LOW_DIM, machine_memory
 from bsde_torch.equation.steered import Steered
 from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.expansions import (
+    Degenerate,
     Expansion,
     Finest,
     FreeBoundary,
@@ -51,6 +52,8 @@ class Plan:
     affine: bool = False
     #: Whether the payoff's mean rests on rare paths.
     rare: bool = False
+    #: Whether steps reach states where σ vanishes, which the expansion in 1/N does not allow for.
+    degenerate: bool = False
     #: If not, the levels are plain Monte Carlo, and one fit is made only to be returned.
     fitted: bool = True
     #: Whether the correction takes each path's own step, and no mean over the successors.
@@ -111,14 +114,14 @@ class Plan:
     @property
     def expansion(self) -> Expansion:
         if self.depth < 4:
-            triple = Triple(self.coarsest, kinked=bool(self.method.equation.events))
+            triple = Triple(self.coarsest, self.degenerate or bool(self.method.equation.events))
             return (Finest(), Pair(self.is_first_look), triple)[self.depth - 1]
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)
         always = [event for event in self.method.equation.events if event.times is None]
         if any(event.party for event in always):
             return FreeBoundary()
-        return HalfPowers() if always else Smooth()
+        return HalfPowers() if always else Degenerate() if self.degenerate else Smooth()
 
     @property
     def may_give_way(self) -> bool:

@@ -12,7 +12,13 @@ from bsde_torch.core.random import Stream
 from bsde_torch.estimation.assumptions import Assumption, Refuted, check
 from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.linearised import Linearised
-from bsde_torch.estimation.pilot import grid_for_events, look_at_driver, payoffs, terminal_law
+from bsde_torch.estimation.pilot import (
+    grid_for_events,
+    look_at_driver,
+    loses_noise,
+    payoffs,
+    terminal_law,
+)
 from bsde_torch.estimation.plan import POOR_RIDGES, Plan, doubled_to
 from bsde_torch.estimation.rare import find_importance
 from bsde_torch.estimation.routes import Request, route_for
@@ -61,7 +67,7 @@ class Planner:
         driver, steps = look_at_driver(chain), chain.grid.steps
         affine = driver.affine and Assumption.AFFINE not in self.refuted
         fitted = equation.has_dear_steps or not (affine and plan.discontinuous)
-        plan = replace(plan, affine=affine, fitted=fitted)
+        plan = replace(plan, affine=affine, fitted=fitted, degenerate=loses_noise(chain))
         if driver.pull > _MOST_PULL and (steered := plan.steered(driver.peak)):
             return steered
         plain, (method, rare) = plan.method, _with_importance(plan.method, steps, wanted)
@@ -80,7 +86,9 @@ class Planner:
         shared = plan.method.terminal_fit
         if shared and shared.state["miss"] > POOR_RIDGES and plan.may_give_way:
             network = self._on_grid(replace(self.request, ridges=False), plan.time)
-            rivals.append(self._in_exact_steps(replace(network, affine=affine)))
+            rivals.append(
+                self._in_exact_steps(replace(network, affine=affine, degenerate=plan.degenerate))
+            )
         return min([plan, *rivals], key=lambda one: self._cost(one, steps)) if rivals else plan
 
     def _on_grid(self, request: Request, time: Resolved) -> Plan:

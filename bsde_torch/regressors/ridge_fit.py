@@ -31,6 +31,8 @@ _FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2  # later dates start from a 
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
 _STALLED = 0.85  # a round that leaves this much of the squared miss is the last
 _CHANGED = 10  # a squared miss this many times what is allowed is that of another function
+# What units cannot follow acts like noise: in a sparse tail, huge ones would cancel on the rows.
+_OF_THE_MISS = 0.1
 _GROWN = 1.5  # a squared miss this many times the last trained one calls for training
 
 
@@ -49,14 +51,16 @@ class _Units(NamedTuple):
 
 
 class _Problem:
-    def __init__(self, frame: Frame, gradient: Tensor, data: Data) -> None:
+    def __init__(self, frame: Frame, gradient: Tensor, data: Data, reached: float) -> None:
+        """`reached` is the relative squared miss of the last fit that was trained."""
         effort, self.sharpest = Effort(data.goal, data.effort), min(data.sharpest, _SHARPEST)
         self.frame, curved = frame, frame.curved_part(gradient)
         self.size = float((frame.root * gradient).square().sum()) or 1.0
         self.ridge = max(1e-10, 8 * torch.finfo(gradient.dtype).eps)
         self.goal = max(effort.goal, 30 * torch.finfo(gradient.dtype).eps) ** 2 * self.size
         axes, left = principal_directions(curved)
-        self.penalty = LEAST_SUPPORT / len(gradient) * data.noisy
+        support = LEAST_SUPPORT if data.noisy else _OF_THE_MISS * min(reached, LEAST_SUPPORT)
+        self.penalty = support / len(gradient)
         rank = int((left > self.goal / 4).sum())
         if rank > FEW_DIRECTIONS:
             needed = int((left > _WORTH_MORE_DIRECTIONS * left[0]).sum())
@@ -215,7 +219,7 @@ def _fitted(
         steepest = _PEAK * float(y.max() - y.min()) * min(data.sharpest, _SHARPEST)
         gradient = gradient / finite(gradient.norm(dim=1, keepdim=True) / steepest).clamp(min=1)
     trained, age = (0.0, 0) if previous is None else previous["history"][:2].tolist()
-    problem = _Problem(frame, gradient, data)
+    problem = _Problem(frame, gradient, data, trained)
     units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     allowed = _GROWN * trained * problem.size
     for start in starts:
