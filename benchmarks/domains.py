@@ -49,23 +49,23 @@ def second_asset(rho=0.5):
     return model, if_untouched(call_given, math.log(0.9))
 
 
-def capped_call():
-    """An American call whose payoff is at most 20. It is exercised when it reaches the cap."""
+def capped_call(cap=20.0):
+    """An American call with a cap on its payoff. It is exercised when it reaches the cap."""
     model = toy(
         100.0,
         kind=ReflectedFBSDE,
-        terminal=lambda x: (x[:, 0] - 100).clamp(0, 20),
-        obstacle=lambda t, x: (x[:, 0] - 100).clamp(0, 20),
+        terminal=lambda x: (x[:, 0] - 100).clamp(0, cap),
+        obstacle=lambda t, x: (x[:, 0] - 100).clamp(0, cap),
         **STOCK,
     )
-    edge = math.log(1.2)
+    edge = math.log1p(cap / 100)
 
     def discounted_hit(t):
         density = edge / (VOL * math.sqrt(2 * math.pi * t**3))
         return density * math.exp(-((edge - LOG_DRIFT * t) ** 2) / (2 * VOL**2 * t) - RATE * t)
 
     at_horizon = if_untouched(lambda w: 100 * max(math.expm1(w), 0), edge)
-    return model, 20 * quad(discounted_hit, 0, 1)[0] + at_horizon
+    return model, cap * quad(discounted_hit, 0, 1)[0] + at_horizon
 
 
 def corner(dim):

@@ -9,6 +9,7 @@ import numpy as np
 Weights = Sequence[float]
 
 _LAST_GAP = (0.0, 0.0, -1.0, 1.0)
+_AT_ORDER_HALF = 3 / (math.sqrt(2) - 1) - 1  # see _slow_order_factor
 _ORDER_HALF = 1.6  # gaps shrink by √2 at order ½, and by 2 at order 1
 
 
@@ -108,15 +109,18 @@ class Triple(Expansion):
 
     limit, second = Smooth.limit[1:], Smooth.second[1:]
 
-    def __init__(self, coarsest: int, kinked: bool) -> None:
+    def __init__(self, coarsest: int, kinked: bool, free: bool = False) -> None:
+        """`free` if a choice is always open. A small term of order ½ may then lie beneath."""
         # Against the gap, higher terms fall with the step. Kinks add terms in N^(−3/2) and
         # log N / N, which three levels cannot tell from the others.
         self._share = 1 / 4 if kinked else min(max(2 / coarsest, 1 / 12), 1 / 4)
-        self._least = 1.5 if kinked else 1.0
+        self._least, self._free = 1.5 if kinked else 1.0, free
 
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         second, gap = contrast(self.second), contrast(_LAST_GAP[1:])
-        slow = max(_slow_order_factor(second.value, gap.value), self._least)
+        slow = _slow_order_factor(second.value, gap.value)
+        # Twice, since on coarse levels the faster terms hide up to half of it.
+        slow = max(2 * _AT_ORDER_HALF if self._free and slow > 1 else slow, self._least)
         floor = max(slow * second.clear, self._share * gap.clear)
         return floor, max(0.0, max(second.size, self._share * gap.size) - floor)
 
@@ -192,5 +196,5 @@ def _slow_order_factor(second: float, gap: float) -> float:
     """
     if second * gap <= 0:
         return 1.0
-    ratio = max(2 - 3 * second / gap, math.sqrt(2))
-    return 3 / (ratio - 1) - 1
+    ratio = 2 - 3 * second / gap
+    return 3 / (ratio - 1) - 1 if ratio > math.sqrt(2) else _AT_ORDER_HALF

@@ -113,13 +113,15 @@ class Plan:
 
     @property
     def expansion(self) -> Expansion:
+        events = self.method.equation.events
+        always = [event for event in events if event.times is None]
+        free = any(event.party for event in always)
         if self.depth < 4:
-            triple = Triple(self.coarsest, self.degenerate or bool(self.method.equation.events))
+            triple = Triple(self.coarsest, self.degenerate or bool(events), free)
             return (Finest(), Pair(self.is_first_look), triple)[self.depth - 1]
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)
-        always = [event for event in self.method.equation.events if event.times is None]
-        if any(event.party for event in always):
+        if free:
             return FreeBoundary()
         return HalfPowers() if always else Degenerate() if self.degenerate else Smooth()
 

@@ -127,6 +127,14 @@ def test_problems_from_elsewhere(problem, rtol):
     assert_honest(estimate(model, rtol), truth, rtol)
 
 
+@pytest.mark.parametrize("cap", [55.0, 65.0])
+def test_a_far_cap_adds_a_small_term_of_order_a_half(cap):
+    model, truth = domains.capped_call(cap)
+    found = estimate(model, 2e-3)
+    assert_honest(found, truth, 2e-3)
+    assert found.low <= truth <= found.high  # a bias, which no noise could excuse
+
+
 def test_a_poor_fit_is_corrected_by_the_paths_own_steps():
     model, truth = domains.corner(3)
     found = estimate(model, 6e-3)
