@@ -24,8 +24,6 @@ LAYERS = [
 
 #: The one import against the layers. It waits until it is called, since Lightning is slow to load.
 LAZY = {("schemes.training.path_scheme", "solver.lightning_module")}
-#: Imports that are made for annotations alone, and that close a circle.
-FOR_TYPES = {("schemes.monitor", "schemes.base"), ("solver.simulation", "solver.solution")}
 
 
 @pytest.fixture(scope="module")
@@ -60,8 +58,7 @@ def test_imports_run_one_way(imports):
 
 
 def test_no_imports_run_in_a_circle(imports):
-    graph = {name: {o for o in own if (name, o) not in FOR_TYPES} for name, own in imports.items()}
-    graphlib.TopologicalSorter(graph).prepare()  # raises a CycleError that names the circle
+    graphlib.TopologicalSorter(imports).prepare()  # raises a CycleError that names the circle
 
 
 @pytest.mark.parametrize("package", ["models", "problem"])

@@ -14,7 +14,7 @@ from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 _REMAINDER_PATHS = 256  # each has a nested simulation, and only a size is wanted
 

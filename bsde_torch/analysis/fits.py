@@ -10,7 +10,8 @@ from bsde_torch.core.errors import InputError
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.schemes.monitor import Listener, Reading, Stopwatch
-from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
+from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
 

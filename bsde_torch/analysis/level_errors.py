@@ -16,7 +16,8 @@ from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
 from bsde_torch.equation.gradients import typical_states
-from bsde_torch.solver.solution import DiscreteFunctions, functions_of
+from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.solver.solution import functions_of
 
 Errors = dict[str, Measured]
 Split = dict[str, tuple[float, float]]

@@ -20,7 +20,8 @@ from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, noise_slopes
 from bsde_torch.schemes.base import Method
-from bsde_torch.solver.solution import DiscreteFunctions, functions_of
+from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import fit
 
 _WHEN = 0.75  # of the horizon; the scheme has no Z at T

@@ -26,7 +26,7 @@ from bsde_torch.forward.dates import Place
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.forward.steps import Euler, Gaussian, Move
 from bsde_torch.schemes.training.path_scheme import is_pathwise
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 Sums = dict[str, Tensor]
 _THINNING = 8  # in several dimensions, one path in so many is followed between the dates

@@ -18,7 +18,7 @@ from bsde_torch.forward.brownian import BrownianPath, depth_for
 from bsde_torch.forward.chain import Chain, Follower, stacked
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Milstein, has_exact_paths
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 YAndZ = Callable[[float, Tensor], tuple[Tensor, Tensor]]
 

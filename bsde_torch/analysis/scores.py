@@ -17,8 +17,8 @@ from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import chunk_sizes
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.monitor import Reading, Stopwatch
+from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import Paths, simulate
-from bsde_torch.solver.solution import DiscreteFunctions
 
 Scores = dict[str, float | None]
 SCORES = ("y0", "u", "z")

@@ -14,8 +14,8 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.resolution import resolving_grid
 from bsde_torch.forward.steps import Euler, Exact
+from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import simulate
-from bsde_torch.solver.solution import DiscreteFunctions
 
 
 @autograd_on()

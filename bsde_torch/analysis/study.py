@@ -28,7 +28,8 @@ from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.schemes.monitor import Reading
 from bsde_torch.schemes.training.path_scheme import is_pathwise
-from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
+from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import check_level, choose_method
 
 Run = dict[str, Any]

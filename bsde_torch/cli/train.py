@@ -16,7 +16,7 @@ from bsde_torch.report.leaderboard import contestants, leaderboard, overall_erro
 from bsde_torch.report.study import log_level, report_study
 from bsde_torch.report.text import plain_console
 from bsde_torch.solver import storage
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 
 def train(config: DictConfig) -> float:

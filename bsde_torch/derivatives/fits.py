@@ -9,7 +9,8 @@ from bsde_torch.derivatives.ladder import CorrectedLevel, Ladder
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.regressors.ridge_fit import Effort
 from bsde_torch.schemes.base import Method
-from bsde_torch.solver.solution import DiscreteFunctions, Solution, functions_of
+from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import fit
 from bsde_torch.solver.storage import moved
 

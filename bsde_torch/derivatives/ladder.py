@@ -35,7 +35,7 @@ from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.regressors.base import State
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.schemes.base import Method
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 _ZOOMS = 4  # to 10⁻⁴ of a step, since the error of a cut is divided by the bump
 _LAST_PAIRS = 16  # of successors in the last step, where the derivative of Φ may be discontinuous

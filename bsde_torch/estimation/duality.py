@@ -18,7 +18,7 @@ from torch import Tensor
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.forward.noise import Noise
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 _PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS = 2**14, 256, 2048  # less than the first correction
 _MORE_SUCCESSORS = 2  # than the correction takes, since their noise counts as a gap

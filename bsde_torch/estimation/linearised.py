@@ -22,7 +22,7 @@ from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
 from bsde_torch.schemes.base import Method
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 _MARKS = 6  # to a state, for a step with one jump
 

@@ -17,7 +17,7 @@ from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler
 from bsde_torch.problem.sigma import covariance_diagonal
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 _PATHS, _EXIT_PATHS = 512, 256  # which give a share of the paths to about 0.03
 _OCTAVES, _NEARLY_NONE, _STEPS_TO_A_LIFE = 10, 0.01, 4  # lifetimes from T/2 down to T/1024 are seen

@@ -15,7 +15,7 @@ from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.interval import Interval, Part
 from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.plan import Plan
-from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 # Within this many gaps between levels of what stopping pays, the expansion is twice as far off.
 _NEAR_EXERCISE = 40

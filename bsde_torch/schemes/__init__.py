@@ -2,14 +2,14 @@
 
 from bsde_torch.expectations import Step
 from bsde_torch.schemes.additive import Additive
-from bsde_torch.schemes.base import Level, Method, Result, Scheme
+from bsde_torch.schemes.base import Level, Method, Scheme
 from bsde_torch.schemes.crank_nicolson import CrankNicolson
 from bsde_torch.schemes.dbdp import DBDP1, DBDP2
 from bsde_torch.schemes.deep_bsde import DeepBSDE
 from bsde_torch.schemes.deep_splitting import DeepSplitting
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.schemes.fbsnn import FBSNN
-from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.heun import Heun
 from bsde_torch.schemes.implicit import Implicit
 from bsde_torch.schemes.multistep import Multistep

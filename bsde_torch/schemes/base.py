@@ -23,9 +23,8 @@ from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.forward.steps import ForwardStep, GaussianStep
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.ridge_fit import Effort, Ridge
-from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.monitor import Listener, Monitor
-from bsde_torch.schemes.training.record import TrainingRecord
 
 _STUDY_EFFORT = Effort(goal=1e-3)
 
@@ -157,16 +156,6 @@ class Level:
         return TrainingPaths(
             self.chain, paths, keys, method.start, widen, method.tilt, method.importance, tails
         )
-
-
-@dataclass(frozen=True)
-class Result:
-    """Y_0, Z_0, and the fits by date. Date 0 has one only if the start is spread out."""
-
-    y0: float
-    z0: Tensor
-    fits: dict[int, DateFit]
-    training: TrainingRecord | None = None
 
 
 class Scheme(nn.Module):

@@ -15,9 +15,9 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.forward.chain import Chain
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
 from bsde_torch.regressors.by_date import ModulesByDate, StackedLayers, WithZNetwork
-from bsde_torch.schemes.base import Level, Method, Result
+from bsde_torch.schemes.base import Level, Method
 from bsde_torch.schemes.divergence import DivergenceGuard
-from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.training.path_fit import PathFit
 from bsde_torch.schemes.training.path_scheme import PathScheme
 from bsde_torch.schemes.training.paths import PathBatch

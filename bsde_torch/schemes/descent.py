@@ -21,9 +21,9 @@ from bsde_torch.problem.sigma import pull
 from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import Layers, Mode, is_trained, tanh
 from bsde_torch.regressors.network import budget_for
-from bsde_torch.schemes.base import Level, Method, Result, Scheme
+from bsde_torch.schemes.base import Level, Method, Scheme
 from bsde_torch.schemes.divergence import DivergenceGuard
-from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit
 from bsde_torch.schemes.training.loop import Stage, Training
 from bsde_torch.schemes.training.scheme import TrainedScheme

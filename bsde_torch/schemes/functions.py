@@ -1,10 +1,11 @@
-"""What a scheme keeps of one date."""
+"""What a scheme keeps of one date, and of all."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from bsde_torch.regressors.base import State
+from bsde_torch.schemes.training.record import TrainingRecord
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,13 @@ class DateFit:
     residual: float
     #: Quadrature nodes an axis behind the targets; 0 if they were sampled.
     nodes: int = 0
+
+
+@dataclass(frozen=True)
+class Result:
+    """Y_0, Z_0, and the fits by date. Date 0 has one only if the start is spread out."""
+
+    y0: float
+    z0: Tensor
+    fits: dict[int, DateFit]
+    training: TrainingRecord | None = None

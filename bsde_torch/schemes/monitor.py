@@ -3,12 +3,11 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from bsde_torch.schemes.base import Result
+from bsde_torch.schemes.functions import Result
 
 
 class Reading(NamedTuple):
@@ -23,7 +22,7 @@ class Reading(NamedTuple):
     #: What the fit has taken so far, without the time spent in listening to it.
     seconds: float = 0.0
     #: Gives the result as it now stands, where a scheme has a whole one before it ends.
-    snapshot: Callable[[], "Result"] | None = None
+    snapshot: Callable[[], Result] | None = None
     #: What the listener returned for this reading, when a resumed fit repeats it.
     measured: Any = None
 
@@ -68,7 +67,7 @@ class Monitor:
         count: int,
         loss: Tensor | float,
         measure: Measure,
-        snapshot: Callable[[], "Result"] | None = None,
+        snapshot: Callable[[], Result] | None = None,
     ) -> None:
         """`measure` gives the held-out miss and Y_0, and is called only if someone listens."""
         self._iteration += count

@@ -8,7 +8,8 @@ from bsde_torch import policy
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_state_gradients, require_terminal_gradient
 from bsde_torch.expectations.fields import Fitted, Terminal
-from bsde_torch.schemes.base import Level, Method, Result, Scheme
+from bsde_torch.schemes.base import Level, Method, Scheme
+from bsde_torch.schemes.functions import Result
 from bsde_torch.schemes.gradient_fits import fit_gradients, fit_terminal
 from bsde_torch.schemes.value_fits import ValueFits
 

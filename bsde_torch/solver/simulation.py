@@ -1,6 +1,6 @@
 """A solution along fresh paths."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -11,9 +11,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.equation.passage import Passage
 from bsde_torch.events import Payment
 from bsde_torch.forward.chain import stacked
-
-if TYPE_CHECKING:
-    from bsde_torch.solver.solution import DiscreteFunctions
+from bsde_torch.solver.discrete import DiscreteFunctions
 
 
 class _Series(NamedTuple):
@@ -77,7 +75,7 @@ class _Record:
         return found
 
 
-def simulate(level: "DiscreteFunctions", paths: int, seed: int) -> Paths:
+def simulate(level: DiscreteFunctions, paths: int, seed: int) -> Paths:
     equation, grid, chain = level.equation, level.grid, level.chain
     numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 2)
     require_memory(numbers * equation.x0.element_size(), "These paths", "paths")

@@ -24,9 +24,9 @@ from bsde_torch.forward.starts import Box
 from bsde_torch.forward.steps import ExponentialEuler, LogEuler
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.averaged import Averaged, AveragedUntilExit
-from bsde_torch.schemes.base import Method, Result
+from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.discounting import Discounting
-from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.training.record import TrainingRecord
 
 FORMAT = 3

@@ -16,7 +16,8 @@ from bsde_torch.estimation.curvature import curved_directions, largest_bend
 from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.remainder import Remainder
 from bsde_torch.regressors import Polynomial
-from bsde_torch.solver.solution import DiscreteFunctions, functions_of
+from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
 

@@ -14,8 +14,8 @@ from bsde_torch.core.adam import Budget, Descent, between_looks
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import Diverged, InputError
 from bsde_torch.regressors.base import State
-from bsde_torch.schemes.base import Level, Result
-from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.base import Level
+from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.monitor import Reading, Stopwatch
 from bsde_torch.schemes.training.checkpoint import Checkpoint, described
 from bsde_torch.schemes.training.record import TrainingRecord

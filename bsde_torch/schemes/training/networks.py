@@ -14,7 +14,8 @@ from bsde_torch.core.errors import InputError
 from bsde_torch.equation.poisson import Poisson
 from bsde_torch.expectations.fields import Field
 from bsde_torch.regressors.base import State
-from bsde_torch.schemes.base import Method, Result
+from bsde_torch.schemes.base import Method
+from bsde_torch.schemes.functions import Result
 from bsde_torch.schemes.training.landings import FINAL_MARKS
 from bsde_torch.schemes.training.paths import PathBatch, PathSource
 from bsde_torch.schemes.training.value import Value

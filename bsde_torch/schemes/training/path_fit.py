@@ -10,9 +10,9 @@ from torch import Tensor
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.regressors.network import budget_for
-from bsde_torch.schemes.base import Level, Result
+from bsde_torch.schemes.base import Level
 from bsde_torch.schemes.divergence import DivergenceGuard
-from bsde_torch.schemes.functions import DateFit
+from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.training.checks import check_methods
 from bsde_torch.schemes.training.loop import Stage, Training
 from bsde_torch.schemes.training.networks import PathMethod, made_network, stored_network

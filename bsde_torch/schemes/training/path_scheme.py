@@ -12,7 +12,8 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import spread
 from bsde_torch.regressors.dense import Layers
-from bsde_torch.schemes.base import Level, Method, Result, Scheme
+from bsde_torch.schemes.base import Level, Method, Scheme
+from bsde_torch.schemes.functions import Result
 from bsde_torch.schemes.training.path_fit import PathFit
 from bsde_torch.schemes.training.paths import PathBatch
 from bsde_torch.schemes.training.scheme import TrainedScheme
