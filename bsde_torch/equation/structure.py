@@ -54,6 +54,20 @@ def shape_of(equation: Equation, logs: bool = False) -> Shape:
     return Shape(int((left > _NEGLIGIBLE).sum()), symmetric)
 
 
+def edge_rank(equation: Equation, logs: bool) -> int:
+    """How many directions hold the normals of Φ's discontinuities, which no gradient shows."""
+    surface = equation.traits.terminal_is_discontinuous and equation.discontinuities(
+        equation.horizon, logs
+    )
+    if not surface:
+        return 0
+    typical = typical_states(equation, 512)
+    v = (Chart(typical[0].sign()) if logs else Chart()).of(typical)
+    normals = finite(surface.normal_near(v)) @ Frame(v).lift
+    left = principal_directions(finite(normals / normals.norm()))[1]
+    return int((left > _NEGLIGIBLE).sum())
+
+
 def is_affine(equation: Equation, times: list[float], states: list[Tensor]) -> bool:
     """Whether f is affine in y and z at these times and states, at any scale of them."""
     stream, size = Stream(equation.x0, "probe", "affine"), 100 * torch.finfo(equation.x0.dtype).eps

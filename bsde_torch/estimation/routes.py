@@ -13,7 +13,7 @@ from bsde_torch import policy
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import passes, require_terminal_gradient, typical_states
-from bsde_torch.equation.structure import shape_of
+from bsde_torch.equation.structure import edge_rank, shape_of
 from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.steps import Euler, Exact, ExponentialEuler, ForwardStep, LogEuler
 from bsde_torch.regressors import MLP, Grid, Regressor
@@ -83,7 +83,9 @@ class Request:
         if not equation.traits.proportional:
             return self.step_in_x
         try:
-            in_logs, in_x = (shape_of(equation, logs).rank for logs in (True, False))
+            in_logs, in_x = (
+                shape_of(equation, logs).rank + edge_rank(equation, logs) for logs in (True, False)
+            )
         except RuntimeError:  # the model refuses autograd
             return Euler()
         # The dates of events allow long steps, which only an exact step can take.

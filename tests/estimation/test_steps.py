@@ -4,12 +4,13 @@ import math
 
 import pytest
 import torch
+from helpers import assert_honest
 from problems import stopped, toy
 from scipy.integrate import quad
 from scipy.special import ndtr
 from torch import distributions as laws
 
-from bsde_torch import JumpFBSDE
+from bsde_torch import JumpFBSDE, estimate
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.random import Stream
 from bsde_torch.estimation.pilot import terminal_law
@@ -126,3 +127,15 @@ def test_marks_that_all_states_share_never_spoil_the_jump_term():
         rules = 32, MarkSample(Stream(x, seed), 10, shared=True, split=True)
         step = expected(Lattice, chain, Place(0, 0.0), x, Terminal(equation), draws, *rules)
         assert float(step.z[0, -1]) == pytest.approx(0.5 * (1 - 1 / 8), rel=0.05)
+
+
+@pytest.mark.parametrize("geometric", [False, True])
+def test_steps_are_taken_where_a_digital_has_a_flat_edge(geometric):
+    def terminal(x):
+        return ((x.log().mean(1).exp() if geometric else x.mean(1)) > 1.1).to(x)
+
+    model = toy([1.0] * 3, 2.0, diffusion=lambda t, x: 0.3 * x, terminal=terminal)
+    assert Request(prepare(model)).gaussian_step.logs == geometric
+    if geometric:
+        truth = ndtr(-(math.log(1.1) + 0.09) / math.sqrt(0.06))
+        assert_honest(estimate(model, 2e-3), truth, 2e-3)
