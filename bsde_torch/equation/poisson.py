@@ -222,13 +222,11 @@ class Poisson(NoJumps):
     ) -> Strata:
         """No jump, and 2 × `pairs` samples of a step with at least one."""
         mean, ones = self.intensity * h, x.new_ones(1, len(x))
-        if (
-            shared
-        ):  # a rare long chain would spoil every state at once, so these have the mean count
+        # A rare long chain would spoil every state at once, so shared ones have the mean count.
+        if shared:
             counts = x.new_full((2 * pairs, 1), mean / -math.expm1(-mean) if mean else 1.0)
             marks = self.marks.mirrored(stream, pairs, 1, round(float(counts[0])))
-            slots, shares = _as_noise(marks, counts.round()), 0.5 / pairs * ones
-            shares = shares.expand(2 * pairs, -1)
+            slots, shares = _as_noise(marks, counts.round()), torch.full_like(counts, 0.5 / pairs)
         else:
             slots, shares, counts = self._chains(mean, stream, pairs, len(x), least=1)
         return Strata(

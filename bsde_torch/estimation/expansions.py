@@ -10,6 +10,8 @@ Weights = Sequence[float]
 
 _LAST_GAP = (0.0, 0.0, -1.0, 1.0)
 _AT_ORDER_HALF = 3 / (math.sqrt(2) - 1) - 1  # see _slow_order_factor
+# At a kink, the least shares of the last gap and of the second term that count as bias.
+_OF_THE_GAP, _OF_THE_SECOND = 1 / 4, 1.5
 _ORDER_HALF = 1.6  # gaps shrink by √2 at order ½, and by 2 at order 1
 
 
@@ -71,8 +73,9 @@ class Degenerate(Smooth):
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         # The charges of `Triple` at a kink, and the whole of the limit's last move.
         charges = [
-            (share, contrast(weights))
-            for share, weights in ((1 / 4, _LAST_GAP), (1.5, self.second), (4, self.third))
+            (_OF_THE_GAP, contrast(_LAST_GAP)),
+            (_OF_THE_SECOND, contrast(self.second)),
+            (4, contrast(self.third)),
         ]
         usual, unclear = super().bias(contrast, scale)
         floor = max(usual, *(share * term.clear for share, term in charges))
@@ -113,8 +116,8 @@ class Triple(Expansion):
         """`free` if a choice is always open. A small term of order ½ may then lie beneath."""
         # Against the gap, higher terms fall with the step. Kinks add terms in N^(−3/2) and
         # log N / N, which three levels cannot tell from the others.
-        self._share = 1 / 4 if kinked else min(max(2 / coarsest, 1 / 12), 1 / 4)
-        self._least, self._free = 1.5 if kinked else 1.0, free
+        self._share = _OF_THE_GAP if kinked else min(max(2 / coarsest, 1 / 12), 1 / 4)
+        self._least, self._free = _OF_THE_SECOND if kinked else 1.0, free
 
     def bias(self, contrast: Callable[[Weights], Contrast], scale: float) -> tuple[float, float]:
         second, gap = contrast(self.second), contrast(_LAST_GAP[1:])

@@ -73,15 +73,16 @@ def payoffs(chain: Chain, paths: int, noise: Callable[[int], Tensor]) -> Tensor:
 
 def loses_noise(chain: Chain) -> bool:
     """Whether some paths reach states at which a coordinate has no noise, though others have."""
-    equation, lost = chain.equation, 0.0
+    equation = chain.equation
     if equation.traits.additive or equation.traits.proportional:
         return False
     for k, _, _, x in chain.sample(Stream(equation.x0, "noise"), _EXIT_PATHS):
         sigma = chain.equation_at(k).diffusion(chain.grid.clock(k), x)
         variances = finite(covariance_diagonal(sigma))
         silent = (variances < _SILENT * variances.mean(0)).any(1)
-        lost = max(lost, float(silent.float().mean()))
-    return lost > _NEARLY_NONE
+        if float(silent.float().mean()) > _NEARLY_NONE:
+            return True
+    return False
 
 
 def grid_for_events(equation: Equation, grid: TimeGrid) -> TimeGrid:

@@ -20,7 +20,7 @@ from bsde_torch.regressors.ridge import gaussian_mean, normal_law, value
 
 #: Of one row's slope. A unit that noisy rows see less of could take any size beyond them.
 LEAST_SUPPORT = 1e-3
-_CANDIDATES, _MOST_ADDED = 96, 16  # twice as many of either lower the miss no further
+_CANDIDATES, _MOST_ADDED = 96, 16  # adding twice as many hardly lowers the miss further
 _OF_GRADIENTS = 0.25  # that share; the residuals of the correction are misses of values
 _BLUNTEST = 1 / 16  # of the sharpest unit
 _RIDGE = 1e-6  # what float32 leaves of the columns
