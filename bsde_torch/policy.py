@@ -13,7 +13,6 @@ from bsde_torch.equation.structure import shape_of
 MOST_QUADRATURE_AXES = 3  # four nodes on each of four axes would be 256 successors
 _MOST_FORMULA_DIM = 256  # the quadratic part of a ridge function costs d²
 _MOST_RIDGE_RANK, _MOST_SYMMETRIC_RANK = 24, 2  # the network has features for symmetric ones
-_MOST_FINE_DIM = 12  # up to which ridge fits resolve the errors of N = 128
 
 
 def dtype(equation: Equation, device: torch.device) -> torch.dtype:
@@ -90,12 +89,12 @@ def default_steps(equation: Equation) -> int:
     return pieces * math.ceil(least / pieces)
 
 
-def ladder(equation: Equation, targets: str) -> list[int]:
-    """For a study: fine levels where they stand clear of the regression error, and are cheap."""
-    accurate = equation.dim <= (
-        _MOST_FINE_DIM if targets == "formula" and not equation.kind else LOW_DIM
-    )
+def ladder(equation: Equation) -> list[int]:
+    """For a study: as fine as stays cheap. A quadrature's cost grows fast with the dimension."""
+    accurate = equation.dim <= LOW_DIM
     levels = [8, 16, 32, 64, 128] if accurate else [4, 8, 16, 32]
+    if not equation.kind and equation.dim > 1:
+        levels = [8, 16, 32, 64] if equation.dim == 2 else [4, 8, 16, 32]
     pieces = len(equation.breaks) + 1
     if equation.feeds_back and stable_steps(equation) > levels[0]:
         levels = [2 ** (i + math.ceil(math.log2(stable_steps(equation)))) for i in range(4)]
@@ -105,7 +104,7 @@ def ladder(equation: Equation, targets: str) -> list[int]:
 
 
 def eval_paths(equation: Equation, exact_paths: bool) -> int:
-    return 4096 if equation.dim > LOW_DIM else 32768 if exact_paths else 8192
+    return 4096 if equation.dim > 2 else 32768 if exact_paths and equation.dim == 1 else 8192
 
 
 def network_width(dim: int, rows: int) -> int:

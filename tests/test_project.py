@@ -18,7 +18,7 @@ from bsde_torch.cli.levels import Levels
 LAYERS = [
     "core", "events", "problem", "models", "adapter", "equation", "policy", "checks", "forward",
     "regressors", "expectations", "schemes",
-    "solver", "estimation", "derivatives", "analysis", "report", "cli",
+    "solver", "correction", "estimation", "derivatives", "analysis", "report", "cli",
 ]  # fmt: skip
 
 

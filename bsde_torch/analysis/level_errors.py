@@ -3,26 +3,43 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
+from bsde_torch.analysis.around_truth import AroundTruth
+from bsde_torch.analysis.claims import CLAIMS
+from bsde_torch.analysis.fit_errors import FitErrors
 from bsde_torch.analysis.fits import Fits
 from bsde_torch.analysis.norms import Measured
 from bsde_torch.analysis.path_errors import PathErrors
 from bsde_torch.analysis.reference import REFERENCE_MARKS, Reference, true_reference
+from bsde_torch.analysis.scheme_errors import ALONG_PATHS, AT_X0, SchemeErrors, Side
 from bsde_torch.analysis.weak_error import weak_error
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
+from bsde_torch.correction.pathwise import AroundFit
 from bsde_torch.equation.gradients import typical_states
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.solution import functions_of
 
+_WEAK_WORK = 8192  # steps for each path that the errors are measured on
+
 Errors = dict[str, Measured]
-Split = dict[str, tuple[float, float]]
 #: One level, or a level and the next finer one where they are compared with each other.
 Compared = list[DiscreteFunctions]
+
+
+class Shares(NamedTuple):
+    discretisation: float
+    regression: float
+    #: The standard error of the first and a bound on its bias, if it was measured by itself.
+    uncertainty: tuple[float, float] | None = None
+
+
+Split = dict[str, Shares]
 
 
 @dataclass(frozen=True)
@@ -34,39 +51,56 @@ class LevelErrors:
     #: The errors that are differences between two levels, for want of a truth.
     differenced: list[str]
     paths: PathErrors
-    weak_work: int
+    #: Those of the study, which set the work of the weak error and of the correction.
+    eval_paths: int
     with_budget: bool
     steps: int
     seed: int
 
     def measure(self, report: Callable[[float], None]) -> dict[str, Any]:
-        """The entries `errors` and `budget` of a run."""
-        levels = self._levels(lambda steps: functions_of(self.fits.own(steps, self.seed).solution))
+        """The entries `errors`, `budget`, `split` and `corrected` of a run."""
+        levels = self._levels(lambda steps: functions_of(self.fits.earlier(steps, self.seed)))
         errors, reference = self._at_x0(levels), self._reference(levels)
         first: Errors = {}
+        share = 0.3 if self.fits.split == "correction" else 1.0  # of the work, along paths
         if reference is not None and self.paths.names:
-            along_paths, first = self.paths.measure(levels[0].in_double(), reference, report)
+            along_paths, first = self.paths.measure(
+                levels[0].in_double(), reference, lambda done: report(share * done)
+            )
             errors |= along_paths
         if "x_weak" in self.names:
-            errors["x_weak"] = weak_error(self.fits.method, self.steps, self.seed, self.weak_work)
+            errors["x_weak"] = weak_error(
+                self.fits.method, self.steps, self.seed, _WEAK_WORK * self.eval_paths
+            )
         errors = {name: errors[name] for name in self.names if name in errors}
         entry: dict[str, Any] = {"errors": {name: error.value for name, error in errors.items()}}
         if len(levels) == 2:
             companion = next(level.steps for level in levels if level.steps != self.steps)
             entry |= {"companion": companion, "differenced": self.differenced}
         if self.with_budget:
-            split = self._against_grid(levels, errors, first) or self._by_residuals(levels, errors)
+            if self.fits.split == "correction":
+                split = self._by_correction(
+                    levels, errors, lambda f: report(share + (1 - share) * f)
+                )
+            else:
+                split = self._against_grid(levels, errors, first) or self._by_bounds(levels, errors)
             bounds = self._of_the_reference(levels[0], reference, first)
             rounding = self._rounding(levels[0])
             entry["budget"] = {
                 name: {
-                    "discretisation": split[name][0],
-                    "regression": split[name][1],
+                    "discretisation": split[name].discretisation,
+                    "regression": split[name].regression,
                     "sampling": error.stderr,
                     "reference": bounds.get(name, 0.0),
                     "rounding": rounding[name],
                 }
                 for name, error in errors.items()
+            }
+            entry["split"] = self.fits.split
+            entry["corrected"] = {
+                name: dict(zip(("sampling", "bias"), shares.uncertainty, strict=True))
+                for name, shares in split.items()
+                if shares.uncertainty
             }
         return entry
 
@@ -92,9 +126,8 @@ class LevelErrors:
     def _at_x0(self, levels: Compared) -> Errors:
         def value(level: DiscreteFunctions, name: str) -> tuple[list[float], float]:
             if name == "y0" and self.fits.corrects:
-                found = self.fits.regression_error(level, self.seed)
-                assert found.corrected is not None
-                return [found.corrected], found.stderr
+                found = self.fits.at_x0(level, self.seed)
+                return [found.y0], found.stderr
             return _fitted(level, name), 0.0
 
         errors: Errors = {}
@@ -115,25 +148,70 @@ class LevelErrors:
             exact = self._levels(self.fits.grid)
         except Diverged:
             return None
-        split = {name: (error.value, 0.0) for name, error in errors.items()}
+        # Where the grid is no better than the fit, or is no longer exact, it gives no orders.
+        method, equation = self.fits.method, self.fits.method.equation
+        trusted = not (method.regressor.interpolates or equation.kind or levels[0].result.training)
+        trusted = trusted and not equation.traits.discontinuous
+        split = {name: Shares(error.value, 0.0) for name, error in errors.items()}
         for name, error in self._at_x0(exact).items():
             pairs = zip(self._behind(name, levels), self._behind(name, exact), strict=True)
             change = sum(math.dist(_fitted(a, name), _fitted(b, name)) for a, b in pairs)
-            split[name] = error.value, change
+            split[name] = Shares(error.value, change, (0.0, 0.0) if trusted else None)
         reference = self._reference(exact)
         if first and reference is not None:
             for name, error in self.paths.on_first_chunk(exact[0].in_double(), reference).items():
                 share = error.value / first[name].value if first[name].value else 1.0
-                split[name] = share * errors[name].value, abs(1 - share) * errors[name].value
+                own = (error.stderr, 0.0) if trusted and CLAIMS[name].of != "x" else None
+                split[name] = Shares(
+                    share * errors[name].value, abs(1 - share) * errors[name].value, own
+                )
         return split
 
-    def _by_residuals(self, levels: Compared, errors: Errors) -> Split:
-        split, horizon = {}, self.fits.method.equation.horizon
-        for name, error in errors.items():
-            behind = self._behind(name, levels)
-            found = [self.fits.regression_error(level, self.seed) for level in behind]
-            part = min(sum(one.within(name, horizon) for one in found), 10 * error.value)
-            split[name] = math.sqrt(max(error.value**2 - part**2, 0.0)), part
+    def _by_bounds(self, levels: Compared, errors: Errors) -> Split:
+        found = [self.fits.regression_error(level, self.seed, self.paths.p) for level in levels]
+        return {name: self._bounded(name, e.value, levels, found) for name, e in errors.items()}
+
+    def _bounded(self, name: str, error: float, levels: Compared, found: list[FitErrors]) -> Shares:
+        """From the size of each level's regression error, which is taken to be orthogonal."""
+        behind, horizon = self._behind(name, levels), self.fits.method.equation.horizon
+        pairs = zip(levels, found, strict=True)
+        part = sum(own.within(name, horizon) for level, own in pairs if level in behind)
+        measured = self.fits.split == "correction" and math.isfinite(part)
+        part = part if measured else min(part, error * (1 if levels[0].result.training else 10))
+        return Shares(math.sqrt(max(error**2 - part**2, 0.0)), part)
+
+    def _by_correction(
+        self, levels: Compared, errors: Errors, report: Callable[[float], None]
+    ) -> Split:
+        """From samples of the scheme's exact solution."""
+        if all(CLAIMS[name].of == "x" for name in errors):
+            return {name: Shares(error.value, 0.0) for name, error in errors.items()}
+        method, closed, reference = self.fits.method, self.closed, self._reference(levels)
+        sides = [
+            Side(level, AroundTruth(method, level.steps, closed) if closed else AroundFit(level))
+            for level in levels
+        ]
+        along_paths = any(name not in AT_X0 and CLAIMS[name].of != "x" for name in errors)
+        exact = SchemeErrors(sides, reference, along_paths, self.eval_paths, self.seed)
+        for name in (name for name in AT_X0 if name in errors and name not in self.differenced):
+            assert self.truth is not None
+            side = [level.steps for level in levels].index(self.steps)
+            exact.against_truth(name, side, np.ravel(self.truth[name]).tolist())
+        wanted = [name for name in errors if name in AT_X0 + ALONG_PATHS * (self.paths.p == 2)]
+        # Around a fit, the correction at x0 alone has far more paths for Y_0.
+        known = "y0" in wanted and self.fits.corrects and not closed
+        exact.sample([name for name in wanted if not (known and name == "y0")], report)
+        found = [exact.distance(side) for side in range(len(sides))]
+        split = {name: self._bounded(name, e.value, levels, found) for name, e in errors.items()}
+        for name in wanted:
+            error, bias = exact.error(name)
+            if known and name == "y0":
+                behind = self._behind(name, levels)
+                error, bias = (
+                    errors[name],
+                    sum(self.fits.at_x0(v, self.seed).left.y0 for v in behind),
+                )
+            split[name] = Shares(error.value, split[name].regression, (error.stderr, bias))
         return split
 
     def _of_the_reference(

@@ -17,8 +17,11 @@ _MOSTLY = 0.7  # the share of a half-width from which the scatter about the line
 _CLEAR = 3  # a level counts if its error is this many times its uncertainty
 _NOISE_FLOOR = 0.02  # relative; more precise levels than this all weigh the same
 
+# Fits with other seeds differ by about this part of what training adds to the error.
+_SEED_NOISE = 0.2
+
 _REMEDIES = {
-    "regression": "the regression error hides the discretisation error; raise paths",
+    "regression": "the regression error hides the discretisation error; {advice}",
     "sampling": "the sampling error is too large; raise eval_paths or repeats",
     "reference": "the reference is not accurate enough; lower steps",
 }
@@ -34,6 +37,12 @@ class Point:
     regression: float = 0.0
     reference: float = 0.0
     rounding: float = 0.0
+    #: What more training would remove. It is a part of a trained method's error, and no bias.
+    training: float = 0.0
+
+    @property
+    def is_undertrained(self) -> bool:
+        return 2 * self.training**2 > self.error**2 > self.rounding**2
 
     @property
     def uncertainties(self) -> dict[str, float]:
@@ -53,7 +62,9 @@ def _regression(points: Sequence[Point], *powers: float) -> tuple[float, float, 
     steps, errors, noise, bias = np.array(
         [(p.steps, p.error, p.sampling, p.regression + p.reference) for p in points]
     ).T
-    y, noise, bias = np.log(errors), noise / errors, bias / errors
+    of_training = np.array([p.training for p in points]) / errors
+    y, bias = np.log(errors), bias / errors
+    noise = np.hypot(noise / errors, _SEED_NOISE * of_training**2)
     roots = (noise**2 + bias**2 + _NOISE_FLOOR**2) ** -0.5
     columns = [-np.log(steps), np.ones_like(steps), *(steps**-power for power in powers)]
     design = roots[:, None] * np.stack(columns, 1)
@@ -92,7 +103,9 @@ def _cause(points: Sequence[Point]) -> str:
     return _REMEDIES[max(shares, key=lambda name: shares[name])]
 
 
-def judge(points: Sequence[Point], theory: float | None) -> dict[str, Any]:
+def judge(
+    points: Sequence[Point], theory: float | None, advice: str = "raise paths"
+) -> dict[str, Any]:
     """The order with its interval and verdict. Where theory is silent there is no verdict."""
     counted = [p for p in points if p.counts]
     rate: dict[str, Any] = {"order": None, "low": None, "high": None}
@@ -110,6 +123,8 @@ def judge(points: Sequence[Point], theory: float | None) -> dict[str, Any]:
     verdict, reason = "unresolved", None
     if len(points) < 3:
         reason = "an order needs three levels; add to steps"
+    elif short := [str(p.steps) for p in points if p.is_undertrained]:
+        reason = f"training makes most of the error at N={', '.join(short)}; {{advice}}"
     elif len(counted) < 3:
         reason = _cause([p for p in points if not p.counts])
     elif theory is None:
@@ -120,34 +135,73 @@ def judge(points: Sequence[Point], theory: float | None) -> dict[str, Any]:
         verdict = "slower"
     elif half <= _SHARP:
         verdict = "agrees"
+    elif any(2 * p.training > p.error for p in counted):
+        reason = "training blurs the order; {advice}"
     elif slope([Point(p.steps, p.error) for p in counted])[1] > _MOSTLY * half:
         reason = "the errors do not yet follow a power of N; raise steps"
     else:
         reason = _cause(counted)
+    reason = reason and reason.format(advice=advice)
     return rate | {"verdict": None if theory is None else verdict, "reason": reason}
 
 
-def pooled_points(runs: Sequence[dict[str, Any]], name: str) -> list[Point]:
-    """One point for each level, pooled over its seeds."""
+def rate_of(
+    runs: Sequence[dict[str, Any]], name: str, theory: float | None, advice: str
+) -> dict[str, Any]:
+    """That of the fits' own errors, or of the scheme's where the fits leave it unresolved."""
+    own, exact = judge(pooled_points(runs, name), theory, advice), pooled_points(runs, name, True)
+    vague = own["reason"] or (own["order"] is not None and own["high"] - own["order"] > _SHARP)
+    if len(exact) > 1 and vague and own["verdict"] in ("unresolved", None):
+        corrected = judge(exact, theory, advice)
+        if corrected["verdict"] not in ("unresolved", None) or _is_better(corrected, own):
+            fitted = {key: own[key] for key in ("order", "low", "high", "counted")}
+            return corrected | {"corrected": True, "fitted": fitted}
+    return own | {"corrected": False}
+
+
+def _is_better(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    def merit(rate: dict[str, Any]) -> tuple[int, float]:
+        return len(rate["counted"]), -math.inf if rate["low"] is None else rate["low"] - rate[
+            "high"
+        ]
+
+    return merit(one) > merit(other) or not other["counted"]
+
+
+def pooled_points(
+    runs: Sequence[dict[str, Any]], name: str, corrected: bool = False
+) -> list[Point]:
+    """One point for each level, pooled over its seeds: of the fits, or else of the exact scheme."""
     levels: dict[int, dict[int, dict[str, Any]]] = {}
     for run in runs:
-        if run["errors"].get(name) is not None and name in run.get("budget", {}):
+        if _numbers(run, name, corrected):
             # A difference of two levels stands at the finer one, and each pair counts once.
             differenced = name in run.get("differenced", ())
             steps = max(run["steps"], run["companion"]) if differenced else run["steps"]
             levels.setdefault(steps, {})[run["seed"]] = run
     points = []
     for steps, seeds in sorted(levels.items()):
-        errors = np.array([run["errors"][name] for run in seeds.values()])
-        budgets = [run["budget"][name] for run in seeds.values()]
-        mean = {
-            key: float(np.mean([budget[key] for budget in budgets]))
-            for key in ("sampling", "regression", "reference", "rounding")
-        }
-        between = errors.std(ddof=1) if len(errors) > 1 else 0.0
-        mean["sampling"] = float(max(mean["sampling"], between) / math.sqrt(len(errors)))
-        points.append(Point(steps, float(errors.mean()), **mean))
+        rows = [_numbers(run, name, corrected) for run in seeds.values()]
+        mean = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
+        between = np.std([row["error"] for row in rows], ddof=1) if len(rows) > 1 else 0.0
+        mean["sampling"] = float(max(mean["sampling"], between) / math.sqrt(len(rows)))
+        points.append(Point(steps, **mean))
     return points
+
+
+def _numbers(run: dict[str, Any], name: str, corrected: bool) -> dict[str, float]:
+    """The fields of one run's `Point`; none if it lacks that error."""
+    budget = run.get("budget", {}).get(name)
+    own = run.get("corrected", {}).get(name) if corrected else budget
+    if budget is None or own is None:
+        return {}
+    found = {key: budget[key] for key in ("reference", "rounding")} | {"sampling": own["sampling"]}
+    if corrected:
+        found |= {"error": budget["discretisation"], "regression": own["bias"]}
+    else:
+        share = "training" if run.get("training") else "regression"
+        found |= {"error": run["errors"].get(name), share: budget["regression"]}
+    return {} if None in found.values() else found
 
 
 def extrapolated_y0(runs: Sequence[dict[str, Any]]) -> float | None:

@@ -8,18 +8,19 @@ from typing import Any
 
 from bsde_torch import policy
 from bsde_torch.analysis.claims import AS_PRINTED, error_names, expectation
-from bsde_torch.analysis.fits import Fits
+from bsde_torch.analysis.fits import Fits, without_dear_quadrature
 from bsde_torch.analysis.level_errors import LevelErrors
 from bsde_torch.analysis.limit_law import check_limit_law, limit_law
-from bsde_torch.analysis.orders import extrapolated_y0, judge, pooled_points
+from bsde_torch.analysis.orders import extrapolated_y0, rate_of
 from bsde_torch.analysis.path_errors import PathErrors
+from bsde_torch.analysis.scheme_errors import ALONG_PATHS
 from bsde_torch.analysis.scores import Curve, relative_errors, stored_numbers
 from bsde_torch.analysis.snapshots import along_paths, exercise_region, profile
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, as_list, real_number, whole_number
-from bsde_torch.core.limits import LOW_DIM, MAX_PATHS, MAX_REPEATS, MAX_SEED, MAX_STEPS
+from bsde_torch.core.limits import MAX_PATHS, MAX_REPEATS, MAX_SEED, MAX_STEPS
 from bsde_torch.core.team import SOLO
 from bsde_torch.equation.base import Equation
 from bsde_torch.forward.resolution import warn_of_missed_features
@@ -28,6 +29,7 @@ from bsde_torch.problem.base import FBSDE
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.schemes.monitor import Reading
 from bsde_torch.schemes.training.path_scheme import is_pathwise
+from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import check_level, choose_method
@@ -35,8 +37,7 @@ from bsde_torch.solver.solve import check_level, choose_method
 Run = dict[str, Any]
 _KEPT_READINGS = 200  # of a fit, which is enough for its curves
 _MOST_SCORED_PATHS = 4096  # they give a relative error to a few percent of itself
-# Per path that the errors are measured on: paths that correct Y_0, and steps for the weak error.
-_CORRECTION_PATHS, _WEAK_WORK = 16, 8192
+_CORRECTION_PATHS = 16  # that correct Y_0, for each path that the errors are measured on
 SUCCESSIVE = "successive levels"
 
 
@@ -73,7 +74,7 @@ class Study:
         equation, self.hypotheses = method.equation, model.hypotheses
         self.p, self.with_budget = real_number("p", p, at_least=1), with_budget
         self.names = error_names(errors, method)
-        self._more_when_coarse = eval_paths is None and equation.dim <= LOW_DIM
+        self._more_when_coarse = eval_paths is None and equation.dim <= 2
         if eval_paths is None:
             eval_paths = policy.eval_paths(equation, has_exact_paths(equation))
         self.eval_paths = whole_number("eval_paths", eval_paths, 16, MAX_PATHS)
@@ -83,7 +84,10 @@ class Study:
         if limit_law:
             check_limit_law(self.closed, method)
         self.ladder, self.seeds, self.with_limit_law = list(ladder), seeds, limit_law
-        self._fits = Fits(method, with_budget, _CORRECTION_PATHS * self.eval_paths)
+        few = self.closed is not None and not equation.kind  # Y_0 is then corrected around u too
+        self._fits = Fits(
+            method, with_budget, _CORRECTION_PATHS * self.eval_paths // (4 if few else 1)
+        )
         self.method, self.equation = self._fits.method, equation
         #: What `auto` came to.
         self.resolved = {
@@ -93,6 +97,10 @@ class Study:
     def keep_checkpoints(self, folder: Path) -> None:
         """Let every trained fit write its checkpoint in this folder, and go on from one there."""
         self._fits.checkpoints = folder
+
+    def reuse_solutions(self, stored: Callable[[int, int], Solution | None]) -> None:
+        """Take the solution for an N and a seed from there, where only its errors are wanted."""
+        self._fits.stored = stored
 
     def label(self, steps: int) -> str:
         return f"N={steps}"
@@ -151,7 +159,7 @@ class Study:
             self._fits, self.closed, self.truth, self.names,
             differenced=[name for name in self.names if self.against(name) == SUCCESSIVE],
             paths=PathErrors(self.names, self.p, self._paths_at(steps), seed),
-            weak_work=_WEAK_WORK * self.eval_paths,
+            eval_paths=self.eval_paths,
             with_budget=self.with_budget, steps=steps, seed=seed,
         )  # fmt: skip
         try:
@@ -160,19 +168,41 @@ class Study:
             cause = "Its errors are unknown, since the level to compare it with failed."
             found = {"reason": f"{cause} {error}"}
         if self._fits.corrects:
-            fit = self._fits.regression_error(level, seed)
-            found |= {"y0_corrected": fit.corrected, "y0_stderr": fit.stderr}
+            fit = self._fits.at_x0(level, seed)
+            found |= {"y0_corrected": fit.y0, "y0_stderr": fit.stderr}
         return found
+
+    def is_outdated(self, run: Run) -> bool:
+        """Whether its budget is from an earlier format, in which the shares meant other things."""
+        redefined = self._fits.split in ("correction", "training")
+        return redefined and "budget" in run and "split" not in run
+
+    @own_numerics()
+    def brought_up_to_date(self, run: Run, report: Callable[[float], None]) -> Run:
+        """The run with a new budget, from its stored solution."""
+        level = functions_of(self._fits.earlier(run["steps"], run["seed"]))
+        found = self._errors(level, run["seed"], report)
+        return run | {key: found[key] for key in ("budget", "split", "corrected") if key in found}
 
     def rates(self, runs: Sequence[Run]) -> dict[str, Any]:
         """The entries `rates`, `as_printed` and `extrapolated_y0` of the results."""
-        rates = {}
+        rates, current = {}, [run for run in runs if not self.is_outdated(run)]
         for name in self.names:
             expected = expectation(name, self.method, self.hypotheses, self.p)
-            rates[name] = judge(pooled_points(runs, name), expected["theory"]) | expected
+            rates[name] = rate_of(current, name, expected["theory"], self._advice(name)) | expected
             rates[name]["against"] = self.against(name)
         printed = {name: rates.pop(name) for name in AS_PRINTED if name in rates}
         return {"rates": rates, "as_printed": printed, "extrapolated_y0": extrapolated_y0(runs)}
+
+    def _advice(self, name: str) -> str:
+        """What to do about a fit's own share of that error."""
+        scheme, regressor = self.method.scheme, self.method.regressor
+        if isinstance(scheme, TrainedScheme):
+            owner = "regressor" if getattr(regressor, "iterations", None) else "scheme"
+            return f"raise {'scheme.seconds' if scheme.seconds else f'{owner}.iterations'}"
+        if self._fits.split == "correction" and name in ALONG_PATHS and self.p != 2:
+            return "it is taken out for p=2 only"
+        return "raise paths"
 
     def pictures(self, levels: list[DiscreteFunctions]) -> dict[str, Any]:
         """The data of the figures that need the solutions of the first seed, coarsest first."""
@@ -224,7 +254,9 @@ def plan_study(
     """Check the keys of `train`, and fill in what is `auto`. `parts` go to `choose_method`."""
     paths, nodes, eval_paths = (None if v == "auto" else v for v in (paths, nodes, eval_paths))
     method = choose_method(equation, paths=paths, nodes=nodes, **parts)
-    ladder = checked_ladder(steps, policy.ladder(equation, method.targets))
+    if with_budget and parts.get("targets", "auto") == "auto" and nodes is None:
+        method = without_dear_quadrature(method)
+    ladder = checked_ladder(steps, policy.ladder(equation))
     for count in (ladder[-1], ladder[0]):
         check_level(method, count, seed)
     seeds = checked_seeds(seed, repeats)

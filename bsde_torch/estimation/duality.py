@@ -16,7 +16,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
-from bsde_torch.estimation.linearised import Linearised
+from bsde_torch.correction.linearised import Linearised
 from bsde_torch.forward.noise import Noise
 from bsde_torch.solver.discrete import DiscreteFunctions
 

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from bsde_torch.estimation.correction import Correction
+from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.linearised import Linearised
 from bsde_torch.estimation.flaws import Flaw
 from bsde_torch.estimation.interval import Z95, Interval
-from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.sampler import FEWEST_PATHS, Sampler
 
 _MOST_PATHS_FOR_TAILS = 2**20  # a payoff that so many hardly meet needs another plan

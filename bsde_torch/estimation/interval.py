@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from bsde_torch.estimation.correction import Correction
+from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.remainder import Remainder
 from bsde_torch.estimation.expansions import Contrast, Expansion, Weights
-from bsde_torch.estimation.remainder import Remainder
 
 Z95 = 1.96  # the normal law's 97.5% point
 _FORK_QUANTILE = 2.2  # the remainder's samples have heavy tails

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from bsde_torch.core.limits import LOW_DIM, machine_memory
+from bsde_torch.correction.linearised import Unfitted
 from bsde_torch.equation.steered import Steered
 from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.expansions import (
@@ -16,7 +17,6 @@ from bsde_torch.estimation.expansions import (
     Smooth,
     Triple,
 )
-from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.routes import Route
 from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import Euler

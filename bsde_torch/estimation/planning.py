@@ -9,9 +9,9 @@ from bsde_torch.core.calculus import finite
 from bsde_torch.core.devices import moved_like
 from bsde_torch.core.errors import Diverged
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.linearised import Linearised
 from bsde_torch.estimation.assumptions import Assumption, Refuted, check
-from bsde_torch.estimation.correction import Correction
-from bsde_torch.estimation.linearised import Linearised
 from bsde_torch.estimation.pilot import (
     grid_for_events,
     look_at_driver,

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from bsde_torch.estimation.correction import Correction
-from bsde_torch.estimation.curvature import curved_directions, largest_bend
+from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.curvature import curved_directions, largest_bend
+from bsde_torch.correction.linearised import Linearised, Unfitted
+from bsde_torch.correction.remainder import Remainder
+from bsde_torch.estimation.assumptions import check
 from bsde_torch.estimation.duality import Gaps, duality_gaps
 from bsde_torch.estimation.expansions import Finest
 from bsde_torch.estimation.interval import Interval, Part, interval
-from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import TerminalLaw, rounding_of_exits, stops_at_once
 from bsde_torch.estimation.plan import Plan
-from bsde_torch.estimation.remainder import Remainder
 from bsde_torch.estimation.time_zero import before_time_zero, z0_of
 from bsde_torch.solver.solution import Solution, functions_of
 
@@ -37,7 +39,7 @@ class Sampler:
         self._expansion, self._finest = plan.expansion, np.eye(len(levels))[-1].tolist()
         # New paths for every round: the old ones chose these levels, and would bias them.
         self.keys = (seed, plan.ladder, plan.method.paths)
-        self.correction = Correction(levels, *self.keys, assumed=plan.assumed)
+        self.correction = Correction(levels, *self.keys, check=partial(check, plan.assumed))
         kind, dear = plan.method.expectation, levels[-1].equation.has_dear_steps
         dear = dear and not plan.own_steps
         #: Whether a residual is a mean over so many successors that a path is dear and precise.

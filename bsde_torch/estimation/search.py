@@ -16,13 +16,13 @@ from bsde_torch.core.errors import Diverged, InputError, ModelWarning, real_numb
 from bsde_torch.core.limits import MAX_SEED
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.correction.linearised import Linearised, Unfitted
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_driver_gradient, typical_states
 from bsde_torch.estimation.assumptions import Assumption, Refuted
 from bsde_torch.estimation.economy import Economy
 from bsde_torch.estimation.flaws import Flaw, flaw_of
 from bsde_torch.estimation.interval import Interval
-from bsde_torch.estimation.linearised import Linearised, Unfitted
 from bsde_torch.estimation.pilot import look_at_driver, terminal_law
 from bsde_torch.estimation.plan import POOR_RIDGES, Plan
 from bsde_torch.estimation.planning import Planner

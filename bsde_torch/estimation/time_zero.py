@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from bsde_torch.core.devices import to_numpy
+from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.linearised import Unfitted
 from bsde_torch.equation.passage import Settlement
-from bsde_torch.estimation.correction import Correction
 from bsde_torch.estimation.interval import Interval, Part
-from bsde_torch.estimation.linearised import Unfitted
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.solver.discrete import DiscreteFunctions
 

@@ -19,10 +19,12 @@ from bsde_torch.equation.discontinuities import Surface
 from bsde_torch.equation.step_events import REACH, StepEvents
 from bsde_torch.expectations.fields import Fitted
 from bsde_torch.expectations.sampled import Antithetic
+from bsde_torch.expectations.step import Step
 from bsde_torch.expectations.stratified import Lines
 from bsde_torch.forward.steps import Gaussian, GaussianStep, Move
 from bsde_torch.problem.sigma import pull, push
 from bsde_torch.regressors.base import State
+from bsde_torch.regressors.envelope import truncated
 from bsde_torch.regressors.ridge import blurred_activations, gaussian_mean, second_order_noise
 
 _PROBES = (-3.5, -2.0, -0.7, 0.7, 2.0, 3.5)  # standard deviations, where events are looked for
@@ -83,6 +85,35 @@ class Formula(Antithetic):
     def blurred_units(self) -> Tensor:
         """The activations at x of the units that best stand for the next fit's after this step."""
         return blurred_activations(self._state, self.law.mean, self.law.sigma, self.h)
+
+    def _cuts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What the next fit's bounds take off Y_{k+1} and off its mean, and their factor on Z."""
+        law, state = self.law, self._state
+        with torch.no_grad():
+            mean, gradient = gaussian_mean(state, law.mean, law.sigma, self.h)
+            within, factor = truncated(state, law.mean, mean, gradient)
+            v = law.chart.of(self.x_next).flatten(0, 1)
+            y, gradient = gaussian_mean(state, v)
+            return (
+                (y - truncated(state, v, y, gradient)[0]).view(-1, len(mean)),
+                mean - within,
+                factor,
+            )
+
+    def strays(self) -> Tensor:
+        if "bounds" not in self._state or self.equation.has_dear_steps:
+            return super().strays()
+        each, mean, factor = self._cuts()
+        return each.any(0) | (mean != 0) | (factor < 1)
+
+    def truncated(self) -> Step:
+        if "bounds" not in self._state or self.equation.has_dear_steps:
+            return self
+        (each, mean, factor), twin = self._cuts(), self.hedged(self.z)
+        twin.z = self.z * factor[:, None]
+        if self._fitted_next:
+            twin.y_next, twin.y_mean = self.y_next - each, self.y_mean - mean
+        return twin
 
     def mean(self, values: Tensor) -> Tensor:
         average = self._average(values)

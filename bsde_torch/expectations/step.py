@@ -219,6 +219,14 @@ class Step:
         """Columns with mean zero that explain some of the noise of a mean, (paths, count)."""
         return self.x[:, :0]
 
+    def strays(self) -> Tensor:
+        """By state, whether the step reads the next fit where that has left its own bounds."""
+        return torch.zeros_like(self.x[:, 0], dtype=torch.bool)
+
+    def truncated(self) -> "Step":
+        """The step with the next fit held within those bounds."""
+        return self
+
     def elsewhere(self, x: Tensor) -> "Step":
         """The same step from other states, with the same successors."""
         twin = type(self)(self._chain, self._place, x, self._following, self._draws, self._size)

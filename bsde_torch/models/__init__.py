@@ -19,6 +19,7 @@ from bsde_torch.models.ambiguity import AmbiguousCall
 from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut
 from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
 from bsde_torch.models.digital import Digital
+from bsde_torch.models.drawn import Drawn
 from bsde_torch.models.hpw import HPWBounded, HPWUnbounded
 from bsde_torch.models.jumps import JumpWaves, Merton, VasicekJumps
 from bsde_torch.models.pricing import (
@@ -64,6 +65,7 @@ __all__ = [
     "DefaultRisk",
     "Digital",
     "DividendCall",
+    "Drawn",
     "ExitTime",
     "FisherKPP",
     "HPWBounded",

@@ -17,6 +17,7 @@ from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.random import Stream
 from bsde_torch.core.whitening import Frame, principal_directions
 from bsde_torch.regressors.base import Data, Regressor, State
+from bsde_torch.regressors.envelope import truncated, with_envelope
 from bsde_torch.regressors.least_squares import forward_selection
 from bsde_torch.regressors.ridge import activations, gaussian_mean, normal_law, value
 from bsde_torch.regressors.ridge_values import LEAST_SUPPORT, fitted_to_values
@@ -208,13 +209,20 @@ class Ridge(Regressor):
         y, gradient = gaussian_mean(state, self.chart(x).of(x))
         return y[:, None], gradient / x if self.logs else gradient
 
+    def truncated(self, state: State, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the gradient within the fit's bounds. Their mean is no longer a formula."""
+        v = self.chart(x).of(x)
+        y, gradient = gaussian_mean(state, v)
+        y, factor = truncated(state, v, y, gradient)
+        return y, factor[:, None] * (gradient / x if self.logs else gradient)
+
 
 def _fitted(
     x: Tensor, gradient: Tensor, starts: Sequence[Tensor], previous: State | None, data: Data
 ) -> State:
     """`starts` are the activations at x of sets of units to begin with, the likeliest first."""
     frame, y, stream, tick = Frame(x), data.y[:, 0], data.stream, data.tick
-    gradient = gradient @ frame.lift
+    given, gradient = gradient, gradient @ frame.lift
     if data.noisy:  # a few rows in a layer that no unit can follow would rule the fit
         steepest = _PEAK * float(y.max() - y.min()) * min(data.sharpest, _SHARPEST)
         gradient = gradient / finite(gradient.norm(dim=1, keepdim=True) / steepest).clamp(min=1)
@@ -237,8 +245,8 @@ def _fitted(
     history = x.new_tensor([min(trained, units.loss / problem.size), age, len(units.a)])
     miss = x.new_tensor((units.loss + problem.beyond) / problem.size).sqrt()
     state = _assembled(problem, units, x, y, gradient) | {"history": history, "miss": miss}
-    if not data.noisy:
-        return state
+    if not data.noisy:  # noisy fits are held down by their penalty on steep units instead
+        return with_envelope(state, frame, x, y, given)
     return fitted_to_values(state, frame, problem.axes, x, y, gradient, problem.sharpest, stream)
 
 

@@ -120,6 +120,8 @@ class Level:
     listener: Listener | None = None
     #: The file that a trained scheme writes as it goes, and from which it goes on.
     checkpoint: Path | None = None
+    #: A trained scheme's iterations in its first stage and in each later one, if not its own.
+    counts: tuple[int, int] | None = None
 
     def monitor(self) -> Monitor:
         return Monitor(self.listener)
@@ -169,7 +171,7 @@ class Scheme(nn.Module):
     auto_targets: str | None = None
     #: Whether autograd gives the slope of `target` in the states, as targets=formula needs.
     differentiable: bool = False
-    #: Whether, under targets=formula, its Z at a date is σ*∇Y there and not `step.z`.
+    #: Whether its Z at a date is σ*∇Y there, and not `hedge`, even with exact expectations.
     z_is_gradient: bool = False
     #: Whether it takes events, and whether it takes an X that depends on Y and Z.
     takes_contracts: bool = False

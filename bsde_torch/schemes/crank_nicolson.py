@@ -25,6 +25,8 @@ class CrankNicolson(RegressionScheme):
     Y_0 and Z_0 have order 2 if the forward step is exact, and otherwise its weak order, 1.
     """
 
+    z_is_gradient = True
+
     def target(self, step: Step) -> Tensor:
         known = step.expect(step.y_next + step.h / 2 * step.driver_next)
         return implicit_root(step, known, step.h / 2, _trapezoidal_z(step))

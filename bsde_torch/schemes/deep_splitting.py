@@ -16,7 +16,7 @@ class DeepSplitting(RegressionScheme):
 
     # Germain, Pham and Warin 2022, up to the networks' approximation error.
     orders: Mapping[str, float] = {"y_strong": 0.5}
-    largest_p = 2.0
+    largest_p, z_is_gradient = 2.0, True
 
     def target(self, step: Step) -> Tensor:
         return step.mean(step.y_next + step.h * step.driver_next)

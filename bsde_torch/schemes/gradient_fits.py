@@ -17,7 +17,7 @@ from bsde_torch.schemes.divergence import DivergenceGuard
 from bsde_torch.schemes.functions import DateFit
 
 _LAST_PAIRS = 2  # successors for what the fit of Φ misses
-_MOST_DROPPED = 0.02  # of the rows, which a step out of the model's domain has spoilt
+_MOST_DROPPED = 0.02  # of the rows, that stray from the next fit or from the model's domain
 _OUTLIER = 1e3  # times the ninth decile of the gradients' lengths
 _SHARPEST = 2.5  # times the spread of X over that of one step
 _TERMINAL_SHARE = 5 / 32  # of the goal; Φ is sampled where its fit misses, so that may be worse
@@ -41,21 +41,26 @@ def fit_gradients(level: Level, k: int, x: Tensor, following: Field, previous: S
     def draws(x: Tensor, key: object) -> Tensor:
         return Formula.draw(level.chain, level.stream(k, key), pairs, len(x))
 
-    def piece(index: int) -> tuple[Tensor, Tensor]:
+    def piece(index: int) -> tuple[Tensor, Tensor, Tensor]:
         part = leaf(parts[index])
         marks = method.marks(level.stream(k, index, "marks"))
         step = expected(
             Formula, level.chain, place, part, following, draws(part, index), size, marks
         )
         y = checked_target(method.scheme, step)
-        return y.detach(), grad_of_sum(y, part)
+        return y.detach(), grad_of_sum(y, part), step.strays()
 
     def starts(x: Tensor) -> list[Tensor]:
         steps = (Formula(level.chain, place, part, following, x[:0]) for part in x.split(rows))
         return [torch.cat([step.blurred_units() for step in steps])]
 
-    y, gradient = joined(side_by_side(piece, range(len(parts)), x))
+    y, gradient, strays = joined(side_by_side(piece, range(len(parts)), x))
     DivergenceGuard(level)(k, finite(y))
+    if 0 < strays.sum() <= _MOST_DROPPED * len(x):
+        # Each gives its place to a sound row, since every rank must hold as many.
+        kept = torch.arange(len(x), device=x.device)
+        kept[strays] = kept[~strays][-int(strays.sum()) :]
+        x, y, gradient = x[kept], y[kept], gradient[kept]
     return _fitted(
         level, k, x, y, gradient, starts if len(previous["a"]) else lambda x: [], previous
     )

@@ -17,6 +17,7 @@ from bsde_torch.expectations.hermite import rescaled
 from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import ForwardStep
+from bsde_torch.regressors.ridge_fit import Ridge
 from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.functions import Result
 from bsde_torch.schemes.training.networks import TrainedNetwork
@@ -95,6 +96,15 @@ class DiscreteFunctions:
             hermite,
         )
 
+    def _truncated(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Y and Z as `at_date` has them, but within a ridge function's bounds."""
+        if k == self.steps or not isinstance(self.regressor, Ridge):
+            return self.at_date(k, x)[:2]
+        y, gradient = self.regressor.truncated(self.fits[k].state, x)
+        if self.method.scheme.z_is_gradient:
+            return y, self._z_of_gradient(k, x, y, gradient)
+        return y, torch.cat([step.truncated().z for step in self.steps_from(Place(k, 0.0), x, 0)])
+
     def _z_of_gradient(self, k: int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         t, equation = self.grid.clock(k), self.equation
         z = equation.z_from_gradient(t, x, gradient, y)
@@ -152,9 +162,9 @@ class DiscreteFunctions:
             clock = self.grid.clock(*place)
             pairs = [self.network(t, clock, part) for part in x.split(self.equation.chunk)]
         elif on_date and (k == self.steps or k in self.fits):
-            pairs = [self.at_date(k, part)[:2] for part in x.split(self.equation.chunk)]
+            pairs = [self._truncated(k, part) for part in x.split(self.equation.chunk)]
         else:
-            steps = self.steps_from(place, x, self.rule(k))
+            steps = (step.truncated() for step in self.steps_from(place, x, self.rule(k)))
             pairs = [(scheme.target(step), scheme.hedge(step)) for step in steps]
         y, z = joined(pairs)
         if on_date and k == 0:

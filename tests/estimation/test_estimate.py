@@ -11,10 +11,10 @@ from reference import DISCRETE, TRUTH
 from bsde_torch import InputError, estimate, models
 from bsde_torch.analysis.truth import find_truth
 from bsde_torch.checks.probe import prepare
-from bsde_torch.estimation.correction import Correction
-from bsde_torch.estimation.curvature import curved_directions, largest_bend
-from bsde_torch.estimation.linearised import Linearised
-from bsde_torch.estimation.remainder import Remainder
+from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.curvature import curved_directions, largest_bend
+from bsde_torch.correction.linearised import Linearised
+from bsde_torch.correction.remainder import Remainder
 from bsde_torch.regressors import Polynomial
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.solution import functions_of

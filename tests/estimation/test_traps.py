@@ -12,8 +12,8 @@ from scipy.special import ndtr
 
 from bsde_torch import estimate
 from bsde_torch.checks.probe import prepare
-from bsde_torch.estimation.correction import Correction
-from bsde_torch.estimation.linearised import Unfitted
+from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.linearised import Unfitted
 from bsde_torch.estimation.modes import distinct
 from bsde_torch.estimation.routes import Request, route_for
 

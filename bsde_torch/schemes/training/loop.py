@@ -74,7 +74,9 @@ class Training:
         self.parameters = sum(weight.numel() for weight in first.weights)
         new = self._warmed_up(first)
         self.kept = kept = self._stored(like=new) or new
-        if self.seconds is not None:
+        if given := self.level.counts:
+            counts = [given[0], *[given[1]] * (len(counts) - 1)]
+        elif self.seconds is not None:
             counts = self._affordable(first, counts, other_work, self.seconds)
         if any(done > count for done, count in zip(kept.done, counts, strict=False)):
             self.kept = kept = replace(new, pace=kept.pace)

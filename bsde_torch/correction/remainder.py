@@ -17,8 +17,8 @@ from bsde_torch.core.calculus import dot, finite, joined, slopes
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
-from bsde_torch.estimation.curvature import bending
-from bsde_torch.estimation.linearised import Linearised, Position, Terms
+from bsde_torch.correction.curvature import bending
+from bsde_torch.correction.linearised import Linearised, Position, Terms
 
 _FIRST_BRANCHES, _MOST_BRANCHES = 16, 256  # multiples of 4: two halves, of mirrored pairs
 _TRUNKS = 128  # paths, among which some lie where the driver bends

@@ -49,6 +49,12 @@ class Terms(NamedTuple):
     z_gap: Tensor  # and so is the mean of this, where successors have given it
     controls: Tensor  # columns with mean zero given the past
 
+    @classmethod
+    def plain(cls, residual: Tensor, growth: Tensor) -> "Terms":
+        """For a walk that wants the sum alone."""
+        none = residual.new_zeros(len(residual), 0)
+        return cls(residual, growth, none, torch.zeros_like(residual), none, none)
+
 
 class Unfitted:
     """Linearised around zero, which is exact for an affine driver: plain Monte Carlo.

@@ -1,7 +1,7 @@
 """Corrected values of several levels, sampled on the same Brownian paths."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +11,19 @@ from torch import Tensor
 from bsde_torch.core.devices import has_double, to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
-from bsde_torch.estimation.assumptions import Assumption, check
-from bsde_torch.estimation.bundle import Bundle
-from bsde_torch.estimation.linearised import Unfitted
+from bsde_torch.correction.linearised import Unfitted
+from bsde_torch.correction.walk import Bundle
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.noise import Noise
 
 _LAST_STEPS, _ENDINGS = 2, 4  # a kink of Φ makes its noise in so many steps
 _FEW_PATHS = 1024  # which make one job
 _LEAST_EXTRA, _MOST_EXTRA = 3, 32  # paths of the coarsest level; fewer do not repay their cost
-# Assumptions are checked at every date of the first paths, and then at one date in so many.
+# The first paths are checked at every date, and the later ones at one date in so many.
 _CHECKED_BATCHES, _CHECKED_EVERY = 2, 4
+
+#: Looks at step k of a chain, from some states to their successors.
+Check = Callable[[Chain, int, Tensor, Tensor], None]
 
 
 class EffectiveSizes(NamedTuple):
@@ -37,9 +41,9 @@ class Correction:
         self,
         levels: Sequence[Unfitted],
         *keys: object,
-        assumed: frozenset[Assumption] = frozenset(),
+        check: Check | None = None,
     ) -> None:
-        self.levels, self.paths, self._assumed = levels, 0, assumed
+        self.levels, self.paths, self._check = levels, 0, check
         self._team = levels[0].method.team
         self._keys, self._batches = ("correction", *keys, self._team.rank), 0
         self._sums: dict[str, np.ndarray] = {}
@@ -49,7 +53,7 @@ class Correction:
         self._extra = 0
 
     def draw(self, paths: int) -> None:
-        """Add this many paths. Raises `Refuted` if they contradict what was assumed."""
+        """Add this many paths. `check` sees some of their steps, and may raise."""
         equation = self.levels[0].equation
         # Few paths are one job, since two would only wait for each other in Python.
         alone = equation.large_chunks or (paths <= _FEW_PATHS and self.levels[0].noise_free)
@@ -91,15 +95,15 @@ class Correction:
             for _ in range(steps):
                 k, before = bundle.date, bundle.position
                 bundle.advance()
-                if self._assumed and (
-                    batch < _CHECKED_BATCHES or (k + batch) % _CHECKED_EVERY == 0
-                ):
+                if self._check and (batch < _CHECKED_BATCHES or (k + batch) % _CHECKED_EVERY == 0):
                     rows = before.alive != 0 if finest.equation.events else slice(None)
-                    check(self._assumed, finest.chain, k, before.x[rows], bundle.position.x[rows])
+                    self._check(finest.chain, k, before.x[rows], bundle.position.x[rows])
             return bundle
 
         last = min(_LAST_STEPS, finest.steps - 1)
-        trunk = advance(Bundle(self.levels, paths, stream), finest.steps - last)
+        starts = [level.start(paths) for level in self.levels]
+        noise = Noise(finest.chain, stream, paths, finest.method.importance)
+        trunk = advance(Bundle(self.levels, starts, noise), finest.steps - last)
         early = trunk.finest_y_error()
         # A path and its endings make one sample, so the samples stay independent.
         ends = [advance(trunk.fork(), last).samples() for _ in range(self.endings)]

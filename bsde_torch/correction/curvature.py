@@ -9,7 +9,7 @@ from torch.nn.functional import normalize
 from bsde_torch.core.calculus import finite, slopes
 from bsde_torch.core.devices import factorised
 from bsde_torch.core.random import Stream
-from bsde_torch.estimation.linearised import Linearised, Position
+from bsde_torch.correction.linearised import Linearised, Position
 from bsde_torch.problem.base import FrozenDriver
 
 _FEW_DIRECTIONS = 4  # with more, measuring δz along them alone saves little noise
