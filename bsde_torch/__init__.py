@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bsde_torch.derivatives.backward import differentiable_y0
     from bsde_torch.derivatives.sensitivities import sensitivities
     from bsde_torch.estimation.estimate import Estimate, estimate
+    from bsde_torch.estimation.estimate_at import estimate_at
     from bsde_torch.forward import Box, Gaussian
     from bsde_torch.models import (
         FBSDE,
@@ -32,7 +33,7 @@ __all__ = [
     "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
     "InputError", "JumpFBSDE", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
     "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "differentiable_y0",
-    "estimate", "events", "plot_exercise", "plot_paths", "sensitivities", "solve",
+    "estimate", "estimate_at", "events", "plot_exercise", "plot_paths", "sensitivities", "solve",
 ]  # fmt: skip
 
 _HOMES = (
@@ -41,6 +42,7 @@ _HOMES = (
     "forward",
     "solver.solve",
     "estimation.estimate",
+    "estimation.estimate_at",
     "derivatives.sensitivities",
     "derivatives.backward",
     "report.convergence",

@@ -12,7 +12,7 @@ from bsde_torch.core.threads import even_sizes, side_by_side
 from bsde_torch.correction.at_states import WALKS, Sample, sample_at
 from bsde_torch.correction.pathwise import Pathwise
 
-_GRAPH_BYTES = 2**29  # of one job
+_GRAPH_BYTES = 2**27  # of one step of a job
 
 
 @dataclass(eq=False)
@@ -40,34 +40,28 @@ class Rounds:
         return len(self.x) * steps * self.level.graph_bytes
 
     def parts(self, copies: int) -> Sequence[Tensor]:
-        """The states of each job, as indices. They do not depend on k, so nor does the noise."""
-        level = self.level
-        most = _GRAPH_BYTES // (WALKS * level.steps * level.graph_bytes)
-        most = max(min(most, level.equation.chunk // WALKS), 2)
+        """The states of each job, as indices."""
+        paths = min(_GRAPH_BYTES // self.level.graph_bytes, self.level.equation.chunk)
         rows = torch.arange(len(self.x) * copies, device=self.x.device) % len(self.x)
-        return rows.split(even_sizes(len(rows), most, 1))
+        return rows.split(even_sizes(len(rows), max(paths // (ROUNDS * WALKS), 4), 1))
 
 
-def draw(all_rounds: Sequence[Rounds], copies: int) -> None:
-    """So many more samples of every state, in every round."""
+def draw(wanted: Sequence[tuple[Rounds, int]]) -> None:
+    """For each, so many more samples of every state in every round."""
 
-    def work(job: tuple[Rounds, int, int, Tensor]) -> Tensor:
-        rounds, turn, index, rows = job
-        level = rounds.level
-        keys = ("rounds", rounds.key, rounds.copies, level.method.team.rank, turn, index)
-        x = moved_like(rounds.x[rows], level.equation.x0)
+    def work(job: tuple[Rounds, int, Tensor]) -> Tensor:
+        (rounds, index, rows), level = job, job[0].level
+        keys = ("rounds", rounds.key, rounds.copies, level.method.team.rank, index)
+        x = moved_like(rounds.x[rows], level.equation.x0).expand(ROUNDS, -1, -1)
         samples = torch.stack(sample_at(level, rounds.k, x, *keys)).to(rounds.x)
-        return samples.new_zeros(3, len(rounds.x), samples.shape[2]).index_add_(1, rows, samples)
+        sums = samples.new_zeros(3, ROUNDS, len(rounds.x), samples.shape[3])
+        return sums.index_add_(2, rows, samples)
 
-    jobs = [
-        (rounds, turn, *part)
-        for rounds in all_rounds
-        for turn in range(ROUNDS)
-        for part in enumerate(rounds.parts(copies))
-    ]
-    done = list(zip(jobs, side_by_side(work, jobs, all_rounds[0].x), strict=True))
-    for rounds in all_rounds:
-        own = torch.stack([sums for job, sums in done if job[0] is rounds])
-        new = own.unflatten(0, (ROUNDS, -1)).sum(1).transpose(0, 1)
-        rounds.sums = rounds.sums + rounds.level.method.team.mean(new.contiguous())
-        rounds.copies += copies
+    jobs = [(rounds, *part) for rounds, n in wanted for part in enumerate(rounds.parts(n))]
+    done = list(zip(jobs, side_by_side(work, jobs, wanted[0][0].x), strict=True))
+    for rounds, copies in wanted:
+        new = torch.stack([sums for job, sums in done if job[0] is rounds]).sum(0)
+        rounds.sums, rounds.copies = (
+            rounds.sums + rounds.level.method.team.mean(new),
+            rounds.copies + copies,
+        )

@@ -55,6 +55,10 @@ class Corrected(NamedTuple):
     bias: float
 
 
+def _kind_and_part(name: str) -> tuple[str, str]:
+    return {"u_gap": "gap", "e_p": "strong"}.get(name, name[2:]), "z" if name[0] == "z" else "y"
+
+
 def _columns(functions: YAndZ, t: float, x: Tensor) -> Tensor:
     return torch.cat([torch.column_stack(functions(t, part)) for part in x.split(1024)]).detach()
 
@@ -105,7 +109,7 @@ class _Date:
 
     def correct_forward_terms(self) -> None:
         """After the first draw, take the finer level's exact values in the place of its fit's."""
-        if not self.rounds or not self.beside:
+        if not self.beside:
             return
         here = self.rounds[1].means.value
         others = {name: rounds.means.value for name, rounds in self.beside.items()}
@@ -173,26 +177,37 @@ class SchemeErrors:
 
     def sample(self, names: Collection[str], report: Callable[[float], None]) -> None:
         """Draw until these errors are precise, or the work that `paths` allows is done."""
-        sampled = [rounds for date in self.dates for rounds in date.rounds]
-        draw([*sampled, *(r for d in self.dates if d.rounds for r in d.beside.values())], 1)
-        for date in self.dates:
+        stepping = [date for date in self.dates if date.rounds]
+        draw([(one, 1) for date in stepping for one in (*date.rounds, *date.beside.values())])
+        for date in stepping:
             date.correct_forward_terms()
-        most = int(self._work / sum(rounds.cost for rounds in sampled))
-        while (copies := sampled[0].copies) < most:
-            report(copies / most)
-            squares = list(map(self._square, names))
-            if all(noise(square) <= _PRECISION * root(square).value for square in squares):
+        spent = sum(one.cost for date in stepping for one in date.rounds)
+        while due := [date for date in stepping if self._is_noisy(date, names)]:
+            wanted = [(one, one.copies) for date in due for one in date.rounds]
+            if (spent := spent + sum(one.cost * copies for one, copies in wanted)) > self._work:
                 break
-            draw(sampled, min(copies, most - copies))
+            draw(wanted)
+            report(spent / self._work)
+
+    def _is_noisy(self, date: _Date, names: Collection[str]) -> bool:
+        """Whether the date's noise blurs an error that it may well be the largest of."""
+        for name in names:
+            if name in AT_X0 and date.k:
+                continue
+            whole = self._square(name)
+            own = whole if name in (*AT_X0, "e_p") else date.square(*_kind_and_part(name))
+            size, reach = root(whole).value, root(own).value + 2 * noise(own)
+            if reach > size and noise(own) > _PRECISION * size:
+                return True
+        return False
 
     def _square(self, name: str) -> np.ndarray:
-        first, part = self.dates[0], "z" if name[0] == "z" else "y"
+        first, (kind, part) = self.dates[0], _kind_and_part(name)
         if name in self._truths:
             side, truth = self._truths[name]
             return square_at_x0(first.rounds[side].means.value[..., _COLUMNS[part]] - truth)
         if name in AT_X0:
             return first.square("gap", part)
-        kind = {"u_gap": "gap", "e_p": "strong"}.get(name, name[2:])
         stepping = [date for date in self.dates if date.rounds]
         largest = np.max(
             [d.square(kind, part) for d in (stepping if part == "z" else self.dates)], 0

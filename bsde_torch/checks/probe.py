@@ -35,14 +35,20 @@ _CPU = torch.device("cpu")
 
 @own_numerics()
 def prepare(
-    model: FBSDE, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    model: FBSDE,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    starts: Tensor | None = None,
 ) -> Equation:
-    """Probe the model, and place it. The dtype defaults to float64 in low dimension."""
+    """Probe the model, and place it. The dtype defaults to float64 in low dimension.
+
+    `starts` are further states from which the probe's paths are to start, in float64 on the CPU.
+    """
     check_model(model)
     device = model.x0.device if device is None else checked_device(device)
     _check_dtype(device, torch.float32 if dtype is None else dtype)
     model = snapshot(model)  # so that no later edit reaches a solution
-    traits = _probe(model)
+    traits = _probe(model, starts)
     if dtype is None:
         dtype = policy.dtype(equation_of(model, traits, _CPU, torch.float64), device)
     if traits.converted and dtype == torch.float64:
@@ -80,11 +86,11 @@ def check_model(model: FBSDE) -> None:
 
 
 @tolerating(IN_THE_CHECKS)
-def _probe(model: FBSDE) -> Traits:
+def _probe(model: FBSDE, starts: Tensor | None) -> Traits:
     exact = guarded(model, _CPU, torch.float64, model._user_methods)
     if model._coupled:  # its b and σ are tried at y = Φ
         call_checked(exact, "terminal", (7,), exact.x0.repeat(7, 1))
-    paths, stream = trial_paths(exact), Stream(exact.x0, "probe", "directions")
+    paths, stream = trial_paths(exact, starts), Stream(exact.x0, "probe", "directions")
     sigma, ends = paths.sigmas[-1], paths.states[-1]
     y = call_checked(exact, "terminal", ends.shape[:1], ends)
     z = stream.normal(len(y), sigma.shape[-1]) * y.std() / (sigma.shape[-1] * model.horizon) ** 0.5

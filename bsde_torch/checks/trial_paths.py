@@ -44,9 +44,13 @@ def event_calls(model: FBSDE, t: Tensor, x: Tensor) -> Iterator[tuple[str, Tenso
             yield name, when, x.shape if role == "move" else x.shape[:1]
 
 
-def trial_paths(model: FBSDE) -> TrialPaths:
+def trial_paths(model: FBSDE, starts: Tensor | None = None) -> TrialPaths:
     """Not by `Chain`, which takes an equation that is known to be in order."""
     h, x = model.horizon / PROBE_STEPS, _checked_starts(model)
+    if starts is not None:
+        x[1:] = starts[
+            Stream(x, "probe", "starts").permutation(len(x) * len(starts))[1 : len(x)] % len(starts)
+        ]
     times = list(torch.linspace(0, model.horizon, PROBE_STEPS + 1, dtype=x.dtype, device=_CPU))
     events, jumps, stream = _schedule(model), jumps_of(model), Stream(model.x0, "probe")
     states, sigmas, drifts = [events.at(0.0, x).x], list[Tensor](), list[Tensor]()

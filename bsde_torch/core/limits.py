@@ -14,6 +14,7 @@ MAX_DIM = 100_000
 MAX_PATHS = 1_000_000_000
 MAX_NODES = 1_000_000
 MAX_SEED = 2**63 - 1
+MAX_POINTS = 20_000  # of `estimate_at`, each of which takes hundreds of paths
 MAX_REPEATS = 10_000
 
 # Up to this dimension the default fit aims at many digits: float64, wide paths, a fitted Z.

@@ -7,6 +7,7 @@ one random date j, by the same step with corrected successors.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,10 +16,10 @@ from torch import Tensor
 from bsde_torch.core.calculus import dot, finite, grad_of_sum, leaf
 from bsde_torch.core.random import Stream
 from bsde_torch.correction.pathwise import Pathwise, shifted
-from bsde_torch.correction.walk import Walker
+from bsde_torch.correction.walk import Walker, Walks, totals_with_gradients
 from bsde_torch.schemes.base import Scheme
 
-#: Paths that one sample walks at the same time.
+#: Paths that one sample walks.
 WALKS = 4
 _THINNING = 4  # one sample in so many measures the remainder, which is small and costs as much
 
@@ -43,74 +44,86 @@ class _Draws:
     def named(self, *keys: object) -> "_Draws":
         return replace(self, keys=(*self.keys, *keys))
 
-    def __call__(self, k: int, count: int, states: int) -> Tensor:
-        """Of shape (count, states, noise_dim)."""
+    def __call__(self, count: int, states: int, k: int) -> Tensor:
+        """Of shape (count × states, noise_dim)."""
         stream, own = Stream(self.level.equation.x0, *self.keys, k), states // (1 + self.twins)
-        noise = self.level.chain.noise(k, stream, count * own).view(count, own, -1)
-        return noise.repeat(1, 2, 1) if self.twins else noise
+        noise = self.level.chain.noise(k, stream, count * own)
+        return noise.view(count, own, -1).repeat(1, 2, 1).flatten(0, 1) if self.twins else noise
 
 
-class _Corrected(NamedTuple):
-    y: Tensor
-    z: Tensor
-    #: Both without any correction, and what the linearised rule misses of Y.
-    plain_y: Tensor
-    plain_z: Tensor
-    missed: Tensor
+class _CorrectedStep:
+    """The scheme's step from x. Walk its `walks`, and give their result to `correct`."""
+
+    def __init__(self, level: Pathwise, k: int, x: Tensor, draws: _Draws) -> None:
+        self.level, self.k, self.noise = level, k, draws(2, len(x), k).view(2, len(x), -1)
+        self.plain = level.successors(k, x, self.noise)
+        ends = self.plain.x_next.detach().flatten(0, 1)
+        self.walks = Walks(k + 1, ends, partial(draws.named("walks"), WALKS, len(x)))
+
+    def correct(self, change: Tensor, gradient: Tensor) -> None:
+        level, target = self.level, self.level.method.scheme.target
+        change, gradient = change.view(WALKS, -1), gradient.view(self.plain.x_next.shape)
+        self.exact, alone, linear = shifted(self.plain, change, gradient), [], []
+        for pair in range(2):
+            plain = level.successors(self.k, self.plain.x, self.noise[pair : pair + 1])
+            own, (f_y, f_z) = (
+                shifted(plain, change[pair::2], gradient[pair::2]),
+                level.slopes(plain),
+            )
+            tangent = (1 + own.h * f_y) * (own.y_mean - plain.y_mean)
+            linear.append(target(plain) + tangent + own.h * dot(f_z, own.z - plain.z))
+            alone.append(target(own))
+        # The noise of a mean biases a driver that bends, and by twice as much with half the pairs.
+        self.y = 2 * target(self.exact) - (alone[0] + alone[1]) / 2
+        #: What the linearised rule misses of that.
+        self.missed = (self.y - (linear[0] + linear[1]) / 2).detach()
 
 
 def sample_at(level: Pathwise, k: int, x: Tensor, *keys: object) -> Sample:
-    """One independent sample for each state. The same keys give other states the same noise."""
-    draws, scheme = _Draws(level, keys), level.method.scheme
+    """Independent samples for states of shape (rounds, n, d). The same keys give the same noise."""
+    draws, scheme, (rounds, count) = _Draws(level, keys), level.method.scheme, x.shape[:2]
     # A scheme's own `hedge` stands in for the gradient at date 0, where there is no fit.
     by_gradient = scheme.z_is_gradient and (k > 0 or type(scheme).hedge is not Scheme.hedge)
-    y, z, plain_y, plain_z, _ = _corrected_step(level, k, x, draws, by_gradient)
-    first = torch.column_stack([y - plain_y, z - plain_z])
-    second, stream = torch.zeros_like(first), Stream(x, *keys, "remainder")
-    if k + 1 < level.steps:
-        rows = stream.permutation(len(x))[: -(-len(x) // _THINNING)]
-        fork = k + 1 + int(float(stream.uniform(1)) * (level.steps - k - 1))
-        # From mirrored successors on the same noise, so that their difference gives Z's part.
-        noise = draws.named("twins")(k, 1, len(rows))[0]
-        twins = level.chain.move(k, x[rows])(torch.stack([noise, -noise])).flatten(0, 1)
-        later = replace(draws.named("trunk"), twins=True)
-        trunk = Walker(level, level.position(twins), k + 1)
-        trunk.until(fork, lambda j: later(j, 1, len(twins))[0])
-        missed = _corrected_step(level, fork, trunk.position.x, later.named("fork"), False).missed
-        ahead, behind = ((level.steps - k - 1) * trunk.total_weight() * missed).chunk(2)
-        dw = noise[:, : z.shape[1]] / level.grid.widths[k]
-        both = torch.column_stack([ahead + behind, (ahead - behind)[:, None] * dw]) / 2
-        second[rows] = both.detach() * len(x) / len(rows)
-    return Sample(torch.column_stack([y, z]) + second, first, second)
+    x = leaf(x.flatten(0, 1)) if by_gradient else x.flatten(0, 1)
+    step, later_steps = _CorrectedStep(level, k, x, draws), level.steps - k - 1
 
+    # The trunks start from mirrored successors on the same noise, so their difference gives Z's
+    # remainder. Each round forks at a date of its own.
+    stream, forks, weights = Stream(x, *keys, "remainder"), [], []
+    if later_steps:
+        few = -(-count // _THINNING)
+        rows = torch.cat([turn * count + stream.permutation(count)[:few] for turn in range(rounds)])
+        noise = draws.named("twins")(1, len(rows), k)
+        twins = level.chain.move(k, x[rows].detach())(torch.stack([noise, -noise])).flatten(0, 1)
+        trunk, later = Walker(level, level.position(twins), k + 1), _Draws(level, keys, twins=True)
+        dates = (k + 1 + later_steps * stream.uniform(rounds)).long().clamp(max=level.steps - 1)
+        turns = dates.argsort().tolist()
+        for turn, date in zip(turns, dates[turns].tolist(), strict=True):
+            trunk.until(date, partial(later.named("trunk"), 1, len(twins)))
+            states = trunk.position.x.unflatten(0, (2, rounds, few))[:, turn].flatten(0, 1)
+            forks.append(_CorrectedStep(level, date, states, later.named("fork", turn)))
+            weights.append(trunk.total_weight().view(2, rounds, few)[:, turn])
 
-def _corrected_step(
-    level: Pathwise, k: int, x: Tensor, draws: _Draws, by_gradient: bool
-) -> _Corrected:
-    scheme, noise = level.method.scheme, draws(k, 2, len(x))
-    x = leaf(x) if by_gradient else x.detach()
-    both = level.successors(k, x, noise)
+    steps = [step, *forks]
+    for one, found in zip(
+        steps, totals_with_gradients(level, [s.walks for s in steps]), strict=True
+    ):
+        one.correct(*found)
 
-    ends, walks = leaf(both.x_next.flatten(0, 1)), draws.named("walks")
-    walker = Walker(level, level.position(ends), k + 1)
-    total = walker.until(level.steps, lambda j: walks(j, WALKS, len(x)).flatten(0, 1)).total()
-    change = total.detach().view(WALKS, -1)
-    gradient = finite(grad_of_sum(total, ends)).view(both.x_next.shape)
-
-    exact, alone, linear = shifted(both, change, gradient), [], []
-    for pair in range(2):
-        plain = level.successors(k, x, noise[pair : pair + 1])
-        own, (f_y, f_z) = shifted(plain, change[pair::2], gradient[pair::2]), level.slopes(plain)
-        alone.append(scheme.target(own))
-        tangent = (1 + own.h * f_y) * (own.y_mean - plain.y_mean)
-        linear.append(scheme.target(plain) + tangent + own.h * dot(f_z, own.z - plain.z))
-    # The noise of a mean biases a driver that bends, and by twice as much with half the pairs.
-    y = 2 * scheme.target(exact) - (alone[0] + alone[1]) / 2
-    missed, control = y - (linear[0] + linear[1]) / 2, level.control(k, both)
-    y, plain_y = y - control, scheme.target(both) - control
+    control = level.control(k, step.plain)
+    y, plain_y = step.y - control, scheme.target(step.plain) - control
     if by_gradient:
-        slopes = (grad_of_sum(v, x, keep_graph=True) for v in (y, plain_y))
-        z, plain_z = (level.equation.z_from_gradient(both.t, x, finite(s)) for s in slopes)
+        slopes = (finite(grad_of_sum(value, x, keep_graph=True)) for value in (y, plain_y))
+        z, plain_z = (level.equation.z_from_gradient(step.plain.t, x, slope) for slope in slopes)
     else:
-        z, plain_z = scheme.hedge(exact), scheme.hedge(both)
-    return _Corrected(*(value.detach() for value in (y, z, plain_y, plain_z, missed)))
+        z, plain_z = scheme.hedge(step.exact), scheme.hedge(step.plain)
+    value, plain = torch.column_stack([y, z]).detach(), torch.column_stack([plain_y, plain_z])
+    second = torch.zeros_like(value)
+    if forks:
+        missed = [w * fork.missed.view(2, few) for w, fork in zip(weights, forks, strict=True)]
+        missed = [missed[turns.index(turn)] for turn in range(rounds)]
+        ahead, behind = torch.cat(missed, 1).detach() * (later_steps * count / few / 2)
+        dw = noise[:, : z.shape[1]] / level.grid.widths[k]
+        second[rows] = torch.column_stack([ahead + behind, (ahead - behind)[:, None] * dw])
+    parts = value + second, value - plain.detach(), second
+    return Sample(*(part.unflatten(0, (rounds, count)) for part in parts))

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bsde_torch.core.devices import has_double, to_numpy
+from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
 from bsde_torch.correction.linearised import Unfitted
-from bsde_torch.correction.walk import Bundle
+from bsde_torch.correction.sums import Sums, moments
+from bsde_torch.correction.walk import Bundle, Samples
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.noise import Noise
 
@@ -26,16 +26,8 @@ _CHECKED_BATCHES, _CHECKED_EVERY = 2, 4
 Check = Callable[[Chain, int, Tensor, Tensor], None]
 
 
-class EffectiveSizes(NamedTuple):
-    """How many paths really carry the weights Γ, the variance, and the mean of |Φ|."""
-
-    weight: float
-    variance: float
-    terminal: float
-
-
-class Correction:
-    """Running sums over paths. The levels' numbers of steps must divide the last one's."""
+class Correction(Sums):
+    """From x0. The levels' numbers of steps must divide the last one's."""
 
     def __init__(
         self,
@@ -43,10 +35,11 @@ class Correction:
         *keys: object,
         check: Check | None = None,
     ) -> None:
-        self.levels, self.paths, self._check = levels, 0, check
+        fitted_z = np.stack([to_numpy(level.z0) for level in levels])
+        super().__init__(np.array([level.y0 for level in levels]), fitted_z)
+        self.levels, self._check = levels, check
         self._team = levels[0].method.team
         self._keys, self._batches = ("correction", *keys, self._team.rank), 0
-        self._sums: dict[str, np.ndarray] = {}
         self.endings = 1
         #: Further paths of the coarsest level alone, and how many are drawn for each of all levels.
         self._coarse: Correction | None = None
@@ -60,11 +53,12 @@ class Correction:
         sizes = even_sizes(self._team.share(paths), 2 * equation.chunk, 1 if alone else 2)
         jobs = list(enumerate(sizes, self._batches))
         batches = side_by_side(lambda job: self._walk(*job), jobs, equation.x0)
-        for name in batches[0]:
-            total = self._team.sum(torch.stack([batch[name] for batch in batches]).sum(0))
-            self._sums[name] = self._sums.get(name, 0.0) + to_numpy(total)
+        totals = {
+            name: torch.stack([batch[name] for batch in batches]).sum(0) for name in batches[0]
+        }
+        totals = {name: self._team.sum(total) for name, total in totals.items()}
+        self.add({n: to_numpy(total) for n, total in totals.items()}, sum(sizes) * self._team.size)
         self._batches += len(sizes)
-        self.paths += sum(sizes) * self._team.size
         if self._coarse and (due := self._extra * self.paths - self._coarse.paths) > 0:
             self._coarse.draw(due)
 
@@ -108,36 +102,16 @@ class Correction:
         # A path and its endings make one sample, so the samples stay independent.
         ends = [advance(trunk.fork(), last).samples() for _ in range(self.endings)]
         means = (torch.stack(v).mean(0) if len(v) > 1 else v[0] for v in zip(*ends, strict=True))
-        columns, z, weight, terminal, later = means
-        if has_double(columns.device):
-            columns, weight, terminal = columns.double(), weight.double(), terminal.double()
-        error = columns[:, len(self.levels) - 1]
-        spread = (error - error.mean()) ** 2
-        return {
-            "first": columns.sum(0),
-            "second": columns.T @ columns,
-            "z_first": z.sum(1),
-            "z_second": (z[:, None] * z).sum(2),
-            "later": later.square().sum(1),
-            "tails": torch.stack(
-                [torch.stack([v.sum(), v @ v]) for v in (weight, spread, terminal.abs())]
-            ),
-            "noise": torch.stack([(v - v.mean()).square().sum() for v in (early, error - early)]),
-        }
+        samples = Samples(*means)
+        late = samples.columns[:, len(self.levels) - 1] - early
+        noises = torch.stack([(v - v.mean()).square().sum() for v in (early, late)])
+        return {name: sums[0] for name, sums in moments(samples, 1).items()} | {"noise": noises}
 
     def is_finite(self) -> bool:
-        finite = all(np.isfinite(value).all() for value in self._sums.values())
-        return finite and (self._coarse is None or self._coarse.is_finite())
+        return super().is_finite() and (self._coarse is None or self._coarse.is_finite())
 
-    def y0(self, weights: Sequence[float]) -> tuple[float, float]:
-        """Σ weight × corrected Y^N_0, and its standard error.
-
-        The zero-mean controls of all levels are regressed out together. Extrapolation then
-        costs little variance, because the finest hedge serves every level.
-        """
-        count, w = len(self.levels), np.asarray(weights)
-        mean = self._sums["first"] / self.paths
-        covariance = self._sums["second"] / self.paths - np.outer(mean, mean)
+    def _mean_and_covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, covariance = super()._mean_and_covariance()
         if self._coarse and self._coarse.paths:
             # The coarsest level less its mean is one more control, though that mean has noise.
             value, error = self._coarse.y0([1.0])
@@ -145,33 +119,4 @@ class Correction:
             mean, covariance = mean[rows], covariance[np.ix_(rows, rows)]
             mean[-1] -= value - self.levels[0].y0
             covariance[-1, -1] += self.paths * error**2
-        scale = np.sqrt(np.diag(covariance)[count:].clip(min=0))
-        scale[scale == 0] = 1.0
-        cross = covariance[count:, :count] @ w / scale
-        among = covariance[count:, count:] / np.outer(scale, scale) + 1e-6 * np.eye(len(scale))
-        slopes = np.linalg.solve(among, cross)
-        variance = max(w @ covariance[:count, :count] @ w - cross @ slopes, 0.0)
-        fitted = np.array([level.y0 for level in self.levels])
-        value = w @ (fitted + mean[:count]) - slopes @ (mean[count:] / scale)
-        return float(value), math.sqrt(variance / max(self.paths - 2 * len(scale) - 1, 1))
-
-    def hedging_errors(self) -> np.ndarray:
-        """By level, a bound on Σ_k h E Γ_k |δz_k|², as long as each path has one ending.
-
-        The errors of Z are orthogonal parts of the noise in the sum of the residuals.
-        """
-        return self._sums["later"] / min(self._sums["tails"][0, 0], self.paths)
-
-    def z0(self, weights: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        """The same for Z^N_0, by component."""
-        w = np.asarray(weights)
-        mean = w @ self._sums["z_first"] / self.paths
-        variance = np.einsum("l,m,lmq->q", w, w, self._sums["z_second"]) / self.paths - mean**2
-        fitted = np.stack([to_numpy(level.z0) for level in self.levels])
-        return w @ fitted + mean, np.sqrt(variance.clip(min=0) / self.paths)
-
-    def effective_sizes(self) -> EffectiveSizes:
-        sums = self._sums["tails"]
-        return EffectiveSizes(
-            *(total**2 / square if square > 0 else self.paths for total, square in sums)
-        )
+        return mean, covariance

@@ -72,8 +72,10 @@ class Unfitted:
         self.y0, self.z0 = 0.0, self.equation.x0.new_zeros(self.equation.noise_dim)
 
     def start(self, paths: int) -> Position:
-        x = self.equation.starts(paths)
-        y, z = x.new_full((paths,), self.y0), self.z0.expand(paths, -1)
+        return Unfitted.position(self, 0, self.equation.starts(paths))
+
+    def position(self, k: int, x: Tensor) -> Position:
+        y, z = x.new_full((len(x),), self.y0), self.z0.expand(len(x), -1)
         return Position(x, y, z, x[:, :0], torch.ones_like(y))
 
     def _own_step(self, k: int, x: Tensor, following: Field, noise: Tensor) -> Step:
@@ -193,7 +195,8 @@ class Linearised(Unfitted):
     def _mean_terms(self, k: int, step: Step, here: Position, dw: Tensor) -> Terms:
         """From means over each state's successors."""
         scheme, zeros = self.method.scheme, torch.zeros_like(here.y)
-        if k == 0 and self._kind.exact and self.noise_free:  # Y_0 was found by the finest rule
+        at_x0 = k == 0 and 0 not in self.functions.fits
+        if at_x0 and self._kind.exact and self.noise_free:  # Y_0 was found by the finest rule
             _, by_y, by_z = slopes(self._rule(step), here.y, here.z)
             return Terms(
                 zeros, by_y + dot(by_z, dw) / step.h, here.z, zeros, zeros[:, None], step.controls()

@@ -7,6 +7,7 @@ two halves of the branches, is taken off. The result is unbiased for a quadratic
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,10 @@ from bsde_torch.correction.linearised import Linearised, Position, Terms
 _FIRST_BRANCHES, _MOST_BRANCHES = 16, 256  # multiples of 4: two halves, of mirrored pairs
 _TRUNKS = 128  # paths, among which some lie where the driver bends
 _FEW_BRANCHES = 1024  # in all, which make one job: two would only wait for each other in Python
+_GOLDEN = (5**0.5 - 1) / 2
+
+#: From a date, the trunks there and their weights, to the rows that fork and the odds of each.
+_Choice = Callable[[int, Position, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,10 @@ class _Forks:
     """The states that branch at date k, and the first step of their branches."""
 
     k: int
+    rows: Tensor
     point: Position
     odds: Tensor  # the chance of an average state being drawn, over this one's
-    weight: Tensor  # Γ_k
+    weight: Tensor  # Γ_k, times the time that the fork stands for
     first: Terms
     dw: Tensor
 
@@ -71,15 +77,14 @@ class Remainder:
     def draw(self, forks: int) -> None:
         def walk(job: tuple[int, int]) -> tuple[Tensor, Tensor]:
             stream = Stream(x0, *self._keys, job[0])
-            tree = _Tree(
-                self.level,
-                self._directions,
-                self.branches,
-                self.endings,
-                self._typical_noise,
-                stream,
-            )
-            return tree.grow(job[1])
+            tree = _Tree(self.level, self._directions, self.branches, stream, self.endings)
+            shift, steps = float(stream.uniform(1)), self.level.steps
+            dates = [min(int((i + shift) * steps / job[1]), steps - 1) for i in range(job[1])]
+
+            def choose(k: int, trunks: Position, weight: Tensor) -> tuple[Tensor, Tensor]:
+                return self._choose(k, trunks, weight, dates.count(k), stream)
+
+            return tree.grow(0, self.level.start(_TRUNKS), choose)[:2]
 
         x0, forks = self.level.equation.x0, self._team.share(forks)
         most = max(4, 4 * self.level.equation.chunk // self.branches)
@@ -94,6 +99,23 @@ class Remainder:
                 2 * ranked[int(share * len(ranked))] for share in (0.5, 0.8, 0.95)
             ]
 
+    def _choose(
+        self, k: int, trunks: Position, weight: Tensor, count: int, stream: Stream
+    ) -> tuple[Tensor, Tensor]:
+        """Draw trunks to fork, favouring those where the driver bends, such as near its kink."""
+        if count == 0:
+            return weight.new_zeros(0, dtype=torch.long), weight[:0]
+        driver, y, z = bending(self.level, k, trunks.x), trunks.y, trunks.z
+        here, bend = driver(y, z), torch.zeros_like(y)
+        # Bent as seen at the scale of the branches' noise, which is what makes samples vary.
+        for noise in self._typical_noise:
+            dy, dz = noise[0], noise[1:]
+            bend = bend + (driver(y + dy, z + dz) + driver(y - dy, z - dz) - 2 * here).abs()
+        score = finite(bend.detach() * weight.abs())
+        chance = 0.1 + finite(0.9 * score / score.mean())
+        rows = stream.choice(chance, count)
+        return rows, chance.mean() / chance[rows]
+
     def sharpen(self, growth: float) -> None:
         """Spend more. The noise enters squared, so more branches pay better than more forks."""
         if self.branches == _MOST_BRANCHES or growth < 2:
@@ -104,75 +126,69 @@ class Remainder:
         self.draw(forks)
 
 
+def remainders_from(
+    level: Linearised, k: int, start: Position, directions: Tensor | None, stream: Stream
+) -> Tensor:
+    """One sample for each of these states of date k, from a fork at a date of its own."""
+    count, left = len(start.x), level.steps - k
+    # Neighbours get dates that are far apart, so those of one state are spread evenly.
+    shares = torch.arange(count, device=start.x.device) * _GOLDEN + stream.uniform(1)
+    dates = k + (shares.frac() * left).long().clamp(max=left - 1)
+
+    def choose(j: int, trunks: Position, weight: Tensor) -> tuple[Tensor, Tensor]:
+        rows = (dates == j).nonzero()[:, 0]
+        return rows, weight.new_ones(len(rows))
+
+    samples, _, rows = _Tree(level, directions, _FIRST_BRANCHES, stream).grow(k, start, choose)
+    return samples.new_zeros(count).index_copy(0, rows, samples[:, 0])
+
+
 @dataclass(frozen=True)
 class _Tree:
-    """Trunk paths from x0, and the branches that fork from them."""
+    """Trunk paths, and the branches that fork from them."""
 
     level: Linearised
     directions: Tensor | None
     branches: int
-    endings: int
-    typical_noise: list[Tensor]
     stream: Stream
+    endings: int = 1
 
-    def grow(self, count: int) -> tuple[Tensor, Tensor]:
-        level, found = self.level, []
-        shift = float(self.stream.uniform(1))
-        dates = [min(int((i + shift) * level.steps / count), level.steps - 1) for i in range(count)]
+    def grow(self, first: int, point: Position, choose: _Choice) -> list[Tensor]:
+        """From the trunks' states at that date: by fork, a sample, its noise, and its trunk."""
+        level, found, count = self.level, [], len(point.x)
         # The trunks come first among the rows, and the branches follow in order of birth.
-        point = level.start(_TRUNKS)
         weight, tails = torch.ones_like(point.y), torch.zeros_like(point.y)
-        for k in range(level.steps):
-            old, trunks = len(weight), point.rows(slice(_TRUNKS))
-            reach = weight[:_TRUNKS] * trunks.alive
-            rows, odds = self._choose(k, trunks, reach, dates.count(k))
-            new, noise = slice(old, None), self._noise(k, old, self.branches * len(rows))
+        for k in range(first, level.steps):
+            old, trunks = len(weight), point.rows(slice(count))
+            reach = weight[:count] * trunks.alive
+            rows, odds = choose(k, trunks, reach)
+            new, noise = slice(old, None), self._noise(k, count, old, self.branches * len(rows))
             sprouts = point.rows(rows.repeat_interleave(self.branches))
             sprouts = sprouts._replace(alive=(sprouts.alive != 0).to(weight))
-            before, (point, terms) = (
-                point,
-                level.step(k, Position(*joined([point, sprouts])), noise),
-            )
+            before = point
+            point, terms = level.step(k, Position(*joined([point, sprouts])), noise)
             residual = terms.residual[:old]
             if k == level.steps - 1:
                 for _ in range(self.endings - 1):
-                    residual = residual + level.step(k, before, self._noise(k, old, 0))[1].residual
+                    again = self._noise(k, count, old, 0)
+                    residual = residual + level.step(k, before, again)[1].residual
                 residual = residual / self.endings
             if len(rows):
-                first = Terms(*(value[new].clone() for value in terms))
+                opening = Terms(*(value[new].clone() for value in terms))
                 dw = self._along(level.chain.innovations(k, noise[new])).clone()
-                found.append(_Forks(k, trunks.rows(rows), odds, reach[rows], first, dw))
+                span = (level.steps - first) * level.grid.widths[k]  # each date gets as many forks
+                found.append(
+                    _Forks(k, rows, trunks.rows(rows), odds, span * reach[rows], opening, dw)
+                )
             tails = torch.cat([tails + weight * residual, torch.zeros_like(sprouts.y)])
             weight = torch.cat([weight * terms.growth[:old], torch.ones_like(sprouts.y)])
-        pieces = tails[_TRUNKS:].split([len(forks.dw) for forks in found])
-        samples, noises = joined(map(self._measure, found, pieces))
-        return samples, noises
+        pieces = tails[count:].split([len(forks.dw) for forks in found])
+        return [*joined(map(self._measure, found, pieces)), torch.cat([one.rows for one in found])]
 
-    def _choose(
-        self, k: int, trunks: Position, weight: Tensor, count: int
-    ) -> tuple[Tensor, Tensor]:
-        """Draw trunks to fork, favouring those where the driver bends, such as near its kink."""
-        if count == 0:
-            return weight.new_zeros(0, dtype=torch.long), weight[:0]
-        driver, y, z = (
-            bending(self.level, k, trunks.x),
-            trunks.y,
-            trunks.z,
-        )
-        here, bend = driver(y, z), torch.zeros_like(y)
-        # Bent as seen at the scale of the branches' noise, which is what makes samples vary.
-        for noise in self.typical_noise:
-            dy, dz = noise[0], noise[1:]
-            bend = bend + (driver(y + dy, z + dz) + driver(y - dy, z - dz) - 2 * here).abs()
-        score = finite(bend.detach() * weight.abs())
-        chance = 0.1 + finite(0.9 * score / score.mean())
-        rows = self.stream.choice(chance, count)
-        return rows, chance.mean() / chance[rows]
-
-    def _noise(self, k: int, old: int, new: int) -> Tensor:
-        level, pairs = self.level, (old - _TRUNKS + new) // 2
-        draws = level.chain.noise(k, self.stream, _TRUNKS + pairs)
-        noise = torch.cat([draws[:_TRUNKS], draws[_TRUNKS:].repeat_interleave(2, 0)])
+    def _noise(self, k: int, trunks: int, old: int, new: int) -> Tensor:
+        level, pairs = self.level, (old - trunks + new) // 2
+        draws = level.chain.noise(k, self.stream, trunks + pairs)
+        noise = torch.cat([draws[:trunks], draws[trunks:].repeat_interleave(2, 0)])
         mirrored = noise[old + 1 :: 2, : level.equation.noise_dim]
         mirrored -= 2 * self._along(mirrored)
         return noise
@@ -203,6 +219,5 @@ class _Tree:
         noise = (above_tangent(noise_y, noise_z) + above_tangent(-noise_y, -noise_z)) / 2
         excess = above_tangent(dy.mean(1), dz.mean(1)) - noise
         dz = dz + (z - forks.point.z)[:, None]
-        span = level.steps * level.grid.widths[forks.k]  # each date gets as many forks
-        columns = [span * forks.weight * excess, dy.prod(1), dz.prod(1).sum(1)]
+        columns = [forks.weight * excess, dy.prod(1), dz.prod(1).sum(1)]
         return forks.odds[:, None] * torch.stack(columns, 1), torch.column_stack([noise_y, noise_z])

@@ -7,7 +7,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from bsde_torch.core.calculus import attached, finite, grad_of_sum, leaf
 from bsde_torch.correction.linearised import Position, Terms, Unfitted
+from bsde_torch.correction.pathwise import Pathwise
 from bsde_torch.expectations.hermite import EVEN, ODD
 from bsde_torch.forward.noise import Noise
 
@@ -52,6 +54,36 @@ class Walker:
     def total_weight(self) -> Tensor:
         """Γ at the date that has been reached."""
         return self.weight if self.k == self._start else self.first.growth * self.weight
+
+
+class Walks(NamedTuple):
+    """The states x of date k, and the noise of their paths by date."""
+
+    k: int
+    x: Tensor
+    noise: Callable[[int], Tensor]
+
+
+def totals_with_gradients(level: Pathwise, walks: Sequence[Walks]) -> list[tuple[Tensor, Tensor]]:
+    """For each, the `Walker`'s total at the horizon and its gradient in x. Their k must not fall.
+
+    The sum is taken backward, as S_k = r_k + γ_k S_{k+1}, so the graph holds one step at a time.
+    """
+    history, x = [], walks[0].x[:0]
+    for k in range(walks[0].k, level.steps):
+        x = torch.cat([x, *(one.x for one in walks if one.k == k)])
+        history.append((k, x, noise := torch.cat([one.noise(k) for one in walks if one.k <= k])))
+        x = level.chain.move(k, x)(noise).detach() if k + 1 < level.steps else x
+    gradient = torch.zeros_like(torch.cat([one.x for one in walks]))
+    total = gradient[:, 0].clone()
+    for k, x, noise in reversed(history):
+        rows, x = slice(len(x)), leaf(x)
+        there, terms = level.step(k, level.position(x), noise)
+        value = terms.residual + terms.growth * attached(total[rows], gradient[rows], there.x)
+        slope = finite(grad_of_sum(value, x))
+        total[rows], gradient[rows] = value.detach(), slope
+    sizes = [len(one.x) for one in walks]
+    return list(zip(total.split(sizes), gradient.split(sizes), strict=True))
 
 
 class Samples(NamedTuple):

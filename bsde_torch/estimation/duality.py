@@ -16,7 +16,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
-from bsde_torch.correction.linearised import Linearised
+from bsde_torch.correction.linearised import Linearised, Position
 from bsde_torch.forward.noise import Noise
 from bsde_torch.solver.discrete import DiscreteFunctions
 
@@ -36,16 +36,17 @@ def duality_gaps(functions: DiscreteFunctions, *keys: object) -> Gaps:
     equation = functions.equation
     if not equation.events.optional:
         return Gaps()
-    gaps = _gaps(Linearised(functions), Stream(equation.x0, "duality", *keys))
+    level = Linearised(functions)
+    start = level.start(min(max(_PATH_STEPS // level.steps, _FEWEST_PATHS), _MOST_PATHS))
+    gaps = gaps_by_path(level, 0, start, Stream(equation.x0, "duality", *keys))
     return Gaps(*(gaps.mean(1) + 2 * gaps.std(1) / math.sqrt(gaps.shape[1])).clamp(min=0).tolist())
 
 
-def _gaps(level: Linearised, stream: Stream) -> Tensor:
-    paths = min(max(_PATH_STEPS // level.steps, _FEWEST_PATHS), _MOST_PATHS)
+def gaps_by_path(level: Linearised, first: int, start: Position, stream: Stream) -> Tensor:
+    """Samples of both gaps, of shape (2, paths), from the states of date `first`."""
+    here, history, paths = start, [], len(start.x)
     noise = Noise(level.chain, stream, paths, level.method.importance)
-    here, history = level.start(paths), []
-    start = here
-    for k in range(level.steps):
+    for k in range(first, level.steps):
         here, terms, links = level.go_on(k, here, noise(k), _MORE_SUCCESSORS * level.points)
         outcomes = [(link.action.event.party, link.outcome) for link in links]
         history.append((terms.residual, terms.growth, outcomes))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from bsde_torch.correction.at_x0 import Correction
-from bsde_torch.correction.remainder import Remainder
+from bsde_torch.correction.linearised import Unfitted
+from bsde_torch.correction.sums import Sums
 from bsde_torch.estimation.expansions import Contrast, Expansion, Weights
 
 Z95 = 1.96  # the normal law's 97.5% point
@@ -33,12 +33,27 @@ class Interval(NamedTuple):
     def half_width(self) -> float:
         return self.sampling.total + self.extrapolation.total + self.fit.total
 
+    def widened(self, below: float, above: float, in_time: float, of_fit: float) -> "Interval":
+        """By the duality gaps, and by biases that no comparison of levels shows."""
+        of_fit += (below + above) / 2
+        return self._replace(
+            y0=self.y0 + (above - below) / 2,
+            extrapolation=Part(*(size + in_time for size in self.extrapolation)),
+            fit=Part(*(size + of_fit for size in self.fit)),
+        )
+
 
 def interval(
-    correction: Correction, remainders: Sequence[Remainder], expansion: Expansion, scale: float
+    correction: Sums,
+    remainders: Sequence[tuple[float, float]],
+    expansion: Expansion,
+    scale: float,
+    finest: Unfitted,
 ) -> Interval:
-    """`remainders` are those of the levels that the limit uses, or none if the driver is affine."""
-    measured = [remainder.value() for remainder in remainders]
+    """`remainders` are the values and standard errors of those of the levels that the limit uses,
+    or none if the driver is affine.
+    """
+    measured = list(remainders)
     means, errors = np.array([(0.0, 0.0)] * (len(expansion.limit) - len(measured)) + measured).T
 
     def contrast(weights: Weights) -> Contrast:
@@ -56,7 +71,6 @@ def interval(
 
     # Half of a remainder that stands clear of its noise stays in the bar, for higher orders.
     fit_floor = max(abs(rest) - 2 * rest_error, float(abs(means[-1]) - 2 * errors[-1]), 0.0) / 2
-    finest = correction.levels[-1]
     fit_floor += _ROUNDINGS * finest.steps**0.5 * torch.finfo(finest.z0.dtype).eps * abs(y0)
 
     floor, unclear = expansion.bias(contrast, scale)

@@ -1,5 +1,6 @@
 """A few plain paths, which tell the size of Y_0 and what may stand in the way of estimating it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -95,7 +96,7 @@ def grid_for_events(equation: Equation, grid: TimeGrid) -> TimeGrid:
             for start, h in zip(grid.dates, grid.widths, strict=False)
         )
         grid = grid.cut([[s for s in own if 0.01 < s < 0.9] + [1.0] for own in shares])
-    return grid.graded_from(_first_time_scale(equation))
+    return grid.graded_from(first_time_scale(equation, 0.0, equation.starts(1)))
 
 
 def _lifetime(equation: Equation) -> float:
@@ -113,15 +114,14 @@ def _lifetime(equation: Equation) -> float:
     return horizon
 
 
-def _first_time_scale(equation: Equation) -> float:
-    """The time to diffuse to a barrier, or for the drift to carry X away from a choice."""
-    events, x = equation.events, equation.starts(1)
-    scale = float(events.depth(Span(0.0, 1.0, 0.0), x)) ** 2
+def first_time_scale(equation: Equation, t: float, x: Tensor) -> float:
+    """The least time to diffuse to a barrier, or for the drift to carry X away from a choice."""
+    events = equation.events
+    scales = events.depth(Span(t, t + 1.0, t), x) ** 2
     if any(event.party and event.times is None for event in events):
-        scale = min(
-            scale, float(equation.diffusion(0.0, x).norm() / equation.drift(0.0, x).norm()) ** 2
-        )
-    return scale
+        sigma, drift = equation.diffusion(t, x).flatten(1), equation.drift(t, x)
+        scales = scales.minimum((sigma.norm(dim=1) / drift.norm(dim=1)).nan_to_num(math.inf) ** 2)
+    return float(scales.min())
 
 
 def stops_at_once(functions: DiscreteFunctions) -> bool:
@@ -140,27 +140,31 @@ def stops_at_once(functions: DiscreteFunctions) -> bool:
     return bool(chosen) and float(torch.stack(chosen).any(0).float().mean()) > _DEEP
 
 
-def rounding_of_exits(functions: DiscreteFunctions) -> float:
-    """A bound on the bias from steps in which much of the mass leaves at once.
+def rounding_of_exits(
+    functions: DiscreteFunctions, first: int, starts: Tensor, paths: int = _EXIT_PATHS
+) -> Tensor:
+    """By start at date `first`, a bound on the bias from steps in which much mass leaves.
 
     An exit counts at the end of its step. With little noise, nested grids can all round that time
     in the same way, and then their differences do not show the error.
     """
-    equation, chain, bound = functions.equation, functions.chain, 0.0
+    equation, chain, bound = functions.equation, functions.chain, torch.zeros_like(starts[:, 0])
     if not equation.events.absorbing:
         return bound
-    inside = equation.x0.new_ones(_EXIT_PATHS)
-    for leg in chain.sample(Stream(equation.x0, "exits"), _EXIT_PATHS):
+    x, stream = starts.repeat_interleave(paths, 0), Stream(starts, "exits")
+    inside = torch.ones_like(x[:, 0])
+    for leg in chain.legs(x, lambda k: chain.noise(k, stream, len(x)), first):
         span = chain.span(leg.k)
         for action, bridge in equation.events.over(span, leg.x).bridges():
             leaving = finite(inside * (1 - bridge.survival(leg.x_next).clamp(0, 1)))
-            inside = inside - leaving
-            if leaving.mean() > _MUCH_OF_THE_MASS:
+            inside, much = inside - leaving, leaving.view(-1, paths).mean(1) > _MUCH_OF_THE_MASS
+            if much.any():
                 assert isinstance(action.event, Barrier)
                 early, late = (action.event.value(t, bridge.crossing(leg.x_next)) for t in span[:2])
-                z = leg.x.new_zeros(_EXIT_PATHS, equation.noise_dim)
+                z = leg.x.new_zeros(len(x), equation.noise_dim)
                 income = chain.grid.widths[leg.k] * equation.driver(span.clock, leg.x, late, z)
-                bound += float(finite(leaving * (income + late - early)).abs().mean())
+                moved = finite(leaving * (income + late - early)).detach().abs()
+                bound = bound + much * moved.view(-1, paths).mean(1)
     return bound
 
 

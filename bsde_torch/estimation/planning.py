@@ -98,7 +98,12 @@ class Planner:
         grid, method = time.grid, route.method(request)
         forward = method.forward if _suits(method.forward, time) else Euler()
         method = replace(
-            method, base=grid, forward=forward, tilt=True, centred=equation.has_dear_steps
+            method,
+            base=grid,
+            forward=forward,
+            tilt=True,
+            centred=equation.has_dear_steps,
+            sites=request.sites,
         )
         stable = (
             0.0 if isinstance(forward, Exact) or forward.logs else policy.stable_steps(equation)

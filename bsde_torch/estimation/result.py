@@ -57,3 +57,27 @@ class Estimate:
     @property
     def half_width(self) -> float:
         return (self.high - self.low) / 2
+
+
+@sent_by_value
+@dataclass(frozen=True)
+class PointEstimates:
+    """u at n points, each with a 95% interval of its own. The tensors are on the CPU.
+
+    Attributes:
+        value: The estimates, of shape (n,) and in float64; NaN where there is none yet.
+        half_width: Of each interval. It is infinite where none can be trusted.
+        converged: Whether each half-width met the tolerance in time.
+        reason: Why some did not; empty if all did.
+        solution: The finest fit, neither corrected nor extrapolated; None if none was made.
+        seconds: The time taken.
+        method: Which method ran and why, in one line.
+    """
+
+    value: Tensor
+    half_width: Tensor
+    converged: Tensor
+    reason: str
+    solution: Solution | None = field(repr=False)
+    seconds: float = 0.0
+    method: str = ""

@@ -15,6 +15,7 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import passes, require_terminal_gradient, typical_states
 from bsde_torch.equation.structure import edge_rank, shape_of
 from bsde_torch.expectations.quadrature import quadrature_axes
+from bsde_torch.forward.starts import Sites
 from bsde_torch.forward.steps import Euler, Exact, ExponentialEuler, ForwardStep, LogEuler
 from bsde_torch.regressors import MLP, Grid, Regressor
 from bsde_torch.regressors.ridge_fit import Effort
@@ -37,6 +38,8 @@ class Request:
     regressor: Regressor | None = None
     #: False once ridge fits have failed.
     ridges: bool = True
+    #: The points at which u is wanted, if that is not x0 alone.
+    sites: Sites | None = None
 
     @cached_property
     def family(self) -> Regressor:

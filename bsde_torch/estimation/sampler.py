@@ -13,10 +13,10 @@ from bsde_torch.correction.remainder import Remainder
 from bsde_torch.estimation.assumptions import check
 from bsde_torch.estimation.duality import Gaps, duality_gaps
 from bsde_torch.estimation.expansions import Finest
-from bsde_torch.estimation.interval import Interval, Part, interval
+from bsde_torch.estimation.interval import Interval, interval
 from bsde_torch.estimation.pilot import TerminalLaw, rounding_of_exits, stops_at_once
 from bsde_torch.estimation.plan import Plan
-from bsde_torch.estimation.time_zero import before_time_zero, z0_of
+from bsde_torch.estimation.time_zero import before_events, z0_of
 from bsde_torch.solver.solution import Solution, functions_of
 
 FEWEST_PATHS = 512  # with fewer, Python's own cost would be the larger
@@ -57,7 +57,11 @@ class Sampler:
         fits = [one.functions for one in self.fitted]
         self._gaps = duality_gaps(fits[-1], *self.keys) if fits else Gaps()
         weighted = zip(self._expansion.limit, fits, strict=False)
-        self._hidden = sum(abs(w) * rounding_of_exits(one) for w, one in weighted if w)
+        self._hidden = sum(
+            abs(w) * float(rounding_of_exits(one, 0, one.equation.starts(1)))
+            for w, one in weighted
+            if w
+        )
         self._stops_at_once = bool(fits) and stops_at_once(fits[-1])
 
     def _start_remainders(self) -> None:
@@ -104,19 +108,16 @@ class Sampler:
 
     def interval(self) -> Interval:
         expansion = Finest(len(self.plan.ladder)) if self._stops_at_once else self._expansion
-        found = interval(self.correction, self.remainders, expansion, self.scale())
+        rests, finest = [remainder.value() for remainder in self.remainders], self.levels[-1]
+        found = interval(self.correction, rests, expansion, self.scale(), finest)
         unseen = self._unmeasured
         if self.plan.rare and self.remainders:
             # Branches do not reach the rare regions, so the whole first-order term is charged.
             unseen = abs(self.correction.y0(self._finest)[0] - self.levels[-1].y0)
-        (below, above), hidden = self._gaps, self._hidden + self.plan.time_bias(found.y0)
-        unseen += (below + above) / 2
-        found = found._replace(
-            y0=found.y0 + (above - below) / 2,
-            extrapolation=Part(*(size + hidden for size in found.extrapolation)),
-            fit=Part(*(size + unseen for size in found.fit)),
+        found = found.widened(*self._gaps, self._hidden + self.plan.time_bias(found.y0), unseen)
+        return before_events(
+            found, finest.equation, 0.0, finest.equation.x0, self.correction.fitted_y
         )
-        return before_time_zero(found, self.levels)
 
     def bounds(self, found: Interval) -> tuple[float, float] | None:
         """Those of the fitted rule and of its dual. An extrapolated value would bound nothing."""

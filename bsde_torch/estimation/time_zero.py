@@ -5,13 +5,16 @@ The levels all go on at time 0, since a coarse one that stopped there would hide
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.correction.at_x0 import Correction
 from bsde_torch.correction.linearised import Unfitted
+from bsde_torch.equation.base import Equation
 from bsde_torch.equation.passage import Settlement
 from bsde_torch.estimation.interval import Interval, Part
 from bsde_torch.estimation.plan import Plan
@@ -21,26 +24,28 @@ from bsde_torch.solver.discrete import DiscreteFunctions
 _NEAR_EXERCISE = 40
 
 
-def _settled(level: Unfitted, continuation: float) -> Settlement:
-    x0 = level.equation.x0
-    return level.equation.events.at(0.0, x0[None]).settle(x0.new_tensor([continuation]))
+def _settled(equation: Equation, t: float, x: Tensor, continuation: float) -> Settlement:
+    return equation.events.at(t, x[None]).settle(x.new_tensor([continuation]))
 
 
-def before_time_zero(found: Interval, levels: Sequence[Unfitted]) -> Interval:
-    """The interval for Y_0, from that for the continuation value."""
-    finest = levels[-1]
-    near = _NEAR_EXERCISE * abs(finest.y0 - levels[-2:][0].y0)
-    links = _settled(finest, found.y0).links
+def before_events(
+    found: Interval, equation: Equation, t: float, x: Tensor, fitted: np.ndarray
+) -> Interval:
+    """The interval for u(t, x), from that for the continuation value. `fitted` is that by level."""
+    if not equation.events.actions(t):
+        return found
+    settled, near = partial(_settled, equation, t, x), _NEAR_EXERCISE * np.ptp(fitted[-2:])
+    links = settled(found.y0).links
     gains = ((link.action.event.party, link.outcome.gain) for link in links)
     if any(gain is not None and party * gain > -near for party, gain in gains):
         found = found._replace(extrapolation=Part(*(2 * size for size in found.extrapolation)))
     width = found.half_width
-    ends = [_settled(finest, found.y0 + side * width) for side in (-1, 0, 1)]
+    ends = [settled(found.y0 + side * width) for side in (-1, 0, 1)]
     if all(end.keep == 1 for end in ends):
         return found._replace(y0=found.y0 + float(ends[0].of(torch.zeros_like(ends[0].value))))
     low, y0, high = (float(end.value) for end in ends)
     # Where the finest fit stops, a value within its interval of what that pays is that.
-    own = _settled(finest, finest.y0)
+    own = settled(float(fitted[-1]))
     y0 = float(own.value) if own.keep == 0 and low <= own.value <= high else y0
     left = max(high - y0, y0 - low) / (width or 1.0)
     return Interval(y0, *(Part(left * part.total, left * part.floor) for part in found[1:]))
@@ -52,7 +57,7 @@ def z0_of(
     """Z_0, with a standard error that covers sampling and the extrapolation."""
     levels, expansion = correction.levels, plan.expansion
     value, error = correction.z0(expansion.limit)
-    if finest and _settled(levels[-1], levels[-1].y0).keep == 0:
+    if finest and _settled(finest.equation, 0.0, finest.equation.x0, levels[-1].y0).keep == 0:
         return to_numpy(finest.z0), 0 * error
     second, second_error = correction.z0(expansion.second)
     bias = (second**2 - second_error**2).clip(min=0)

@@ -160,12 +160,12 @@ class Chain:
             noise, equation.noise_dim, self.noise_dim, self.grid.widths[k]
         )
 
-    def legs(self, x: Tensor, noise: Callable[[int], Tensor]) -> Iterator[Leg]:
-        """The one walk along paths: from the states x at date 0, under the noise of each step.
+    def legs(self, x: Tensor, noise: Callable[[int], Tensor], first: int = 0) -> Iterator[Leg]:
+        """The one walk along paths: from the states x at date `first`, under each step's noise.
 
         It goes on after an event has ended the equation; the legs' passages tell where one does.
         """
-        for k in range(self.grid.steps):
+        for k in range(first, self.grid.steps):
             leg = self.leg(k, x, noise(k))
             yield leg
             x = leg.x_next

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from bsde_torch.core.devices import moved_like
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
@@ -15,10 +17,12 @@ from bsde_torch.equation.steered import driver_pull
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.importance import Importance
 from bsde_torch.forward.noise import Noise
-from bsde_torch.forward.starts import Start, draw_starts
+from bsde_torch.forward.starts import Sites, Start, draw_starts
 from bsde_torch.problem.sigma import push
 
 _KEPT_NUMBERS = 2**26  # of the states of all dates; more are replayed from checkpoints
+_FROM_X0 = 16  # one path in this many, where there are sites
+_HEAD_START = 1 / 8  # of T, so that the states of a site's own time lie around it
 _UNSTEERED = 4  # one path in this many
 # Every date needs states after a jump. So paths start with one at most, of a Poisson number with
 # the first mean, and make at least the second on their way.
@@ -46,6 +50,8 @@ class TrainingPaths:
     importance: Importance | None = None
     #: Also cover the tails of every direction, where a fit of few directions would extrapolate.
     tails: bool = False
+    #: Most paths then start from these, and wait until shortly before their time.
+    sites: Sites | None = None
 
     @property
     def equation(self) -> Equation:
@@ -96,7 +102,21 @@ class TrainingPaths:
                 slice(0, None, _UNSTEERED),
             )
             moved[rows] = plain.move(k, x[rows])(noise[rows])
-        return self._confined(k + 1, self.chain.passage(k, x, moved).x, x)
+        moved = self._confined(k + 1, self.chain.passage(k, x, moved).x, x)
+        if self.sites is None:
+            return moved
+        waiting = self._own_sites.times >= grid.dates[k + 1] + _HEAD_START * grid.horizon
+        return x.where(waiting[:, None], moved)
+
+    @cached_property
+    def _own_sites(self) -> Sites:
+        """By path."""
+        assert self.sites is not None
+        x0, count = self.equation.start, len(self.sites.x)
+        rows = Stream(x0, *self.keys, "sites").permutation(max(self.paths, count))[: self.paths]
+        times, x = (moved_like(value, x0)[rows % count] for value in self.sites)
+        times[::_FROM_X0], x[::_FROM_X0] = 0.0, x0
+        return Sites(times, x)
 
     def _confined(self, k: int, x: Tensor, before: Tensor) -> Tensor:
         """The states of date k, with those that no path can use left where they were."""
@@ -121,6 +141,7 @@ class TrainingPaths:
 
     def first(self) -> Tensor:
         equation, x = self.equation, self.equation.starts(self.paths)
+        x = x if self.sites is None else self._own_sites.x
         if self.start is not None:
             chosen = torch.arange(self.paths, device=x.device) % 5 > 0
             x = draw_starts(self.start, equation.x0, self.paths, *self.keys).where(

@@ -18,7 +18,7 @@ from bsde_torch.expectations import EXPECTATIONS, MarkSample, Step
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid, spaced
 from bsde_torch.forward.importance import Importance
-from bsde_torch.forward.starts import Start
+from bsde_torch.forward.starts import Sites, Start
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.forward.steps import ForwardStep, GaussianStep
 from bsde_torch.regressors.base import Regressor
@@ -60,6 +60,8 @@ class Method:
     guide: Callable[[float], Guess] | None = None
     #: Rare regions that the states are to cover too.
     importance: Importance | None = None
+    #: And the points at which `estimate_at` wants u.
+    sites: Sites | None = None
 
     def grid(self, steps: int) -> TimeGrid:
         if self.base is not None:
@@ -154,9 +156,18 @@ class Level:
         method = self.method
         keys = ("states", self.seed, self.steps, method.team.rank)
         paths = method.team.share(method.paths)
-        tails = method.tilt and method.expectation.on_gradients and method.equation.has_dear_steps
+        far = method.equation.has_dear_steps or method.sites is not None
+        tails = method.tilt and method.expectation.on_gradients and far
         return TrainingPaths(
-            self.chain, paths, keys, method.start, widen, method.tilt, method.importance, tails
+            self.chain,
+            paths,
+            keys,
+            method.start,
+            widen,
+            method.tilt,
+            method.importance,
+            tails,
+            method.sites,
         )
 
 
