@@ -28,6 +28,7 @@ tune:
 folders: null  # report on these run folders, and run nothing
 
 seconds: null  # the training time of each fit by a trained scheme, in the place of its iterations
+reference: null  # a tolerance such as 1e-3, to which u and Z are estimated if the model lacks them
 steps: [4, 8, 16]
 spacing: even
 seed: 0

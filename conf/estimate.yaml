@@ -10,6 +10,7 @@ rtol: 1e-3
 atol: 0.0
 max_seconds: 600
 seed: 0
+points: null  # a CSV file with a column t and one for each coordinate, for u at those points
 sensitivities: []  # keys of the model in which to differentiate Y_0, as in [rate,strike]
 sensitivities_rtol: null  # rtol, but at least 1e-2
 forward: null  # chosen from the problem; the result names the step that was taken

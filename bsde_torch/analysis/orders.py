@@ -20,6 +20,7 @@ _NOISE_FLOOR = 0.02  # relative; more precise levels than this all weigh the sam
 # Fits with other seeds differ by about this part of what training adds to the error.
 _SEED_NOISE = 0.2
 
+_TOO_FEW = "an order needs three levels; add to steps"
 _REMEDIES = {
     "regression": "the regression error hides the discretisation error; {advice}",
     "sampling": "the sampling error is too large; raise eval_paths or repeats",
@@ -122,7 +123,7 @@ def judge(
 
     verdict, reason = "unresolved", None
     if len(points) < 3:
-        reason = "an order needs three levels; add to steps"
+        reason = _TOO_FEW
     elif short := [str(p.steps) for p in points if p.is_undertrained]:
         reason = f"training makes most of the error at N={', '.join(short)}; {{advice}}"
     elif len(counted) < 3:
@@ -150,12 +151,19 @@ def rate_of(
 ) -> dict[str, Any]:
     """That of the fits' own errors, or of the scheme's where the fits leave it unresolved."""
     own, exact = judge(pooled_points(runs, name), theory, advice), pooled_points(runs, name, True)
+    failed = {run["steps"] for run in runs if run["status"] != "ok"}
+    if own["reason"] == _TOO_FEW and len({run["steps"] for run in runs}) >= 3 and failed:
+        levels = ", ".join(map(str, sorted(failed)))
+        reason = f"an order needs three levels, and N={levels} diverged"
+        return own | {"corrected": False, "reason": reason}
     vague = own["reason"] or (own["order"] is not None and own["high"] - own["order"] > _SHARP)
     if len(exact) > 1 and vague and own["verdict"] in ("unresolved", None):
         corrected = judge(exact, theory, advice)
         if corrected["verdict"] not in ("unresolved", None) or _is_better(corrected, own):
-            fitted = {key: own[key] for key in ("order", "low", "high", "counted")}
-            return corrected | {"corrected": True, "fitted": fitted}
+            # The slope of all the fits' errors, whatever they are due to.
+            errors = [Point(p.steps, p.error) for p in pooled_points(runs, name) if p.error > 0]
+            fitted = slope(errors)[0] if len(errors) > 1 else None
+            return corrected | {"corrected": True, "fit_order": fitted}
     return own | {"corrected": False}
 
 

@@ -24,6 +24,7 @@ from bsde_torch.analysis.reference import Moment, Reference, YAndZ, walk
 from bsde_torch.analysis.rounds import Rounds, draw
 from bsde_torch.analysis.squares import mean_square, noise, plain_square, root
 from bsde_torch.analysis.squares import square_of_mean as square_at_x0
+from bsde_torch.core.calculus import joined
 from bsde_torch.core.devices import moved_like
 from bsde_torch.core.random import chunk_sizes
 from bsde_torch.correction.pathwise import Pathwise
@@ -100,6 +101,7 @@ class _Date:
         #: Other states of a finer level, whose noise cancels against that at the scheme's state.
         self.beside: dict[object, Rounds] = {}
         if len(sides) == 2:
+            places: dict[object, tuple[float, Tensor]]
             places = {"own": (t, x), "behind": (t, x - dx)} if self.moved else {}
             places |= {i: (node.t, node.reference) for i, node in enumerate(nodes) if node.part}
             for name, (time, states_there) in places.items():
@@ -225,7 +227,8 @@ class SchemeErrors:
     def error(self, name: str) -> Corrected:
         sizes = FitErrors()
         for side in range(len(self.sides)):
-            first, second = (self._sizes(side, lambda r, f, i=i: r.means[i], 2) for i in (1, 2))
+            first = self._sizes(side, lambda rounds, _: rounds.means.first, 2)
+            second = self._sizes(side, lambda rounds, _: rounds.means.second, 2)
             # Each order is smaller than the one before by about twice the same ratio.
             ratio = min(1.0, 2 * second.whole(self._horizon) / (first.whole(self._horizon) or 1.0))
             sizes = sizes.plus(second, ratio)
@@ -252,5 +255,5 @@ class SchemeErrors:
 
 
 def _joined(moments: list[Moment]) -> Moment:
-    reference, scheme = (torch.cat([moment[i] for moment in moments]) for i in (3, 4))
+    reference, scheme = joined((moment.reference, moment.scheme) for moment in moments)
     return moments[0]._replace(reference=reference, scheme=scheme)

@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
+from bsde_torch.analysis.estimated_truth import EstimatedTruth
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import chunk_sizes
@@ -43,9 +44,16 @@ def relative_errors(
     truth: dict[str, Any] | None,
     paths: int,
     seed: int,
+    estimated: EstimatedTruth | None = None,
 ) -> Scores:
     """Every method with the same dates, forward step and seed is measured on the same paths."""
     scores: Scores = dict.fromkeys(SCORES) | {"y0": relative_y0(level.y0, truth)}
+    if estimated is not None:
+        return (
+            scores
+            | {"y0": relative_y0(level.y0, truth or estimated.entry)}
+            | estimated.errors(level)
+        )
     if closed is None:
         return scores
     most = max(16, _MOST_NUMBERS // (level.steps * level.equation.dim))
@@ -67,6 +75,7 @@ class Curve:
     truth: dict[str, Any] | None
     steps: int
     seed: int
+    estimated: EstimatedTruth | None = None
     points: list[Scores] = field(default_factory=list)
     _next: float = 0.0
     _spent: float = 0.0
@@ -74,10 +83,13 @@ class Curve:
     def __call__(self, reading: Reading) -> Scores | None:
         point = reading.measured  # if a resumed fit repeats this reading
         affordable = self._spent < _FREE_SECONDS + _MEASURING_SHARE * reading.seconds
-        if reading.snapshot and self.truth and reading.iteration >= self._next and affordable:
+        known = self.truth or self.estimated
+        if reading.snapshot and known and reading.iteration >= self._next and affordable:
             clock = Stopwatch()
             level = DiscreteFunctions(self.method, self.steps, reading.snapshot())
-            errors = relative_errors(level, self.closed, self.truth, _CURVE_PATHS, self.seed)
+            errors = relative_errors(
+                level, self.closed, self.truth, _CURVE_PATHS, self.seed, self.estimated
+            )
             point = {"seconds": reading.seconds} | errors
             self._spent += clock.seconds
         if point is not None:

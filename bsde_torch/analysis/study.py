@@ -8,6 +8,7 @@ from typing import Any
 
 from bsde_torch import policy
 from bsde_torch.analysis.claims import AS_PRINTED, error_names, expectation
+from bsde_torch.analysis.estimated_truth import EstimatedTruth
 from bsde_torch.analysis.fits import Fits, without_dear_quadrature
 from bsde_torch.analysis.level_errors import LevelErrors
 from bsde_torch.analysis.limit_law import check_limit_law, limit_law
@@ -89,6 +90,8 @@ class Study:
             method, with_budget, _CORRECTION_PATHS * self.eval_paths // (4 if few else 1)
         )
         self.method, self.equation = self._fits.method, equation
+        #: What a comparison measures u and Z against, for want of a closed form.
+        self.estimated: EstimatedTruth | None = None
         #: What `auto` came to.
         self.resolved = {
             "targets": method.targets, "paths": method.paths, "eval_paths": self.eval_paths,
@@ -127,7 +130,7 @@ class Study:
         started = time.perf_counter()
         run: Run = {"steps": steps, "seed": seed, "errors": {}}
         self._fits.forget_below(steps // 2)
-        curve = Curve(self.method, self.closed, self.truth, steps, seed)
+        curve = Curve(self.method, self.closed, self.truth, steps, seed, self.estimated)
 
         def listen(reading: Reading) -> Any:
             if listener:
@@ -142,7 +145,9 @@ class Study:
         solution, seconds, readings = fit
         run |= {"status": "ok", "seconds": seconds, "y0": solution.y0, "z0": solution.z0.tolist()}
         level, paths = functions_of(solution), min(self.eval_paths, _MOST_SCORED_PATHS)
-        run["relative"] = relative_errors(level, self.closed, self.truth, paths, seed)
+        run["relative"] = relative_errors(
+            level, self.closed, self.truth, paths, seed, self.estimated
+        )
         run["stored_numbers"] = stored_numbers(level)
         if solution.training is not None:
             run["training"] = solution.training._asdict()

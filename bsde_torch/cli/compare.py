@@ -8,7 +8,8 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from bsde_torch.analysis.entries import COMPARED, run_entries
+from bsde_torch.analysis.entries import COMPARED, add_reference, run_entries
+from bsde_torch.analysis.estimated_truth import checked_tolerance
 from bsde_torch.cli import app
 from bsde_torch.cli.config import (
     GROUPS,
@@ -36,7 +37,7 @@ _RIVALS = "rival"  # the group of the methods that `schemes` takes besides the s
 _LISTS = tuple(f"{group}s" for group in GROUPS)
 _SHARED = (
     "seconds", "targets", "paths", "nodes", "steps", "spacing", "p", "seed", "repeats",
-    "eval_paths", "trainer",
+    "eval_paths", "trainer", "reference",
 )  # fmt: skip
 
 
@@ -46,7 +47,9 @@ def compare(config: DictConfig) -> float:
     header = {"command": "compare", "settings": settings}
     # Each method's own folder refuses a change of `tune` or of a budget that it cannot take.
     folder = RunFolder(path, header, growing=(*GROWING, *BUDGETS, *_LISTS, "tune", "folders"))
-    planned: list[Levels] = []
+    planned, tolerance = list[Levels](), checked_tolerance(settings["reference"])
+    if settings["folders"] and tolerance:
+        raise InputError("folders runs nothing, so it cannot take reference; set it in those runs.")
     if settings["folders"]:
         others = _existing(_listed("folders", settings["folders"]))
     else:
@@ -57,6 +60,9 @@ def compare(config: DictConfig) -> float:
         if planned:
             folder.update({"environment": environment(planned[0].study.equation.x0)})
         with WorkBar(sum(levels.work for levels in planned)) as bar:
+            for model in dict.fromkeys(levels.model for levels in planned):
+                own = [levels for levels in planned if levels.model is model]
+                add_reference(model, own, tolerance, bar.piece)
             results = run_entries(planned, bar.piece)[0] + others
         lineup = contestants(results)
         folder.update(_joined(results) | {"leaderboard": leaderboard(lineup)})

@@ -4,18 +4,21 @@ import sys
 import time
 
 from omegaconf import DictConfig
+from torch import Tensor
 
 from bsde_torch.analysis.snapshots import exercise_region
 from bsde_torch.analysis.truth import find_truth
-from bsde_torch.checks.probe import prepare
+from bsde_torch.checks.probe import check_model, prepare
 from bsde_torch.cli import app
 from bsde_torch.cli.config import build, chosen_names, environment, settings_of
 from bsde_torch.cli.derivatives import differentiate
+from bsde_torch.cli.points import estimate_points, given_points
 from bsde_torch.cli.runtime import Launcher, Runtime
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.source import code_digest
 from bsde_torch.equation.base import Equation
 from bsde_torch.estimation.estimate import LEAST_CHECKING
+from bsde_torch.estimation.point_search import PointSearch
 from bsde_torch.estimation.result import Estimate
 from bsde_torch.estimation.search import Search
 from bsde_torch.problem.base import FBSDE
@@ -34,10 +37,13 @@ def estimate(config: DictConfig) -> float:
     runtime = Launcher(settings["trainer"], "estimate").launch()
     model = build("model", settings["model"])
     started = time.monotonic()
-    equation = _prepared(model, runtime, started, settings["max_seconds"])
+    check_model(model)
+    given, sites = (None, None) if settings["points"] is None else given_points(settings, model)
+    equation = _prepared(model, runtime, started, settings["max_seconds"], sites and sites.x)
     parts = {key: build(key, settings[key]) for key in ("forward", "regressor")}
     limits = [settings[key] for key in ("rtol", "atol", "max_seconds", "seed")]
-    search = Search(equation, *parts.values(), *limits)
+    arguments = (equation, *parts.values(), *limits)
+    search = PointSearch(sites, *arguments) if sites else Search(*arguments)
     header = {
         "command": "estimate",
         "settings": settings,
@@ -52,6 +58,9 @@ def estimate(config: DictConfig) -> float:
         "truth": find_truth(model, equation)[1],
     }
     folder = RunFolder(path, header, _GROWING, equation)
+    if isinstance(search, PointSearch):
+        assert given is not None
+        return estimate_points(search, given, folder, started)
     with folder.locked():
         log = app.open_log()
         saved = path / "solution.pt"
@@ -73,10 +82,12 @@ def estimate(config: DictConfig) -> float:
     return found["half_width"]
 
 
-def _prepared(model: FBSDE, runtime: Runtime, started: float, seconds: float) -> Equation:
+def _prepared(
+    model: FBSDE, runtime: Runtime, started: float, seconds: float, starts: Tensor | None
+) -> Equation:
     try:
         with deadline(started + max(checked_seconds("max_seconds", seconds), LEAST_CHECKING)):
-            return prepare(model, runtime.device, runtime.dtype)
+            return prepare(model, runtime.device, runtime.dtype, starts)
     except TimeUp:
         message = "Time ran out while the model was checked; raise max_seconds."
         raise app.Unfinished(message) from None

@@ -23,6 +23,7 @@ from bsde_torch.schemes.monitor import Listener, Reading
 from bsde_torch.schemes.training.checkpoint import BUDGET_KEYS
 from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
+from bsde_torch.solver.storage import read_result
 
 #: A model, and the same probed and placed. Probing may take seconds, so methods share it.
 Problem = tuple[FBSDE, Equation]
@@ -96,7 +97,7 @@ class Levels(Entry):
         problem: Problem | None = None,
     ) -> None:
         problem, self.team = problem or problem_of(settings, runtime), runtime.team
-        stored = _stored(path)
+        self.model, stored = problem[0], _stored(path)
         study = _planned(problem, settings, stored, self.team, command)
         header = {
             "command": command,
@@ -122,10 +123,36 @@ class Levels(Entry):
         self.due = self.team.broadcast(
             [k for k in wanted if not self.folder.is_finished(*k, saves)]
         )
-        self.ladder = sorted({*self.ladder, *(steps for steps, _ in self.due)})
+        runs = [run for run in self.results["runs"] if (run["steps"], run["seed"]) not in self.due]
+        #: Finished runs whose budget has the meaning of an earlier format.
+        self._outdated = [
+            run for run in runs if isinstance(study, Study) and study.is_outdated(run)
+        ]
+        if self._outdated and isinstance(study, Study):
+            study.reuse_solutions(self._saved)
+        later = (run["steps"] for run in self._outdated)
+        self.ladder = sorted({*self.ladder, *(steps for steps, _ in self.due), *later})
         #: Where the course of each fit is logged while it runs.
         self.log: TensorBoardLog | None = None
         self._group = "" if command == "train" else f"{names['model']}/"
+
+    def _saved(self, steps: int, seed: int) -> Solution | None:
+        assert isinstance(self.study, Study)
+        if not self.folder.is_finished(steps, seed, saves=True):
+            return None
+        result = read_result(self.folder.solution_path(steps, seed), self.study.equation.x0)
+        return Solution(self.study.method, steps, result)
+
+    @property
+    def work(self) -> int:
+        return super().work + sum(run["steps"] for run in self._outdated)
+
+    def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
+        for run in (run for run in self._outdated if run["steps"] == steps):
+            assert isinstance(self.study, Study)
+            report = progress(f"N={steps} seed={run['seed']}, its budget anew", steps)
+            self.keep(self.study.brought_up_to_date(run, report), None)
+        super().run_level(steps, progress, label)
 
     def log_to(self, log: TensorBoardLog) -> None:
         """Begin with the course of the fits that the folder holds already."""

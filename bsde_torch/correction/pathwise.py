@@ -132,7 +132,12 @@ class Pathwise:
         def kept(paths: int) -> int:
             saved: list[Tensor] = []
             x = leaf(self.equation.starts(paths))
-            with saved_tensors_hooks(lambda v: saved.append(v) or v.detach(), lambda v: v):
+
+            def note(value: Tensor) -> Tensor:
+                saved.append(value.detach())
+                return saved[-1]
+
+            with saved_tensors_hooks(note, lambda value: value):
                 self.step(min(1, self.steps - 1), self.position(x), self._some_noise(paths))
             storages = (value.untyped_storage() for value in saved)
             return sum({one.data_ptr(): one.nbytes() for one in storages}.values())

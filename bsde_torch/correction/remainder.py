@@ -75,7 +75,7 @@ class Remainder:
         return math.sqrt(bounds[0]), math.sqrt(bounds[1])
 
     def draw(self, forks: int) -> None:
-        def walk(job: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        def walk(job: tuple[int, int]) -> list[Tensor]:
             stream = Stream(x0, *self._keys, job[0])
             tree = _Tree(self.level, self._directions, self.branches, stream, self.endings)
             shift, steps = float(stream.uniform(1)), self.level.steps

@@ -197,8 +197,10 @@ class PointSampler:
                     rounding_of_exits(level.functions, k, x, _EVENT_PATHS)
                 )
         if self.equation.events.optional:
-            start = self._repeated(-1, owners, _EVENT_PATHS)
-            samples = to_numpy(gaps_by_path(level, k, start, stream)).reshape(2, len(owners), -1)
+            start, finest = self._repeated(-1, owners, _EVENT_PATHS), self.levels[-1]
+            assert isinstance(finest, Linearised)
+            samples = to_numpy(gaps_by_path(finest, self.dates[-1], start, stream))
+            samples = samples.reshape(2, len(owners), -1)
             gaps = (samples.mean(2) + 2 * samples.std(2) / _EVENT_PATHS**0.5).T.clip(min=0)
             # A gap rests on few paths, which one point's may all miss.
             gaps = np.maximum(gaps, samples.mean((1, 2)))
@@ -227,7 +229,8 @@ class PointSampler:
         of_forks = sum((w * e) ** 2 for w, (_, e) in zip(expansion.limit[-3:], rests, strict=False))
         of_forks /= of_forks + sums.y0(expansion.limit)[1] ** 2 or 1.0
         in_time = self._exits[point] + self.plan.time_bias(found.y0)
-        found = found.widened(*self._gaps[point], in_time, 0.0)
+        below, above = self._gaps[point]
+        found = found.widened(below, above, in_time, 0.0)
         found = found._replace(
             sampling=found.sampling._replace(total=found.sampling.total + unseen)
         )

@@ -36,7 +36,7 @@ _FAR_OFF = 0.2  # a remainder this share of the spread of Y is beyond correcting
 _MOST_GROWTH = 4.0  # of a point's paths from one look to the next
 _FIT_COST = 256  # of a larger fit, in paths for each of this one's states
 _WORTH_FINISHING = 8  # times a round's first paths, before finer levels are made for other points
-_MOST_BLOCKS_FOR_Z, _MOST_BLOCKS_FOR_TAILS = 16, 256
+_MOST_BLOCKS_FOR_Z, _MOST_BLOCKS_FOR_TAILS = 8, 256
 _OF_LEVELS, _OF_FITS = 1, 2  # the causes of a bias
 _RARE = "their values rest on rare paths, which only `estimate` looks for, from its own x0"
 _STRETCH = 2.0  # of the noise, for the size of the payoffs that plain paths miss
@@ -85,6 +85,8 @@ class PointSearch(LevelSearch):
         super().__init__(equation, *settings)
         #: A standard error at which Z is wanted too, as far as a few thousand paths give it.
         self.z_tolerance = math.inf
+        #: Called with the values so far, and may change the tolerances.
+        self.before_look: Callable[[PointEstimates], None] = lambda found: None
         self.times, self.x = sites.times.numpy(), sites.x
         self.progress: Callable[[PointEstimates], None] | None = None
         #: The finest fit so far.
@@ -152,11 +154,11 @@ class PointSearch(LevelSearch):
             small = np.abs(self.value) < 100 * self.half_width
             if self.atol == 0 and (small & np.isfinite(self.half_width) & ~converged).any():
                 reason += " Some values are near 0, where rtol alone asks much; set atol."
-        return PointEstimates(
-            *(torch.from_numpy(v.copy()) for v in (self.value, self.half_width, converged)),
-            reason, self.solution,
-            time.monotonic() - self.started, self.description,
-        )  # fmt: skip
+        value, width, met = (
+            torch.tensor(v, device="cpu") for v in (self.value, self.half_width, converged)
+        )
+        seconds = time.monotonic() - self.started
+        return PointEstimates(value, width, met, reason, self.solution, seconds, self.description)
 
     def _withdraw(self, assumption: Assumption) -> None:
         self._forget()
@@ -201,6 +203,8 @@ class PointSearch(LevelSearch):
         for group in groups:  # until there is an interval
             unbounded = np.isinf(self.half_width[group.rows])
             self.value[group.rows[unbounded]] = group.sampler.fitted()[unbounded]
+            z = to_numpy(group.sampler.starts[-1].z)
+            self.z[group.rows[unbounded], : z.shape[1]] = z[unbounded]
         directions = None
         if isinstance(finest, Linearised) and not plan.affine:
             directions = curved_directions(finest)
@@ -211,6 +215,7 @@ class PointSearch(LevelSearch):
                 self._work([job for group in groups for job in group.jobs(directions)])
             finally:
                 with deadline(math.inf):
+                    self.before_look(self.result())
                     flaws = [self._look(group, payoffs, law.spread) for group in groups]
                     if self.progress:
                         self.progress(self.result())
@@ -261,7 +266,7 @@ class PointSearch(LevelSearch):
     def _look(self, group: _Group, payoffs: float, spread: float) -> Flaw | None:
         """Keep the interval of each point that has new samples, and find what it needs next."""
         sampler, plan = group.sampler, group.sampler.plan
-        for point in np.flatnonzero(group.paths + group.forks):
+        for point in np.flatnonzero(group.paths + group.forks).tolist():
             row, sums = group.rows[point], sampler.sums[point]
             group.paths[point] = group.forks[point] = group.due[point] = 0
             if not sampler.has_sampled(point):  # time ran out

@@ -86,33 +86,38 @@ class Formula(Antithetic):
         """The activations at x of the units that best stand for the next fit's after this step."""
         return blurred_activations(self._state, self.law.mean, self.law.sigma, self.h)
 
-    def _cuts(self) -> tuple[Tensor, Tensor, Tensor]:
-        """What the next fit's bounds take off Y_{k+1} and off its mean, and their factor on Z."""
-        law, state = self.law, self._state
-        with torch.no_grad():
-            mean, gradient = gaussian_mean(state, law.mean, law.sigma, self.h)
-            within, factor = truncated(state, law.mean, mean, gradient)
-            v = law.chart.of(self.x_next).flatten(0, 1)
-            y, gradient = gaussian_mean(state, v)
-            return (
-                (y - truncated(state, v, y, gradient)[0]).view(-1, len(mean)),
-                mean - within,
-                factor,
-            )
+    @property
+    def _has_bounds(self) -> bool:
+        return "bounds" in self._state and not self.equation.has_dear_steps
+
+    @torch.no_grad()
+    def _cut_of_mean(self) -> tuple[Tensor, Tensor]:
+        """What the next fit's bounds take off its mean, and their factor on Z."""
+        mean, gradient = self._of_the_fit
+        within, factor = truncated(self._state, self.law.mean, mean, gradient)
+        return mean - within, factor
+
+    @torch.no_grad()
+    def _cut_of_successors(self) -> Tensor:
+        v = self.law.chart.of(self.x_next).flatten(0, 1)
+        y, gradient = gaussian_mean(self._state, v)
+        return (y - truncated(self._state, v, y, gradient)[0]).view(-1, len(self.x))
 
     def strays(self) -> Tensor:
-        if "bounds" not in self._state or self.equation.has_dear_steps:
+        if not self._has_bounds:
             return super().strays()
-        each, mean, factor = self._cuts()
-        return each.any(0) | (mean != 0) | (factor < 1)
+        cut, factor = self._cut_of_mean()
+        return (cut != 0) | (factor < 1) | self._cut_of_successors().any(0)
+
+    def truncated_z(self) -> Tensor:
+        return self.z * self._cut_of_mean()[1][:, None] if self._has_bounds else self.z
 
     def truncated(self) -> Step:
-        if "bounds" not in self._state or self.equation.has_dear_steps:
+        if not (self._has_bounds and self._fitted_next):
             return self
-        (each, mean, factor), twin = self._cuts(), self.hedged(self.z)
-        twin.z = self.z * factor[:, None]
-        if self._fitted_next:
-            twin.y_next, twin.y_mean = self.y_next - each, self.y_mean - mean
+        twin = self.hedged(self.truncated_z())
+        twin.y_next = self.y_next - self._cut_of_successors()
+        twin.y_mean = self.y_mean - self._cut_of_mean()[0]
         return twin
 
     def mean(self, values: Tensor) -> Tensor:
@@ -126,10 +131,15 @@ class Formula(Antithetic):
         return average + slope * (self.y_mean - sampled)
 
     @cached_property
+    def _of_the_fit(self) -> tuple[Tensor, Tensor]:
+        """E_k[C] and E_k[∇C]."""
+        return gaussian_mean(self._state, self.law.mean, self.law.sigma, self.h)
+
+    @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
         """E_k[Y_{k+1}] and Z_k."""
         fit, law = self._following.stand_in, self.law
-        y, gradient = gaussian_mean(self._state, law.mean, law.sigma, self.h)
+        y, gradient = self._of_the_fit
         z = pull(law.sigma, gradient)  # by Gaussian integration by parts
         if not self._smooth_next:
             return self._with_events(y, z)

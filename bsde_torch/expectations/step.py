@@ -227,6 +227,10 @@ class Step:
         """The step with the next fit held within those bounds."""
         return self
 
+    def truncated_z(self) -> Tensor:
+        """Its Z alone, which needs no successors."""
+        return self.z
+
     def elsewhere(self, x: Tensor) -> "Step":
         """The same step from other states, with the same successors."""
         twin = type(self)(self._chain, self._place, x, self._following, self._draws, self._size)

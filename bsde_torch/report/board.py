@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from bsde_torch.analysis.entries import Entry, plan_comparison, run_entries
+from bsde_torch.analysis.entries import Entry, add_reference, plan_comparison, run_entries
+from bsde_torch.analysis.estimated_truth import checked_tolerance
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, Mismatch, unknown
@@ -23,6 +24,7 @@ from bsde_torch.report.leaderboard import (
     parameters_of,
     scores_of,
     training_of,
+    uncertainties_of,
 )
 from bsde_torch.schemes.base import Scheme
 
@@ -37,9 +39,10 @@ class Board:
     def records(self) -> list[dict[str, Any]]:
         """One flat row for each model, method, N and seed, for `pandas.DataFrame`.
 
-        `y0`, `u` and `z` are the relative errors, and None where the truth is unknown. `value` is
-        Y_0 itself. The other keys are `model`, `method`, `steps`, `seed`, `seconds`, `iterations`,
-        `parameters`, `status` and the `reason` for a failure.
+        `y0`, `u` and `z` are the relative errors, and None where the truth is unknown. Against a
+        `reference`, `y0_reference`, `u_reference` and `z_reference` are its own uncertainties.
+        `value` is Y_0 itself. The other keys are `model`, `method`, `steps`, `seed`, `seconds`,
+        `iterations`, `parameters`, `status` and the `reason` for a failure.
         """
         return [
             {"model": one.model, "method": one.method}
@@ -48,6 +51,7 @@ class Board:
             | {"value": run.get("y0"), "iterations": training_of(run).get("iterations")}
             | {"parameters": parameters_of(run)}
             | {key: run.get(key) for key in ("status", "reason")}
+            | uncertainties_of(one)
             for one in self._lineup
             for runs in one.levels.values()
             for run in runs
@@ -81,6 +85,7 @@ def compare(
     regressor: Regressor | None = None,
     spacing: str = "even",
     eval_paths: int = 2048,
+    reference: float | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
 ) -> Board:
@@ -106,6 +111,8 @@ def compare(
         regressor: The regressor of the methods that do not name one.
         spacing: "even", or "graded" for dates that crowd towards T.
         eval_paths: The paths on which the errors are measured.
+        reference: A relative tolerance such as 1e-3. For a model with no `solution`, `estimate_at`
+            then gives the u, Z and Y_0 that the errors are measured against.
         device: Where to work; by default where each model is.
         dtype: torch.float32 or torch.float64; by default it follows from the problem.
 
@@ -119,8 +126,8 @@ def compare(
     parts = {"scheme": None, "forward": forward, "regressor": regressor, "targets": "auto"}
     parts |= {"paths": None, "nodes": None}
     chosen = {name: _parts(one, parts) for name, one in _named("methods", methods).items()}
-    entries, refused = [], []
-    for title, model in _named("models", models).items():
+    entries, refused, tolerance = list[Entry](), [], checked_tolerance(reference)
+    for title, model in (problems := _named("models", models)).items():
         equation = prepare(model, device, dtype)
         for name, own in chosen.items():
             results = _header(title, name)
@@ -131,6 +138,10 @@ def compare(
                 refused.append(results | {"refused": str(error)})
     if not entries:
         raise InputError(refused[0]["refused"])
+    for title, model in problems.items():
+        add_reference(
+            model, [e for e in entries if e.results["names"]["model"] == title], tolerance
+        )
     finished, raised = run_entries(entries)
     if not any(entry.results["runs"] for entry in entries):
         raise raised[0]

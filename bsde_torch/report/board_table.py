@@ -10,7 +10,7 @@ from bsde_torch.report.text import Best, Table, number
 
 _ERRORS = {"y0_relative": "Y_0 error", "u_relative": "u error", "z_relative": "Z error"}
 _TITLES = {"value": "Y_0", **_ERRORS, "seconds": "seconds", "parameters": "parameters"}
-NO_DRIVER = "f = 0"
+NO_DRIVER, _REFERENCE = "f = 0", "reference ±"
 _MOST_NAME_LETTERS = 36  # in the header of a table that is drawn on a card
 _STATUS = {"failed": "failed", "refused": "n/a"}
 
@@ -54,6 +54,8 @@ def explained_table(board: list[Row]) -> Table:
         if row.get("reason"):
             places[row["reason"]].append(f"{_label(board, row)} on {row['model']}")
     reasons = [f"{'; '.join(where)}: {reason}" for reason, where in places.items()]
+    notes = {model: rows[0].get("reference_note") for model, rows in by_model(board).items()}
+    reasons += [f"{model}: {note}" for model, note in notes.items() if note]
     table = board_table(board)
     return replace(table, notes=[*table.notes, *reasons])
 
@@ -81,7 +83,7 @@ def _ranked(board: list[Row]) -> list[str]:
     for rows in by_model(board).values():
         for place, row in enumerate(rows):
             places[_label(board, row)].append(place)
-    return [*sorted(places, key=lambda label: fmean(places[label])), NO_DRIVER]
+    return [*sorted(places, key=lambda label: fmean(places[label])), NO_DRIVER, _REFERENCE]
 
 
 def _quantities(board: list[Row]) -> list[str]:
@@ -111,6 +113,8 @@ def _column(board: list[Row], rows: list[Row], key: str, spread: bool = True) ->
         cells[NO_DRIVER] = number(linear, ".4g")
     elif linear is not None and key == "y0_relative" and truth:
         cells[NO_DRIVER] = percent(abs(linear / truth - 1))
+    if (uncertainty := rows[0].get(key.replace("relative", "reference"))) and key in _ERRORS:
+        cells[_REFERENCE] = percent(uncertainty)
     return cells
 
 
@@ -142,9 +146,14 @@ def _notes(board: list[Row], keys: list[str]) -> list[str]:
         f"The row {NO_DRIVER} is what leaving out the driver gives.": any(
             row["y0_without_driver"] is not None for row in board
         ),
+        f"The row {_REFERENCE} is the 95% uncertainty of the estimated values that the errors are "
+        "measured against; smaller errors cannot be told apart.": any(
+            row.get("u_reference") or row.get("y0_reference") for row in board
+        ),
         "n/a: the method cannot take the problem.": any(r["status"] == "refused" for r in board),
     }
     truths = {row["true_y0"] for row in board}
     if len(by_model(board)) == 1 and None not in truths:
-        notes[f"The true Y_0 is {number(truths.pop(), '.7g')}."] = True
+        kind = "estimated" if board[0].get("y0_reference") else "true"
+        notes[f"The {kind} Y_0 is {number(truths.pop(), '.7g')}."] = True
     return [" ".join(note for note, applies in notes.items() if applies)]

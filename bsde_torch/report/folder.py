@@ -16,12 +16,17 @@ from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.equation.base import Equation
 from bsde_torch.solver.storage import is_whole
 
-FORMAT = 2
+FORMAT = 3
 Results = dict[str, Any]
 _ADVICE = "Nothing was changed; choose another hydra.run.dir."
 _STUDIES = ("train", "compare", "compare method")
 # Keys that older folders lack: the commands that take each, and the value that they ran with.
-_LATER_KEYS = {"spacing": (_STUDIES, "even"), "trainer.num_nodes": ((*_STUDIES, "estimate"), 1)}
+_LATER_KEYS = {
+    "spacing": (_STUDIES, "even"),
+    "trainer.num_nodes": ((*_STUDIES, "estimate"), 1),
+    "points": (("estimate",), None),
+    "reference": (("compare", "compare method"), None),
+}
 
 
 def strict(value: Any) -> Any:
@@ -67,6 +72,7 @@ def read_results(path: Path) -> Results:
 
 def _holds_numbers(results: Results) -> bool:
     has_interval = results.get("estimate", {}).get("half_width") is not None
+    has_interval = has_interval or any(results.get("points", {}).get("half_width", ()))
     return has_interval or any(run["status"] == "ok" for run in results["runs"])
 
 

@@ -16,7 +16,9 @@ Row = dict[str, Any]
 # Settings that tell neither one method from another nor one problem from another.
 _INCIDENTAL = (
     "steps", "seed", "repeats", "errors", "eval_paths", "limit_law", "trainer", "p", "model",
+    "reference",
 )  # fmt: skip
+_ESTIMATED = "estimate_at"
 _UNTRAINED = (
     "It made a single iteration. Raise its iterations or seconds, or lower `paths`, since drawing "
     "them counts towards the seconds."
@@ -36,6 +38,8 @@ class Contestant:
     without_driver: Results
     #: Why the method cannot take this problem, if it cannot.
     refused: str | None
+    #: What `estimate_at` found of the problem, if it was asked for.
+    reference: Results | None = None
 
 
 def contestants(all_results: list[Results]) -> list[Contestant]:
@@ -44,10 +48,24 @@ def contestants(all_results: list[Results]) -> list[Contestant]:
     for title, problem in zip(titles, problems, strict=True):
         methods = _grouped(problem, _method)
         truth = next((r["truth"] for r in problem if r.get("truth")), None)
+        reference = next((r["reference"] for r in problem if r.get("reference")), None)
+        if not truth and reference and reference["y0"] is not None:
+            truth = {
+                "y0": reference["y0"],
+                "uncertainty": reference["y0_uncertainty"],
+                "source": _ESTIMATED,
+            }
         linear: Row = next((r["without_driver"] for r in problem if r.get("without_driver")), {})
         found += [
             Contestant(
-                title, label, own[0]["names"], _levels(own), truth, linear, own[0].get("refused")
+                title,
+                label,
+                own[0]["names"],
+                _levels(own),
+                truth,
+                linear,
+                own[0].get("refused"),
+                reference,
             )
             for label, own in zip(_method_labels(methods), methods, strict=True)
         ]
@@ -110,6 +128,16 @@ def scores_of(run: Results, truth: Results | None) -> Scores:
     return dict.fromkeys(SCORES) | {"y0": relative_y0(run["y0"], truth)} | run.get("relative", {})
 
 
+def uncertainties_of(one: Contestant) -> Row:
+    """The relative half-widths of what the errors were measured against, if that was estimated."""
+    if not one.reference:
+        return {}
+    truth = one.truth if one.truth and one.truth["source"] == _ESTIMATED else None
+    of_y0 = abs(truth["uncertainty"] / truth["y0"]) if truth and truth["y0"] else None
+    found = {"y0": of_y0, "u": one.reference["u"], "z": one.reference["z"]}
+    return {f"{name}_reference": value for name, value in found.items()}
+
+
 def training_of(run: Results) -> Results:
     return run.get("training") or {}
 
@@ -159,6 +187,8 @@ def rows_of(one: Contestant) -> list[Row]:
         "y0_without_driver": one.without_driver.get("y0"),
         "y0_without_driver_stderr": one.without_driver.get("stderr"),
     }
+    if one.reference:
+        context |= uncertainties_of(one) | {"reference_note": one.reference["reason"]}
     rows = [_level_row(runs, one.truth) for runs in one.levels.values()]
     rows = rows or [{"steps": None, "status": "refused", "reason": one.refused}]
     return [head | row | context for row in rows]

@@ -26,6 +26,13 @@ def log_level(log: TensorBoardLog, results: Results, steps: int) -> None:
     for name in dict.fromkeys(name for run in runs for name in run["errors"]):
         values = [run["errors"][name] for run in runs if run["errors"].get(name) is not None]
         log.scalars({f"errors/{name}": fmean(values) if values else None}, steps)
+        exact = [
+            run["budget"][name]["discretisation"]
+            for run in runs
+            if name in run.get("corrected", ())
+        ]
+        if exact and None not in exact:
+            log.scalars({f"errors_of_the_scheme/{name}": fmean(exact)}, steps)
     for fit in [run["fit"] for run in runs[:1]]:
         for date, loss, held in zip(fit["dates"], fit["loss"], fit["held_out"], strict=True):
             log.scalars({f"fit_loss/N={steps}": loss, f"held_out_residual/N={steps}": held}, date)

@@ -55,23 +55,38 @@ def _order_panel(axis: Any, results: Results, name: str, rate: dict[str, Any]) -
     order = rate["order"]
     measured = "" if order is None else f" {order:.2f} ± {rate['high'] - order:.2f}"
     axis.set_title(f"{name}:{measured} {rate['verdict'] or ''}", fontsize=10)
-    points = [p for p in pooled_points(results["runs"], name) if p.error > p.rounding]
-    if not points:
+    own, exact = (
+        [p for p in pooled_points(results["runs"], name, corrected) if p.error > p.rounding]
+        for corrected in (False, True)
+    )
+    if not own:
         text = "zero to rounding" if rate["verdict"] == "exact" else "no data"
         axis.text(0.5, 0.5, text, ha="center")
         axis.set(xticks=[], yticks=[])
         return
-    for counts, label, face in ((True, "measured", "C0"), (False, "too noisy to count", "white")):
-        shown = [p for p in points if p.counts == counts]
-        if shown:
+    points, label = (
+        (exact, "scheme") if rate.get("corrected") else (own, "fit" if exact else "measured")
+    )
+    for counts, text, face in ((True, label, "C0"), (False, "too noisy to count", "white")):
+        if shown := [p for p in points if p.counts == counts]:
             errors = np.array([p.error for p in shown])
             bars = np.array([sum(p.uncertainties.values()) for p in shown])
             axis.errorbar(
                 [p.steps for p in shown], errors, [np.minimum(bars, 0.9 * errors), bars], fmt="o",
-                color="C0", markerfacecolor=face, markersize=4, capsize=3, label=label,
+                color="C0", markerfacecolor=face, markersize=4, capsize=3, label=text,
             )  # fmt: skip
-    steps = np.array([p.steps for p in points], dtype=float)
-    if (theory := rate["theory"]) is not None:
+    beside = [(p.steps, p.error) for p in (own if rate.get("corrected") else exact)]
+    label = "fit" if rate.get("corrected") else "scheme"
+    if any(p.training for p in own):
+        beside, label = [(p.steps, p.training) for p in own if p.training], "of it, training"
+    if beside:
+        style = {"fit": "C3s:", "scheme": "C2+", "of it, training": "C3s:"}[label]
+        axis.plot(*zip(*beside, strict=True), style, ms=5, mfc="none", lw=1, label=label)
+    failed = {run["steps"] for run in results["runs"] if run["status"] != "ok"}
+    for index, level in enumerate(failed):
+        axis.axvline(level, color="C3", lw=1, label=None if index else "diverged")
+    steps = np.array(sorted(failed.union(p.steps for p in own)), dtype=float)
+    if (theory := rate["theory"]) is not None and points:
         anchors = [p for p in points if p.counts] or points
         height = np.exp(np.mean([np.log(p.error * p.steps**theory) for p in anchors]))
         axis.plot(steps, height * steps**-theory, "C1--", label=f"theory: order {theory:g}")

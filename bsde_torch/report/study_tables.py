@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bsde_torch.analysis.orders import DRIFT, Point, pooled_points
@@ -20,6 +21,20 @@ _DIFFERENCED = "measured as the difference between two values of N, as the true 
 _UNPROVED = "no proved order is known to hold for this scheme and equation, so there is no verdict"
 
 
+_CORRECTED = (
+    "the fit's errors leave no clear order, so this is that of the scheme with exact conditional "
+    "expectations; 'fit' is their own slope"
+)
+_OF_TRAINING = (
+    "The rest is what more training would not remove: the time step, unless the network is too "
+    "small. The two add in squares."
+)
+_FEW_DATES = (
+    "These take the largest error over six dates, at each quarter of the steps and the last two, "
+    "and interpolate the integral of e_p between those."
+)
+
+
 def has_orders(results: Results) -> bool:
     return len({run["steps"] for run in results["runs"]}) > 1
 
@@ -28,12 +43,29 @@ def study_tables(results: Results) -> list[Table]:
     """The main one comes last: that of the orders, or of the errors for a single N."""
     errors, shares = _levels(results)
     laws = [_limit_law(results["limit_law"])] if results.get("limit_law") else []
+    exact = _of_the_scheme(results)
     if not has_orders(results):
-        return [_values(results), *laws, shares, errors]
+        return [_values(results), *laws, shares, *exact, errors]
     title = "As printed in the paper: Z between dates, with frozen coefficients"
     printed = [_orders(title, results["as_printed"])] if results.get("as_printed") else []
     orders = _orders("Orders in 1/N", results["rates"], _hypotheses(results["rates"]))
-    return [_values(results), errors, shares, *laws, *printed, orders]
+    orders = replace(orders, notes=[*_failures(results), *orders.notes])
+    return [_values(results), errors, *exact, shares, *laws, *printed, orders]
+
+
+def is_trained(results: Results) -> bool:
+    return any(run.get("training") for run in results["runs"])
+
+
+def _failures(results: Results) -> list[str]:
+    """Why levels are missing from the orders."""
+    seeds = len({run["seed"] for run in results["runs"]}) > 1
+    return [
+        f"N={run['steps']}{', seed {seed}'.format(**run) * seeds}"
+        f"{' failed' * (run['status'] != 'ok')}: {run['reason']}"
+        for run in results["runs"]
+        if "reason" in run
+    ]
 
 
 def headline_table(results: Results) -> Table:
@@ -62,38 +94,69 @@ def _values(results: Results) -> Table:
     return Table(f"{results['names']['model']}: the discrete solutions", header, rows, notes)
 
 
-def _levels(results: Results) -> tuple[Table, Table]:
+def _by_level(
+    results: Results, title: str, cell: Callable[[Point], str], corrected: bool = False
+) -> Table:
+    """A row for each error, and a column for each N."""
+    runs = results["runs"]
     points = {
-        name: {p.steps: p for p in pooled_points(results["runs"], name)}
+        name: {p.steps: p for p in pooled_points(runs, name, corrected)}
         for name in results["rates"]
     }
-    ladder = sorted({steps for by_level in points.values() for steps in by_level})
+    failed = {run["steps"] for run in runs if run["status"] != "ok"}
+    ladder = sorted(failed.union(*points.values()))
+    rows = [
+        [name, *(cell(by[n]) if n in by else "diverged" if n in failed else "-" for n in ladder)]
+        for name, by in points.items()
+        if by or not corrected
+    ]
+    return Table(title, ["error", *(f"N={n}" for n in ladder)], rows)
 
-    def value(point: Point) -> str:
-        return number(point.error) + (" " if point.counts or point.error <= point.rounding else "*")
+
+def _marked(point: Point) -> str:
+    return number(point.error) + (" " if point.counts or point.error <= point.rounding else "*")
+
+
+def _has_marks(table: Table) -> bool:
+    return any(cell.endswith("*") for row in table.rows for cell in row)
+
+
+def _levels(results: Results) -> tuple[Table, Table]:
+    """The fits' errors, and their shares."""
 
     def shares(point: Point) -> str:
         if point.error <= point.rounding:
             return "-"
-        parts = [point.regression, point.sampling] + [point.reference] * with_reference
-        return "/".join(_percent(part / point.error) for part in parts)
+        parts = [point.regression + point.training, point.sampling]
+        return "/".join(
+            _percent(p / point.error) for p in parts + [point.reference] * with_reference
+        )
 
-    with_reference = any(p.reference for by_level in points.values() for p in by_level.values())
-    drowned = any(value(p).endswith("*") for by_level in points.values() for p in by_level.values())
-    sources = "regression / sampling" + " / reference" * with_reference
-
-    def table(title: str, cell: Callable[[Point], str], notes: list[str]) -> Table:
-        rows = [
-            [name, *(cell(by[n]) if n in by else "-" for n in ladder)]
-            for name, by in points.items()
-        ]
-        return Table(title, ["error", *(f"N={n}" for n in ladder)], rows, notes)
-
-    noisy = f"* So much of this error is due to {sources} that no order is fitted to it."
-    return (
-        table("Errors", value, [noisy] * drowned),
-        table(f"Percent of each error due to {sources}", shares, ["The rest is discretisation."]),
+    points = (p for name in results["rates"] for p in pooled_points(results["runs"], name))
+    with_reference, trained = any(p.reference for p in points), is_trained(results)
+    others = "sampling" + " / reference" * with_reference
+    sources = f"{'training' if trained else 'regression'} / {others}"
+    errors = _by_level(results, "Errors of the fit", _marked)
+    noisy = f"* So much of this error is due to {others if trained else sources} that no order is "
+    noisy += "fitted to it."
+    errors = replace(errors, notes=[noisy] * _has_marks(errors))
+    if not has_orders(results):
+        errors = replace(errors, notes=[*errors.notes, *_failures(results)])
+    table = _by_level(results, f"Percent of each error due to {sources}", shares)
+    return errors, replace(
+        table, notes=[_OF_TRAINING if trained else "The rest is discretisation."]
     )
+
+
+def _of_the_scheme(results: Results) -> list[Table]:
+    """The errors without the fits', where those were measured by themselves."""
+    table = _by_level(
+        results, "Errors of the scheme, with exact conditional expectations", _marked, True
+    )
+    notes = ["* This is too noisy for an order to be fitted to it."] * _has_marks(table)
+    if any(run.get("split") == "correction" for run in results["runs"]):
+        notes.append(_FEW_DATES)
+    return [replace(table, notes=notes)] * bool(table.rows)
 
 
 def _percent(share: float) -> str:
@@ -104,6 +167,7 @@ def _percent(share: float) -> str:
 
 def _orders(title: str, rates: dict[str, Any], last_notes: Sequence[str] = ()) -> Table:
     rows, grouped = [], defaultdict(list)
+    corrected = any(rate.get("corrected") for rate in rates.values())
     for name, rate in rates.items():
         interval = "-" if rate["low"] is None else f"[{rate['low']:.2f}, {rate['high']:.2f}]"
         theory, order = number(rate["theory"], "g"), number(rate["order"], ".2f")
@@ -111,6 +175,10 @@ def _orders(title: str, rates: dict[str, Any], last_notes: Sequence[str] = ()) -
         if rate.get("limit_order") is not None:
             limit = f"{rate['limit_order']:.2f}±{rate['limit_high'] - rate['limit_order']:.2f}"
         rows.append([name, theory, order, interval, limit, rate["verdict"] or "-"])
+        if rate.get("corrected"):
+            grouped[_CORRECTED].append(name)
+        if corrected:
+            rows[-1].insert(2, number(rate.get("fit_order", rate["order"]), ".2f"))
         if rate["against"] == SUCCESSIVE:
             grouped[_DIFFERENCED].append(name)
         if rate["theory"] is None:
@@ -123,7 +191,7 @@ def _orders(title: str, rates: dict[str, Any], last_notes: Sequence[str] = ()) -
         "tends as N grows. Slopes drift at small N, so the verdict is 'agrees' if the interval is "
         f"narrow and the theoretical order lies within {DRIFT} of it."
     )
-    header = ["error", "theory", "order", "95% interval", "limit", "verdict"]
+    header = ["error", "theory", *["fit"] * corrected, "order", "95% interval", "limit", "verdict"]
     return Table(title, header, rows, [*notes, *last_notes])
 
 

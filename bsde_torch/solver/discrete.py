@@ -103,7 +103,7 @@ class DiscreteFunctions:
         y, gradient = self.regressor.truncated(self.fits[k].state, x)
         if self.method.scheme.z_is_gradient:
             return y, self._z_of_gradient(k, x, y, gradient)
-        return y, torch.cat([step.truncated().z for step in self.steps_from(Place(k, 0.0), x, 0)])
+        return y, torch.cat([step.truncated_z() for step in self.steps_from(Place(k, 0.0), x, 0)])
 
     def _z_of_gradient(self, k: int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         t, equation = self.grid.clock(k), self.equation

@@ -29,7 +29,7 @@ from bsde_torch.schemes.discounting import Discounting
 from bsde_torch.schemes.functions import DateFit, Result
 from bsde_torch.schemes.training.record import TrainingRecord
 
-FORMAT = 3
+FORMAT = 4
 # The classes that a file may name without their module, and that `load` makes by itself.
 _PACKAGES = {
     key: {name: getattr(package, name) for name in package.__all__} | private
