@@ -39,7 +39,7 @@ _SHARES = (0.0, 0.25, 0.5, 0.75)  # of the steps; the last two dates are taken t
 _MOST_PATHS, _PATHS_TO_A_STATE = 8192, 64
 _PRECISION = 0.04  # relative noise of an error; four such levels give an order to about ±0.05
 # For each of the paths and each step, in bytes of graph. A core works through about 1e9 a second.
-_WORK = 4e5
+_WORK = 8e5
 _COLUMNS = {"y": slice(0, 1), "z": slice(1, None)}
 
 

@@ -186,10 +186,16 @@ class AroundFit(Pathwise):
 
     def control(self, k: int, step: Step) -> Tensor | float:
         """The Hermite terms that the fit has coefficients for."""
-        if self.functions.by_formula or self.functions.fits_z:
+        functions, x, keep = self.functions, step.x, step.x.requires_grad
+        if functions.by_formula or functions.fits_z or self.steps == 1:
             return 0.0
-        _, z, coefficients = self.functions.at_date(max(k, 1), step.x.detach())
-        if not coefficients.shape[1]:
+        if k == 0:  # which has no fit, and x0 may lie far from the states of date 1
+            x = step.move(self.chain.noise(0, Stream(x, "controls"), len(x)))
+        x = x.view_as(x) if keep else leaf(x)
+        outputs = functions.regressor.predict(functions.fits[max(k, 1)].state, x)
+        if not (coefficients := outputs[:, 1:] if keep else outputs[:, 1:].detach()).shape[1]:
             return 0.0
+        gradient = grad_of_sum(outputs[:, 0], x, keep_graph=keep)
+        z = self.equation.z_from_gradient(step.t, step.x, gradient)
         terms = [hermite_terms(z, dw, step.h)[1][:, :EVEN] for dw in step.dw[: len(step.dw) // 2]]
         return dot(coefficients[:, :EVEN], torch.stack(terms).mean(0))
