@@ -89,12 +89,15 @@ def default_steps(equation: Equation) -> int:
     return pieces * math.ceil(least / pieces)
 
 
-def ladder(equation: Equation) -> list[int]:
-    """For a study: as fine as stays cheap. A quadrature's cost grows fast with the dimension."""
+def ladder(equation: Equation, differenced: bool) -> list[int]:
+    """For a study: as fine as stays cheap. A quadrature's cost grows fast with the dimension.
+
+    Where a level is `differenced` with the one before, that one must not be too coarse either.
+    """
     accurate = equation.dim <= LOW_DIM
     levels = [8, 16, 32, 64, 128] if accurate else [4, 8, 16, 32]
     if not equation.kind and equation.dim > 1:
-        levels = [8, 16, 32, 64] if equation.dim == 2 else [4, 8, 16, 32]
+        levels = [8, 16, 32, 64] if equation.dim == 2 or differenced else [4, 8, 16, 32]
     pieces = len(equation.breaks) + 1
     if equation.feeds_back and stable_steps(equation) > levels[0]:
         levels = [2 ** (i + math.ceil(math.log2(stable_steps(equation)))) for i in range(4)]

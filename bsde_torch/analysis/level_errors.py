@@ -202,6 +202,8 @@ class LevelErrors:
         known = "y0" in wanted and self.fits.corrects and not closed
         exact.sample([name for name in wanted if not (known and name == "y0")], report)
         found = [exact.distance(side) for side in range(len(sides))]
+        if not all(math.isfinite(own.y + own.z) for own in found):
+            return self._by_bounds(levels, errors)
         split = {name: self._bounded(name, e.value, levels, found) for name, e in errors.items()}
         for name in wanted:
             error, bias = exact.error(name)

@@ -109,6 +109,10 @@ class _Date:
                 if not share:
                     self.beside[name] = Rounds(sides[1].scheme, k, states_there[:states], key)
 
+    @property
+    def work(self) -> int:
+        return sum(one.cost * one.copies for one in self.rounds)
+
     def correct_forward_terms(self) -> None:
         """After the first draw, take the finer level's exact values in the place of its fit's."""
         if not self.beside:
@@ -134,8 +138,8 @@ class _Date:
             return mean_square(gap[..., columns])
         return mean_square((gap + self.forward[kind])[..., columns], guess[:, columns])
 
-    def size(self, samples: Tensor, part: str) -> Measured:
-        return root((mean_square if self.k else square_at_x0)(samples[..., _COLUMNS[part]]))
+    def size(self, samples: Tensor, part: str) -> float:
+        return root((mean_square if self.k else square_at_x0)(samples[..., _COLUMNS[part]])).value
 
 
 class SchemeErrors:
@@ -183,13 +187,18 @@ class SchemeErrors:
         draw([(one, 1) for date in stepping for one in (*date.rounds, *date.beside.values())])
         for date in stepping:
             date.correct_forward_terms()
-        spent = sum(one.cost for date in stepping for one in date.rounds)
-        while due := [date for date in stepping if self._is_noisy(date, names)]:
-            wanted = [(one, one.copies) for date in due for one in date.rounds]
-            if (spent := spent + sum(one.cost * copies for one, copies in wanted)) > self._work:
-                break
-            draw(wanted)
-            report(spent / self._work)
+        while True:
+            # Each date may take an equal share of the work, so the late ones get more samples.
+            spent = [len(stepping) * date.work / self._work for date in stepping]
+            report(min(sum(spent) / len(spent), 1.0))
+            due = [
+                date
+                for date, share in zip(stepping, spent, strict=True)
+                if 2 * share <= 1 and self._is_noisy(date, names)
+            ]
+            if not due:
+                return
+            draw([(one, one.copies) for date in due for one in date.rounds])
 
     def _is_noisy(self, date: _Date, names: Collection[str]) -> bool:
         """Whether the date's noise blurs an error that it may well be the largest of."""
@@ -227,8 +236,8 @@ class SchemeErrors:
     def error(self, name: str) -> Corrected:
         sizes = FitErrors()
         for side in range(len(self.sides)):
-            first = self._sizes(side, lambda rounds, _: rounds.means.first, 2)
-            second = self._sizes(side, lambda rounds, _: rounds.means.second, 2)
+            first = self._sizes(side, lambda rounds, _: rounds.means.first)
+            second = self._sizes(side, lambda rounds, _: rounds.means.second)
             # Each order is smaller than the one before by about twice the same ratio.
             ratio = min(1.0, 2 * second.whole(self._horizon) / (first.whole(self._horizon) or 1.0))
             sizes = sizes.plus(second, ratio)
@@ -236,21 +245,18 @@ class SchemeErrors:
 
     def distance(self, side: int) -> FitErrors:
         """From that side's fit to its scheme's exact solution."""
-        return self._sizes(side, lambda rounds, fitted: rounds.means.value - fitted, 0)
+        return self._sizes(side, lambda rounds, fitted: rounds.means.value - fitted)
 
     @property
     def _horizon(self) -> float:
         return self.sides[0].fit.grid.horizon
 
-    def _sizes(
-        self, side: int, samples: Callable[[Rounds, Tensor], Tensor], clear_of: int
-    ) -> FitErrors:
-        """At x0 and at the worst date, each less so many standard errors."""
+    def _sizes(self, side: int, samples: Callable[[Rounds, Tensor], Tensor]) -> FitErrors:
+        """At x0 and at the worst date."""
         found = []
         for date in (date for date in self.dates if date.rounds):
             own = samples(date.rounds[side], date.fitted[side])
-            sizes = (date.size(own, part) for part in "yz")
-            found.append([max(size.value - clear_of * size.stderr, 0.0) for size in sizes])
+            found.append([date.size(own, part) for part in "yz"])
         return FitErrors(*found[0], *np.max(found, 0).tolist())
 
 

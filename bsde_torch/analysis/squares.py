@@ -70,5 +70,5 @@ def _by_rounds(square: np.ndarray) -> float:
 
 
 def _root(square: float, stderr: float) -> Measured:
-    square = max(float(square), 0.0)
+    square = float(np.maximum(square, 0.0))  # which keeps a NaN
     return Measured(square**0.5, float((square + stderr) ** 0.5 - square**0.5))

@@ -26,9 +26,10 @@ from bsde_torch.core.team import SOLO
 from bsde_torch.equation.base import Equation
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.steps import has_exact_paths
-from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.schemes.base import Method, unreported
 from bsde_torch.schemes.monitor import Reading
+from bsde_torch.schemes.regression import RegressionScheme
 from bsde_torch.schemes.training.path_scheme import is_pathwise
 from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.discrete import DiscreteFunctions
@@ -261,7 +262,8 @@ def plan_study(
     method = choose_method(equation, paths=paths, nodes=nodes, **parts)
     if with_budget and parts.get("targets", "auto") == "auto" and nodes is None:
         method = without_dear_quadrature(method)
-    ladder = checked_ladder(steps, policy.ladder(equation))
+    differenced = isinstance(method.scheme, RegressionScheme) and not defines(model, "solution")
+    ladder = checked_ladder(steps, policy.ladder(equation, differenced and with_budget))
     for count in (ladder[-1], ladder[0]):
         check_level(method, count, seed)
     seeds = checked_seeds(seed, repeats)

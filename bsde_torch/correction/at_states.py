@@ -15,7 +15,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import dot, finite, grad_of_sum, leaf
 from bsde_torch.core.random import Stream
-from bsde_torch.correction.pathwise import Pathwise, shifted
+from bsde_torch.correction.pathwise import Pathwise, seldom_lost, shifted
 from bsde_torch.correction.walk import Walker, Walks, totals_with_gradients
 from bsde_torch.schemes.base import Scheme
 
@@ -63,20 +63,20 @@ class _CorrectedStep:
     def correct(self, change: Tensor, gradient: Tensor) -> None:
         level, target = self.level, self.level.method.scheme.target
         change, gradient = change.view(WALKS, -1), gradient.view(self.plain.x_next.shape)
-        self.exact, alone, linear = shifted(self.plain, change, gradient), [], []
+        self.exact, alone, linear, plain = shifted(self.plain, change, gradient), [], [], []
         for pair in range(2):
-            plain = level.successors(self.k, self.plain.x, self.noise[pair : pair + 1])
-            own, (f_y, f_z) = (
-                shifted(plain, change[pair::2], gradient[pair::2]),
-                level.slopes(plain),
-            )
-            tangent = (1 + own.h * f_y) * (own.y_mean - plain.y_mean)
-            linear.append(target(plain) + tangent + own.h * dot(f_z, own.z - plain.z))
+            step = level.successors(self.k, self.plain.x, self.noise[pair : pair + 1])
+            own, (f_y, f_z) = shifted(step, change[pair::2], gradient[pair::2]), level.slopes(step)
+            tangent = (1 + own.h * f_y) * (own.y_mean - step.y_mean)
+            plain.append(target(step))
+            linear.append(plain[-1] + tangent + own.h * dot(f_z, own.z - step.z))
             alone.append(target(own))
         # The noise of a mean biases a driver that bends, and by twice as much with half the pairs.
-        self.y = 2 * target(self.exact) - (alone[0] + alone[1]) / 2
-        #: What the linearised rule misses of that.
-        self.missed = (self.y - (linear[0] + linear[1]) / 2).detach()
+        y, self.plain_y = 2 * target(self.exact) - (alone[0] + alone[1]) / 2, target(self.plain)
+        self.y, missed = seldom_lost(y, self.exact.y_mean), y - (linear[0] + linear[1]) / 2
+        of_noise = 2 * self.plain_y - plain[0] - plain[1]
+        #: What the linearised rule misses of that: in all, and through the correction alone.
+        self.missed = finite(torch.stack([missed, missed - of_noise]).detach())
 
 
 def sample_at(level: Pathwise, k: int, x: Tensor, *keys: object) -> Sample:
@@ -111,19 +111,19 @@ def sample_at(level: Pathwise, k: int, x: Tensor, *keys: object) -> Sample:
         one.correct(*found)
 
     control = level.control(k, step.plain)
-    y, plain_y = step.y - control, scheme.target(step.plain) - control
+    y, plain_y = step.y - control, step.plain_y - control
     if by_gradient:
         slopes = (finite(grad_of_sum(value, x, keep_graph=True)) for value in (y, plain_y))
         z, plain_z = (level.equation.z_from_gradient(step.plain.t, x, slope) for slope in slopes)
     else:
         z, plain_z = scheme.hedge(step.exact), scheme.hedge(step.plain)
     value, plain = torch.column_stack([y, z]).detach(), torch.column_stack([plain_y, plain_z])
-    second = torch.zeros_like(value)
+    remainder = value.new_zeros(2, *value.shape)
     if forks:
-        missed = [w * fork.missed.view(2, few) for w, fork in zip(weights, forks, strict=True)]
-        missed = [missed[turns.index(turn)] for turn in range(rounds)]
-        ahead, behind = torch.cat(missed, 1).detach() * (later_steps * count / few / 2)
+        missed = [w * fork.missed.view(2, 2, few) for w, fork in zip(weights, forks, strict=True)]
+        by_round = torch.cat([missed[turns.index(turn)] for turn in range(rounds)], 2).detach()
+        ahead, behind = (by_round[..., None] * (later_steps * count / few / 2)).unbind(1)
         dw = noise[:, : z.shape[1]] / level.grid.widths[k]
-        second[rows] = torch.column_stack([ahead + behind, (ahead - behind)[:, None] * dw])
-    parts = value + second, value - plain.detach(), second
+        remainder[:, rows] = torch.cat([ahead + behind, (ahead - behind) * dw], 2)
+    parts = value + remainder[0], finite(value - plain.detach()), remainder[1]
     return Sample(*(part.unflatten(0, (rounds, count)) for part in parts))

@@ -26,6 +26,7 @@ from bsde_torch.forward.steps import Move
 from bsde_torch.schemes.base import Method
 from bsde_torch.solver.discrete import DiscreteFunctions
 
+_MOST_LOST = 0.02
 _OFF_KINKS = 0.75  # the share of states at which autograd must agree with a finite difference
 
 
@@ -45,6 +46,12 @@ def slope_in_noise(move: Move, noise: Tensor, gradient: Tensor, keep_graph: bool
     return torch.autograd.grad(
         ends, noise, gradient, retain_graph=True, create_graph=keep_graph, materialize_grads=True
     )[0]
+
+
+def seldom_lost(values: Tensor, instead: Tensor | float = 0.0) -> Tensor:
+    """With a few NaNs replaced: the noise of one pair can leave an implicit rule without a root."""
+    lost = values.isnan()
+    return values.where(~lost | (lost.float().mean() > _MOST_LOST), instead)
 
 
 class Pairs(Antithetic):
@@ -119,11 +126,12 @@ class Pathwise:
         return f_y.nan_to_num(0.0, 0.0, 0.0), f_z.nan_to_num(0.0, 0.0, 0.0)
 
     def step(self, k: int, here: Position, noise: Tensor) -> tuple[Position, Terms]:
-        x, step = here.x, self.successors(k, here.x, noise[None])
+        # The pair takes a neighbour's noise, or the slopes would depend on the ΔW that they weigh.
+        x, step = here.x, self.successors(k, here.x, noise.roll(1, 0)[None])
         residual = self.method.scheme.target(step) - self.control(k, step) - self.field(k).value(x)
         f_y, f_z = self.slopes(step)
-        growth = 1 + step.h * f_y + dot(f_z, step.dw[0])
-        return here._replace(x=step.x_next[0]), Terms.plain(residual, growth)
+        growth = 1 + step.h * f_y + dot(f_z, noise[:, : self.equation.noise_dim])
+        return here._replace(x=step.move(noise)), Terms.plain(seldom_lost(residual), growth)
 
     @cached_property
     def graph_bytes(self) -> int:
