@@ -198,21 +198,19 @@ class LevelErrors:
             side = [level.steps for level in levels].index(self.steps)
             exact.against_truth(name, side, np.ravel(self.truth[name]).tolist())
         wanted = [name for name in errors if name in AT_X0 + ALONG_PATHS * (self.paths.p == 2)]
-        # Around a fit, the correction at x0 alone has far more paths for Y_0.
-        known = "y0" in wanted and self.fits.corrects and not closed
-        exact.sample([name for name in wanted if not (known and name == "y0")], report)
+        exact.sample(wanted, report)
         found = [exact.distance(side) for side in range(len(sides))]
         if not all(math.isfinite(own.y + own.z) for own in found):
             return self._by_bounds(levels, errors)
         split = {name: self._bounded(name, e.value, levels, found) for name, e in errors.items()}
         for name in wanted:
             error, bias = exact.error(name)
-            if known and name == "y0":
-                behind = self._behind(name, levels)
-                error, bias = (
-                    errors[name],
-                    sum(self.fits.at_x0(v, self.seed).left.y0 for v in behind),
+            if name == "y0" and self.fits.corrects and not closed:  # which may be more precise
+                left = sum(
+                    self.fits.at_x0(v, self.seed).left.y0 for v in self._behind(name, levels)
                 )
+                if errors[name].stderr + left < error.stderr + bias:
+                    error, bias = errors[name], left
             split[name] = Shares(error.value, split[name].regression, (error.stderr, bias))
         return split
 
