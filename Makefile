@@ -37,3 +37,5 @@ bench: install
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/suite.py
 	$(BIN)/python benchmarks/operations.py
+	$(BIN)/python benchmarks/studies.py
+	$(BIN)/python benchmarks/points.py

@@ -20,6 +20,7 @@ nav:
       - exposure.md
   - Guides to schemes:
       - schemes.md
+      - studies.md
       - training.md
       - extending.md
       - comparing.md

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bsde_torch.solver.solution import Solution
     from bsde_torch.solver.solve import solve
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
     "InputError", "JumpFBSDE", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",

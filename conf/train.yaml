@@ -9,7 +9,7 @@ defaults:
   - start: null
   - experiment: null
 
-steps: auto  # 8 to 128 in one dimension, 8 to 64 in two, and 4 to 32 above
+steps: auto  # 8 to 128 in one dimension, 8 to 64 in two, and above that 4 to 32 if u is known
 spacing: even  # or graded, which crowds the dates towards T
 seed: 0
 repeats: 1

@@ -14,6 +14,7 @@ from problems import bermudan_put
 from bsde_torch import __version__, models
 from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.levels import Levels
+from bsde_torch.correction.at_x0 import Correction
 
 LAYERS = [
     "core", "events", "problem", "models", "adapter", "equation", "policy", "checks", "forward",
@@ -65,6 +66,7 @@ def test_no_imports_run_in_a_circle(imports):
 def test_modules_that_have_moved_keep_their_released_names(package):
     old = importlib.import_module(f"bsde_torch.{package}.probe")
     assert old is importlib.import_module("bsde_torch.checks.probe")
+    assert importlib.import_module("bsde_torch.estimation.correction").Correction is Correction
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module(f"bsde_torch.{package}.never_there")
 
@@ -196,6 +198,12 @@ def test_the_examples_of_parts_run():
 def test_the_example_of_a_comparison_runs():
     rows = run_examples("docs/comparing.md")["rows"]
     assert len(rows) == 8 and all(row["u"] < 1 for row in rows)
+
+
+@pytest.mark.slow
+def test_the_example_of_a_study_runs():
+    rate = run_examples("docs/studies.md")["rate"]
+    assert rate.corrected and rate.verdict == "agrees"
 
 
 def test_the_example_of_a_loss_runs():

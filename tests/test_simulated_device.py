@@ -6,7 +6,7 @@ import torch
 from helpers import assert_honest
 from simulated_device import DeviceFault, SimulatedDevice, is_away
 
-from bsde_torch import Box, Solution, estimate, models, solve
+from bsde_torch import Box, Solution, convergence, estimate, estimate_at, models, solve
 from bsde_torch.core.threads import allow_cores, one_core_per_operation
 
 
@@ -53,6 +53,25 @@ def test_solve_save_and_load(simulated, tmp_path):
 
 
 slow = pytest.mark.slow
+
+
+@on("mps")
+def test_estimate_at(simulated):
+    model, x = models.Logistic(), torch.tensor([[-1.0], [1.0]], dtype=torch.float64)
+    found = estimate_at(model, 0.3, x, 3e-2, device=simulated)
+    misses = (found.value - model.solution(x.new_tensor(0.3), x)).abs()
+    assert found.converged.all() and (misses <= 2 * found.half_width).all()
+
+
+@on("mps")
+def test_a_corrected_study(simulated):
+    keys = {"errors": ["y_residual"], "eval_paths": 64, "paths": 256}
+    away, home = (
+        convergence(models.Barenblatt(dim=4), 2, device=device, **keys).runs[0]
+        for device in (simulated, None)
+    )
+    sizes = (run.budget["y_residual"]["discretisation"] for run in (away, home))
+    assert away.split == "correction" and next(sizes) == pytest.approx(next(sizes), rel=0.3)
 
 
 @on("mps", pytest.param("cuda", marks=slow))

@@ -1,11 +1,11 @@
 """The corrected values of several levels, for any equation near the one that was fitted.
 
-With fits ŷ_k, Y_0 = ŷ_0 + E Σ Γ_k r_k, as in estimation/linearised.py. For an affine driver and no
+With fits ŷ_k, Y_0 = ŷ_0 + E Σ Γ_k r_k, as in correction/linearised.py. For an affine driver and no
 choices that holds whatever the fits, so it may be differentiated with them held fixed. Otherwise it
 is off by the square of their error, and its derivative by the error itself.
 
-Each r_k is a mean over one step, which smooths kinks and discontinuities. Unlike the walk of
-`estimate`, this one keeps the graph through X, r and Γ.
+Each r_k is a mean over one step, which smooths kinks and discontinuities. Unlike the terms of
+`estimate`, these keep the graph through X, r and Γ.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +19,8 @@ from torch.nn.functional import pad
 from bsde_torch.core.calculus import dot, finite, leaf
 from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.linearised import Position, Terms
+from bsde_torch.correction.walk import Walker
 from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
@@ -121,9 +123,9 @@ class CorrectedLevel:
             change, state = torch.zeros_like(x[:, 0]), self.functions.fits[k].state
             for multiple, (weight, equation) in stencil.items():
                 later = {k + 1: found[k + 1](multiple)} if found else {}
-                following = self._field(k + 1, equation, False, later)
+                following = self.field_of(k + 1, equation, False, later)
                 marks = Stream(x, "tangents", self.steps, k)
-                target = self._step(chains[multiple], k, x, following, noise, marks, False)[1]
+                target = self.step_from(chains[multiple], k, x, following, noise, marks, False)[1]
                 change = change + weight * target
             found[k] = (
                 ridge_tangent(state, x, change, self.method.forward.logs)
@@ -146,32 +148,12 @@ class CorrectedLevel:
         draws: SobolNoise,
     ) -> Tensor:
         """ŷ_0 + Σ Γ_k r_k by path, from the states x after the events of time 0."""
-        equation, states = variant.equation, variant.fits.get(self, {})
-        chain, rows = self.chain(equation), torch.arange(len(x), device=x.device)
-        total = fit = x.new_full((len(x),), self.y0)
-        weight = torch.ones_like(total)
-        for k in range(self.steps):
-            following, own = self._field(k + 1, equation, x.requires_grad, states), noise[k][rows]
-            marks, goes_on = draws.stream("marks", self.steps, k), k + 1 < self.steps
-            step, target, growth = self._step(chain, k, x, following, own, marks, goes_on)
-            total = total.index_add(0, rows, weight * ratios[k, rows] * (target - fit))
-            if not goes_on:
-                break
-            passage = step.passage(own)
-            before, x, fit = x, passage.x, following.value(passage.x)
-            settled = passage.settle(fit)
-            weight, alive = weight * growth * settled.keep, settled.keep != 0
-            if equation.jumps:  # marks are drawn by row, so an ended path keeps its row
-                x, fit = x.where(alive[:, None], before), fit.where(alive, 0.0)
-            elif settled.links:
-                rows, x, fit, weight = (v[alive] for v in (rows, x, fit, weight))
-            if not len(rows):
-                break
-            if x.requires_grad:
-                x.register_hook(finite)  # as for a square root at zero
-        return total
+        fit = x.new_full((len(x),), self.y0)
+        start = Position(x, fit, x[:, :0], x[:, :0], torch.ones_like(fit))
+        walker = Walker(_Terms(self, variant, ratios, draws), start)
+        return fit + walker.until(self.steps, noise.__getitem__).total()
 
-    def _field(
+    def field_of(
         self, k: int, equation: Equation, attached: bool, states: Mapping[int, State]
     ) -> Field:
         if self.functions and k in states:
@@ -182,7 +164,7 @@ class CorrectedLevel:
         fitted = own.fitted if isinstance(own, Terminal) else None
         return (_Attached if attached else Terminal)(equation, fitted)
 
-    def _step(
+    def step_from(
         self, chain: Chain, k: int, x: Tensor, following: Field, noise: Tensor, marks: Stream,
         goes_on: bool,
     ) -> tuple[Step, Tensor, Tensor]:  # fmt: skip
@@ -220,6 +202,47 @@ class CorrectedLevel:
             target, (y, z), create_graph=attached, materialize_grads=True
         )
         return finite(by_y), finite(by_z)
+
+
+class _Terms:
+    """r_k and γ_k of a level under one variant of its equation. `ratios` weigh the residuals."""
+
+    def __init__(
+        self, level: CorrectedLevel, variant: Variant, ratios: Tensor, draws: SobolNoise
+    ) -> None:
+        self.level, self.steps, self._ratios, self._draws = level, level.steps, ratios, draws
+        self._equation, self._states = variant.equation, variant.fits.get(level, {})
+        self._chain = level.chain(variant.equation)
+
+    def step(self, k: int, here: Position, noise: Tensor) -> tuple[Position, Terms]:
+        level, equation, zeros = self.level, self._equation, torch.zeros_like(here.y)
+        # Paths that have ended are left out, but under jumps: marks are drawn by row.
+        rows = here.alive.nonzero()[:, 0] if equation.events and not equation.jumps else None
+        if rows is not None and not len(rows):
+            return here, Terms.plain(zeros, zeros)
+
+        def own(values: Tensor) -> Tensor:
+            return values if rows is None else values[rows]
+
+        def among(others: Tensor, values: Tensor) -> Tensor:
+            return values if rows is None else others.index_copy(0, rows, values)
+
+        x, noise, goes_on = own(here.x), own(noise), k + 1 < self.steps
+        following = level.field_of(k + 1, equation, x.requires_grad, self._states)
+        marks = self._draws.stream("marks", self.steps, k)
+        step, target, growth = level.step_from(self._chain, k, x, following, noise, marks, goes_on)
+        residual = among(zeros, own(self._ratios[k]) * (target - own(here.y)))
+        if not goes_on:
+            return here, Terms.plain(residual, zeros)
+        passage = step.passage(noise)
+        fit = following.value(passage.x)
+        keep = passage.settle(fit).keep
+        x = among(here.x, passage.x.where(keep[:, None] != 0, x))
+        if x.requires_grad:
+            x.register_hook(finite)  # as for a square root at zero
+        fit, alive = among(zeros, fit.where(keep != 0, 0.0)), among(zeros, keep.detach())
+        terms = Terms.plain(residual, among(zeros, growth * keep))
+        return here._replace(x=x, y=fit, alive=alive), terms
 
 
 def _stratified_along(draws: Tensor, z: Tensor) -> Tensor:

@@ -22,9 +22,10 @@ def implicit_root(step: Step, mean: Tensor, h: float, z: Tensor) -> Tensor:
 
     The secant method also converges for a stiff driver, where fixed-point iteration does not.
     """
+    driver = step.driver  # made here, or what it computes of x alone would lack its graph
 
     def gap(y: Tensor) -> Tensor:
-        return y - mean - h * step.driver(y, z)
+        return y - mean - h * driver(y, z)
 
     with torch.no_grad():
         y, miss, slope = mean.detach(), gap(mean), torch.ones_like(mean)

@@ -8,6 +8,7 @@ from reference import PATH_ERRORS
 
 from bsde_torch import Box, events, models
 from bsde_torch.analysis.claims import expectation
+from bsde_torch.analysis.orders import judge, pooled_points
 from bsde_torch.checks.probe import prepare
 from bsde_torch.forward import Exact, Milstein
 from bsde_torch.regressors import Grid
@@ -50,10 +51,12 @@ def test_additive_noise_on_a_ladder_that_is_not_nested(forward):
     assert verdicts(found)["y_strong"] == "agrees"
 
 
-def test_the_textbook_recipe_does_not_pass():
-    _, found = studied(models.GBM(), [8, 16, 32], ["y0"], targets="plain", paths=256)
-    assert verdicts(found)["y0"] == "unresolved"
-    assert "regression error" in found["rates"]["y0"]["reason"]
+def test_the_textbook_recipe_does_not_pass_by_its_own_errors():
+    runs, found = studied(models.GBM(), [8, 16, 32], ["y0"], targets="plain", paths=256)
+    own = judge(pooled_points(runs, "y0"), 1.0)
+    assert own["verdict"] == "unresolved" and "regression error" in own["reason"]
+    assert found["rates"]["y0"]["corrected"] and verdicts(found)["y0"] == "agrees"
+    assert abs(found["rates"]["y0"]["fit_order"] - 1) > 0.25
 
 
 @pytest.mark.slow

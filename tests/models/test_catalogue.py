@@ -25,7 +25,7 @@ Y0 = {
     "ambiguous_call": 6.1641909, "merton": 0.2272662, "merton_frequent": 0.2714569,
     "vasicek_jumps": 11.4453, "jump_waves": 2.09618628,
     "dividend_call": 10.131613, "callable_note": 102.38915,
-    "fisher_kpp": 0.2326082,
+    "fisher_kpp": 0.2326082, "drawn": 2.4755694,
 }  # fmt: skip
 
 
@@ -50,7 +50,9 @@ def test_a_changed_parameter_drops_the_tabulated_value():
     assert truth_of(models.DefaultRisk(sigma=0.3)) is None
 
 
-@pytest.mark.parametrize("model", [models.QuadraticGradient(dim=6), models.HPWUnbounded(dim=4)])
+@pytest.mark.parametrize(
+    "model", [models.QuadraticGradient(dim=6), models.HPWUnbounded(dim=4), models.Drawn(5, 1)]
+)
 def test_written_sources_equal_autograd(model):
     t, x = torch.tensor(0.3, dtype=torch.float64), typical_states(prepare(model).in_double())
     torch.testing.assert_close(model.source(t, x), Manufactured.source(model, t, x))

@@ -39,3 +39,15 @@ def test_a_checkpoint_goes_on(cli):
     assert cli("train", *words).status == 0
     training = results_in("run")["runs"][0]["training"]
     assert (training["iterations"], training["continued_from"]) == (30, [20])
+
+
+def test_a_budget_of_an_earlier_meaning_is_measured_again_without_a_new_fit(cli, undrawn):
+    shutil.copytree(FIXTURES / "format3" / "run", "run")
+    (old,) = results_in("run")["runs"]
+    words = ("model=ou", "scheme=additive", "scheme.iterations=20", "eval_paths=64")
+    assert cli("train", *words, "steps=[2,3]").status == 0
+    results = results_in("run")
+    assert results["format"] == 3 and [run["split"] for run in results["runs"]] == ["training"] * 2
+    new = results["runs"][0]
+    assert all(new[key] == old[key] for key in old if key != "budget")
+    assert all(new["budget"][name]["regression"] <= 1.001 * e for name, e in new["errors"].items())
