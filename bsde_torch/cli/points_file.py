@@ -95,7 +95,7 @@ def _table(path: Path, text: str) -> tuple[str, list[str], list[tuple[int, list[
             rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error:
             continue
-        rows = [(n, cells) for n, cells in rows if any(cells) and not cells[0].startswith("#")]
+        rows = [(n, cells) for n, cells in rows if any(cells) and not cells[0].startswith("# ")]
         for index, (_, cells) in enumerate(rows):
             if any(cell.lower() in _TIME for cell in cells):
                 found.append(

@@ -53,6 +53,8 @@ def _table(results: Results) -> Table:
         f"{sum(found['converged'])} of {len(rows)} points converged in {found['seconds']:.1f} s."
     )
     notes = [f"{count} values.csv has them all."]
+    if 1 < len(found["names"]) <= _MOST_LABELS:
+        notes.append(f"The coordinates were read in this order: {', '.join(found['names'])}.")
     notes += [f"Method: {found['method']}."] * bool(found["method"])
     header = [*names, "u", "95% half-width", "converged"]
     return Table(f"{results['names']['model']}: the continuous equation", header, cells, notes)

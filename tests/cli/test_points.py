@@ -44,6 +44,7 @@ def test_files_as_spreadsheets_save_them(tmp_path, content):
         ("0,1,2\n", "no header with a column t"),
         ("t,x1\n0,1\n", "2 coordinates. Besides t it has 1: x1"),
         ("t,a,b\n0,1,NaN\n", "line 2: b is 'NaN'"),
+        ("t,a,b\n# a comment\n0,1,2\n#N/A,1,2\n", "line 4: t is '#N/A'"),
         ("t,a,b\n0,1,2\n0,1\n", "line 3: b is empty"),
         ("t,a,b\n0,5,1,2\n", "separate the columns by semicolons"),
         ('t,a,b\n0,"1,250",2\n', "may be a decimal mark"),

@@ -51,3 +51,10 @@ def test_a_budget_of_an_earlier_meaning_is_measured_again_without_a_new_fit(cli,
     new = results["runs"][0]
     assert all(new[key] == old[key] for key in old if key != "budget")
     assert all(new["budget"][name]["regression"] <= 1.001 * e for name, e in new["errors"].items())
+
+
+def test_a_corrected_run_is_kept_as_it_is(cli, undrawn):
+    shutil.copytree(FIXTURES / "format4" / "run", "run")
+    stored, words = results_in("run")["runs"], ("model.dim=4", "eval_paths=64", "paths=256")
+    assert cli("train", "model=barenblatt", "steps=[2]", *words).status == 0
+    assert results_in("run")["runs"] == stored and stored[0]["split"] == "correction"
