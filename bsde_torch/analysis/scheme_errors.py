@@ -138,8 +138,8 @@ class _Date:
             return mean_square(gap[..., columns])
         return mean_square((gap + self.forward[kind])[..., columns], guess[:, columns])
 
-    def size(self, samples: Tensor, part: str) -> float:
-        return root((mean_square if self.k else square_at_x0)(samples[..., _COLUMNS[part]])).value
+    def size(self, samples: Tensor, part: str) -> Measured:
+        return root((mean_square if self.k else square_at_x0)(samples[..., _COLUMNS[part]]))
 
 
 class SchemeErrors:
@@ -237,7 +237,7 @@ class SchemeErrors:
         sizes = FitErrors()
         for side in range(len(self.sides)):
             first = self._sizes(side, lambda rounds, _: rounds.means.first)
-            second = self._sizes(side, lambda rounds, _: rounds.means.second)
+            second = self._sizes(side, lambda rounds, _: rounds.means.second, clear_of=1)
             # Each order is smaller than the one before by about twice the same ratio.
             ratio = min(1.0, 2 * second.whole(self._horizon) / (first.whole(self._horizon) or 1.0))
             sizes = sizes.plus(second, ratio)
@@ -251,12 +251,15 @@ class SchemeErrors:
     def _horizon(self) -> float:
         return self.sides[0].fit.grid.horizon
 
-    def _sizes(self, side: int, samples: Callable[[Rounds, Tensor], Tensor]) -> FitErrors:
-        """At x0 and at the worst date."""
+    def _sizes(
+        self, side: int, samples: Callable[[Rounds, Tensor], Tensor], clear_of: int = 0
+    ) -> FitErrors:
+        """At x0 and at the worst date, each less so many standard errors."""
         found = []
         for date in (date for date in self.dates if date.rounds):
             own = samples(date.rounds[side], date.fitted[side])
-            found.append([date.size(own, part) for part in "yz"])
+            sizes = (date.size(own, part) for part in "yz")
+            found.append([float(np.maximum(s.value - clear_of * s.stderr, 0.0)) for s in sizes])
         return FitErrors(*found[0], *np.max(found, 0).tolist())
 
 

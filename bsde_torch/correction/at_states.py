@@ -84,7 +84,8 @@ def sample_at(level: Pathwise, k: int, x: Tensor, *keys: object) -> Sample:
     draws, scheme, (rounds, count) = _Draws(level, keys), level.method.scheme, x.shape[:2]
     # A scheme's own `hedge` stands in for the gradient at date 0, where there is no fit.
     by_gradient = scheme.z_is_gradient and (k > 0 or type(scheme).hedge is not Scheme.hedge)
-    x = leaf(x.flatten(0, 1)) if by_gradient else x.flatten(0, 1)
+    additive = level.equation.traits.additive
+    x = leaf(x.flatten(0, 1)) if by_gradient or additive else x.flatten(0, 1)
     step, later_steps = _CorrectedStep(level, k, x, draws), level.steps - k - 1
 
     # The trunks start from mirrored successors on the same noise, so their difference gives Z's
@@ -117,6 +118,9 @@ def sample_at(level: Pathwise, k: int, x: Tensor, *keys: object) -> Sample:
         z, plain_z = (level.equation.z_from_gradient(step.plain.t, x, slope) for slope in slopes)
     else:
         z, plain_z = scheme.hedge(step.exact), scheme.hedge(step.plain)
+        if additive and isinstance(control, Tensor):  # its gradient is then the noise of that Z
+            noisy = level.equation.z_from_gradient(step.plain.t, x, finite(grad_of_sum(control, x)))
+            z, plain_z = z - noisy, plain_z - noisy
     value, plain = torch.column_stack([y, z]).detach(), torch.column_stack([plain_y, plain_z])
     remainder = value.new_zeros(2, *value.shape)
     if forks:
