@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install train test test-slow lint docs wheel-check bench
+.PHONY: install train test test-slow lint api docs wheel-check bench
 
 install: $(INSTALLED)
 
@@ -25,6 +25,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+api: install
+	$(BIN)/python scripts/api_page.py
 
 docs: install
 	$(BIN)/mkdocs build --strict

@@ -41,17 +41,3 @@ hooks: [docs/mathml.py]
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_source: false
-            heading_level: 3
-            members_order: source
-            merge_init_into_class: true
-            separate_signature: true
-            show_signature_annotations: true
-            filters: ["!^_"]

@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 
+import api_page
 import pytest
 import torch
 from helpers import ROOT, assert_honest, options
@@ -153,11 +154,20 @@ def test_the_examples_of_the_api_run():
     assert names["textbook"].y0 == pytest.approx(0.055735, rel=0.04)
 
 
-@pytest.mark.parametrize("package", ["", ".events", ".forward", ".schemes", ".regressors"])
+@pytest.mark.parametrize(
+    "package", ["", ".events", ".forward", ".schemes", ".regressors", ".models"]
+)
 def test_every_public_name_is_in_the_api_reference(package):
-    listed = re.findall(r"^::: \S+\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    page = api_page.PAGE.read_text("utf-8")
+    listed = re.findall(rf"^### `bsde_torch(?:{package})?\.(\w+)`$", page, re.M)
     public = importlib.import_module(f"bsde_torch{package}").__all__
     assert set(public) - set(listed) <= {"events"}
+
+
+def test_the_api_reference_is_current():
+    page = api_page.PAGE.read_text("utf-8")
+    current = api_page.filled(page) == page  # pytest is slow to diff so long a text
+    assert current, "docs/api.md is out of date: run `make api`."
 
 
 @pytest.mark.parametrize("name", models.__all__)
