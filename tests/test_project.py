@@ -114,16 +114,11 @@ def test_the_examples_of_events_run():
 
 
 @pytest.mark.slow
-def test_the_example_of_a_pde_runs():
+def test_the_examples_of_pdes_run():
     names = run_examples("docs/pde.md")
     exact = [math.log(1 + math.exp(-0.5) * math.sin(x)) for x in (0.5, 1.0, 1.5)]
     assert_honest(names["point"], exact[1], 1e-2)
     assert names["profile"].tolist() == pytest.approx(exact, abs=0.015)
-
-
-@pytest.mark.slow
-def test_the_example_of_a_stationary_problem_runs():
-    names = run_examples("docs/stationary.md")
     assert 0 < names["still_inside"] < 0.01
     assert_honest(names["result"], 1 - 1 / math.cosh(1), 1e-2)
 
@@ -140,8 +135,8 @@ def test_the_example_of_a_cva_runs_without_warnings():
 
 
 def test_the_examples_of_an_estimate_run():
-    assert_honest(run_examples("docs/estimate.md")["result"], 0.5)
-    names = run_examples("docs/troubleshooting.md")
+    names = run_examples("docs/estimate.md")
+    assert_honest(names["result"], 0.5)
     assert not names["first"].converged and names["second"].converged
 
 
