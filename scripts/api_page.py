@@ -66,7 +66,7 @@ def prose(node: Any) -> Iterator[str]:
         elif isinstance(section, griffe.DocstringSectionAdmonition):
             text = section.value.contents
             yield f"{section.title}:"
-            yield f"```pycon\n{text}\n```" if text.startswith(">>>") else markdown(text)
+            yield f"```text\n{text}\n```" if text.startswith(">>>") else markdown(text)
         else:
             yield f"{section.kind.value.capitalize()}:"
             yield "\n".join(
