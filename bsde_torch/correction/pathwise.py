@@ -146,7 +146,10 @@ class Pathwise:
                 return saved[-1]
 
             with saved_tensors_hooks(note, lambda value: value):
-                self.step(min(1, self.steps - 1), self.position(x), self._some_noise(paths))
+                if self.steps > 1:
+                    self.step(1, self.position(x), self._some_noise(paths))
+                else:  # date 0 has no fit, and so no residual
+                    self.method.scheme.target(self.successors(0, x, self._some_noise(paths)[None]))
             storages = (value.untyped_storage() for value in saved)
             return sum({one.data_ptr(): one.nbytes() for one in storages}.values())
 

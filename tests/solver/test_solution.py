@@ -138,7 +138,7 @@ def test_the_estimator_makes_no_tensor_without_a_device(model):
 def test_a_saved_solution_gives_the_same_numbers(tmp_path, model, parts):
     solution, x = solve(model, 3, paths=256, **parts), model.x0[None] + 0.05
     solution.save(tmp_path / "s.pt")
-    assert torch.load(tmp_path / "s.pt", weights_only=True)["format"] == 3
+    assert torch.load(tmp_path / "s.pt", weights_only=True)["format"] == 4
     loaded = Solution.load(tmp_path / "s.pt", model)
     assert loaded.y0 == solution.y0
     for t in (0.0, 1 / 3, 0.5):
