@@ -11,11 +11,11 @@ import time
 from common import timed
 
 from bsde_torch import models
+from bsde_torch.backward.base import Level
 from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.main import keep_freed_memory
 from bsde_torch.forward import Euler, Exact
 from bsde_torch.schemes import DeepBSDE
-from bsde_torch.schemes.base import Level
 from bsde_torch.solver.solve import choose_method
 
 # From the authors' configuration files: N, iterations, learning rate and the range of Y_0.

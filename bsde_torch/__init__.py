@@ -1,28 +1,25 @@
 """Solve forward–backward SDEs with neural regressors, and measure how the solutions converge."""
 
-import importlib
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from bsde_torch.core.lazy import lazy_exports
 from bsde_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from bsde_torch import events
+    from bsde_torch.contracts.reflected import ReflectedFBSDE
+    from bsde_torch.contracts.stopped import StoppedFBSDE
     from bsde_torch.core.errors import Diverged, InputError, ModelWarning, OutsideFitWarning
     from bsde_torch.derivatives.backward import differentiable_y0
     from bsde_torch.derivatives.sensitivities import sensitivities
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.estimation.estimate_at import estimate_at
     from bsde_torch.forward import Box, Gaussian
-    from bsde_torch.models import (
-        FBSDE,
-        CoupledFBSDE,
-        JumpFBSDE,
-        KnownValue,
-        Manufactured,
-        ReflectedFBSDE,
-        StoppedFBSDE,
-    )
+    from bsde_torch.jumps.model import JumpFBSDE
+    from bsde_torch.problem.base import FBSDE, KnownValue
+    from bsde_torch.problem.coupled import CoupledFBSDE
+    from bsde_torch.problem.manufactured import Manufactured
     from bsde_torch.report.board import Board, compare
     from bsde_torch.report.convergence import Convergence, convergence, plot_exercise, plot_paths
     from bsde_torch.solver.solution import Solution
@@ -36,31 +33,6 @@ __all__ = [
     "estimate", "estimate_at", "events", "plot_exercise", "plot_paths", "sensitivities", "solve",
 ]  # fmt: skip
 
-_HOMES = (
-    "core.errors",
-    "models",
-    "forward",
-    "solver.solve",
-    "estimation.estimate",
-    "estimation.estimate_at",
-    "derivatives.sensitivities",
-    "derivatives.backward",
-    "report.convergence",
-    "report.board",
-)
-
-sys.meta_path.append(MovedModules())
-
-
-def __getattr__(name: str) -> Any:
-    # On demand, so that the commands can prepare the interpreter before PyTorch is imported.
-    if name in ("events", "models", "forward", "regressors", "schemes"):
-        return importlib.import_module(f"{__name__}.{name}")
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    homes = (vars(importlib.import_module(f"{__name__}.{home}")) for home in _HOMES)
-    return next(home[name] for home in homes if name in home)
-
-
-def __dir__() -> list[str]:
-    return __all__
+sys.meta_path.insert(0, MovedModules())
+# On demand, so that the commands can prepare the interpreter before PyTorch is imported.
+__getattr__, __dir__ = lazy_exports(__name__)

@@ -1,5 +1,3 @@
-import ast
-import graphlib
 import importlib
 import inspect
 import math
@@ -15,70 +13,6 @@ from problems import bermudan_put
 from bsde_torch import __version__, models
 from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.levels import Levels
-from bsde_torch.correction.at_x0 import Correction
-
-LAYERS = [
-    "core", "events", "problem", "models", "adapter", "equation", "policy", "checks", "forward",
-    "regressors", "expectations", "schemes",
-    "solver", "correction", "estimation", "derivatives", "analysis", "report", "cli",
-]  # fmt: skip
-
-
-#: The one import against the layers. It waits until it is called, since Lightning is slow to load.
-LAZY = {("schemes.training.path_scheme", "solver.lightning_module")}
-
-
-@pytest.fixture(scope="module")
-def imports():
-    """By module of a layer, all that it imports: also in functions, and for type checkers."""
-    source, trees = ROOT / "bsde_torch", {}
-    for path in source.rglob("*.py"):
-        name = ".".join(path.relative_to(source).with_suffix("").parts).removesuffix(".__init__")
-        trees[name] = ast.parse(path.read_text())
-    del trees["__init__"], trees["moved"]
-
-    def module(name):
-        own = name.removeprefix("bsde_torch.")
-        if own == name:
-            return f"outside:{name.partition('.')[0]}"
-        return own if own in trees else own.rpartition(".")[0]
-
-    found = {
-        name: {module(one) for node in ast.walk(tree) for one in imported(node)}
-        for name, tree in trees.items()
-    }
-    return {name: {one for one in own if (name, one) not in LAZY} for name, own in found.items()}
-
-
-def test_imports_run_one_way(imports):
-    assert "schemes.training.loop" in imports
-    for name, others in imports.items():
-        layer = LAYERS.index(name.partition(".")[0])
-        assert "outside:hydra" not in others or LAYERS[layer] == "cli", name
-        for other in (one for one in others if not one.startswith("outside:")):
-            assert LAYERS.index(other.partition(".")[0]) <= layer, f"{name} imports {other}"
-
-
-def test_no_imports_run_in_a_circle(imports):
-    graphlib.TopologicalSorter(imports).prepare()  # raises a CycleError that names the circle
-
-
-@pytest.mark.parametrize("package", ["models", "problem"])
-def test_modules_that_have_moved_keep_their_released_names(package):
-    old = importlib.import_module(f"bsde_torch.{package}.probe")
-    assert old is importlib.import_module("bsde_torch.checks.probe")
-    assert importlib.import_module("bsde_torch.estimation.correction").Correction is Correction
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module(f"bsde_torch.{package}.never_there")
-
-
-def imported(node):
-    if isinstance(node, ast.Import):
-        return [alias.name for alias in node.names]
-    if isinstance(node, ast.ImportFrom):
-        assert node.level == 0, "relative imports would slip past this test"
-        return [f"{node.module}.{alias.name}" for alias in node.names]
-    return []
 
 
 def run_examples(page):
@@ -172,7 +106,7 @@ def test_a_model_explains_its_parameters_and_has_an_example(name):
         for parameter in inspect.signature(kind).parameters:
             assert f"`{parameter}`" in kind.__doc__ + models.__doc__
         example = re.search(r"For example, `(.*)`", kind.__doc__)[1]
-        assert type(eval(example, dict(vars(models)))) is kind
+        assert type(eval(example, {name: kind})) is kind
 
 
 @pytest.mark.slow

@@ -10,11 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from bsde_torch.backward.base import Method
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.correction.pathwise import Pathwise, slope_in_noise, with_gradient
 from bsde_torch.expectations import Step
 from bsde_torch.expectations.fields import Field, Terminal
-from bsde_torch.schemes.base import Method
 
 # The share of a step that the control takes. It is also the control's relative bias.
 _SHORT = {torch.float64: 1e-4, torch.float32: 1e-2}

@@ -8,16 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import RowFunction
 from bsde_torch.core.errors import InputError, unknown
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import typical_states
 from bsde_torch.equation.structure import is_affine
-from bsde_torch.events import Barrier
 from bsde_torch.problem.base import HYPOTHESES
-from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
-from bsde_torch.schemes.training.path_scheme import is_pathwise
+from bsde_torch.training.path_scheme import is_pathwise
 
 
 @dataclass(frozen=True)
@@ -101,10 +100,9 @@ def _is_killed_expectation(equation: Equation) -> bool:
     Gobet 2000 and 2001 prove order 1 for that. They also allow a smooth payoff that is compatible
     with the boundary to some order, which a sample of its values cannot show.
     """
-    if [(type(event), event.times) for event in equation.events] != [(Barrier, None)]:
+    if len(equation.events) != 1 or not equation.events.absorbing:
         return False
     (barrier,) = equation.events
-    assert isinstance(barrier, Barrier)
     x, times = typical_states(equation), [s * equation.horizon for s in (0.13, 0.61)]
     near = _just_inside(partial(barrier.distance, equation.horizon), x)
     if not len(near) or equation.traits.discontinuous_coefficients:

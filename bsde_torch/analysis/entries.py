@@ -1,20 +1,19 @@
 """One method on one model, run level by level, and the loop that runs a comparison's entries."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from bsde_torch.analysis.claims import jump_errors
-from bsde_torch.analysis.estimated_truth import EstimatedTruth
-from bsde_torch.analysis.rivals import Rival, RivalStudy
+from bsde_torch.analysis.rival_study import Rival, RivalStudy
 from bsde_torch.analysis.snapshots import value_without_driver
 from bsde_torch.analysis.study import Run, Study, plan_study
+from bsde_torch.backward.base import unreported
+from bsde_torch.backward.monitor import Listener
 from bsde_torch.core.errors import first_line, real_number
 from bsde_torch.equation.base import Equation
-from bsde_torch.problem.base import FBSDE, defines
-from bsde_torch.schemes.base import unreported
-from bsde_torch.schemes.monitor import Listener
-from bsde_torch.schemes.training.scheme import TrainedScheme
+from bsde_torch.problem.base import FBSDE
 from bsde_torch.solver.solution import Solution
+from bsde_torch.training.scheme import TrainedScheme
 
 #: The absolute errors that a comparison measures besides the relative ones.
 COMPARED = ("y0", "z0", "y_strong", "z_strong")
@@ -67,25 +66,6 @@ class Entry:
 
     def without_driver(self) -> dict[str, float]:
         return self.results.get("without_driver") or value_without_driver(self.study.equation)
-
-
-def add_reference(
-    model: FBSDE, entries: Sequence[Entry], tolerance: float | None, progress: Progress = silent
-) -> None:
-    """Estimate what the model does not know of itself, once for all of its entries."""
-    due = [entry for entry in entries if entry.due]
-    if tolerance is None or not due or defines(model, "solution"):
-        return
-    studies = [(entry.study, entry.ladder) for entry in due if isinstance(entry.study, Study)]
-    chains = [study.method.chain(steps) for study, ladder in studies for steps in ladder]
-    if not chains and due[0].study.truth:
-        return
-    progress(f"{due[0].results['names']['model']} reference", 0)
-    estimated = EstimatedTruth(model, due[0].study.equation, chains, tolerance)
-    for study, _ in studies:
-        study.estimated = estimated
-    for entry in due:
-        entry.results["reference"] = estimated.entry
 
 
 def run_entries(

@@ -1,24 +1,27 @@
 """u and Z along a comparison's paths from `estimate_at`, for a model with no closed form."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bsde_torch.analysis.entries import Entry, Progress, silent
+from bsde_torch.analysis.study import Study
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import finite, rms
 from bsde_torch.core.devices import to_numpy, widest
 from bsde_torch.core.errors import Mismatch, real_number
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.coverage import Sites
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import typical_states
 from bsde_torch.estimation.point_search import PointSearch
 from bsde_torch.estimation.result import PointEstimates
 from bsde_torch.forward.chain import Chain
-from bsde_torch.forward.starts import Sites
-from bsde_torch.problem.base import FBSDE
+from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import simulate
 
@@ -136,3 +139,22 @@ def _searched(
 
     search.before_look = rescale
     return search, search.run()
+
+
+def add_reference(
+    model: FBSDE, entries: Sequence[Entry], tolerance: float | None, progress: Progress = silent
+) -> None:
+    """Estimate what the model does not know of itself, once for all of its entries."""
+    due = [entry for entry in entries if entry.due]
+    if tolerance is None or not due or defines(model, "solution"):
+        return
+    studies = [(entry.study, entry.ladder) for entry in due if isinstance(entry.study, Study)]
+    chains = [study.method.chain(steps) for study, ladder in studies for steps in ladder]
+    if not chains and due[0].study.truth:
+        return
+    progress(f"{due[0].results['names']['model']} reference", 0)
+    estimated = EstimatedTruth(model, due[0].study.equation, chains, tolerance)
+    for study, _ in studies:
+        study.estimated = estimated
+    for entry in due:
+        entry.results["reference"] = estimated.entry

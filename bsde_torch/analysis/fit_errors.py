@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_torch.analysis.claims import CLAIMS
+from bsde_torch.backward.base import Method
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.correction.at_x0 import Correction
 from bsde_torch.correction.curvature import curved_directions
 from bsde_torch.correction.linearised import Linearised
 from bsde_torch.correction.remainder import Remainder
 from bsde_torch.equation.gradients import passes, require_driver_gradient
-from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.solver.discrete import DiscreteFunctions
 

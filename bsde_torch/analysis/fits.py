@@ -15,18 +15,21 @@ from bsde_torch.analysis.fit_errors import (
     from_held_out,
 )
 from bsde_torch.analysis.training_error import training_error
+from bsde_torch.backward.base import Method, unreported
+from bsde_torch.backward.monitor import Listener, Reading, Stopwatch
+from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.correction.coverage import Coverage
 from bsde_torch.correction.pathwise import is_differentiable
 from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.regressors.grid import Grid
-from bsde_torch.schemes.base import Method, unreported
-from bsde_torch.schemes.monitor import Listener, Reading, Stopwatch
-from bsde_torch.schemes.regression import RegressionScheme
-from bsde_torch.schemes.training.scheme import TrainedScheme
+from bsde_torch.ridge.formula import Formula
+from bsde_torch.ridge.shape import suits_formulas
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.solution import Solution, functions_of
-from bsde_torch.solver.solve import choose_method, fit, lacking_for_formulas
+from bsde_torch.solver.solve import choose_method, fit
+from bsde_torch.training.scheme import TrainedScheme
 
 
 def _grid_method(method: Method) -> Method | None:
@@ -67,7 +70,7 @@ def without_dear_quadrature(method: Method) -> Method:
         return method
     if equation.dim < LOW_DIM or _split(method) != "correction":
         return method
-    by_formula = not lacking_for_formulas(equation, *parts) and policy.suits_formulas(equation)
+    by_formula = not Formula.lacks(equation, *parts) and suits_formulas(equation)
     return replace(method, targets="formula" if by_formula else "antithetic")
 
 
@@ -84,7 +87,8 @@ class Fits:
         self.split = "grid" if self.grid_method else _split(method) if with_budget else None
         #: Whether Y^N_0 is corrected by the residuals, which is done where there is no grid.
         self.corrects = with_budget and self.grid_method is None and can_correct(method)
-        self.method, self._correction_paths = replace(method, tilt=self.corrects), correction_paths
+        self.method = replace(method, states=Coverage()) if self.corrects else method
+        self._correction_paths = correction_paths
         self.checkpoints: Path | None = None
         self._own: dict[tuple[int, int], Fit] = {}
         self._grids: dict[int, DiscreteFunctions] = {}

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bsde_torch.analysis.path_errors import Gap, along, gap
 from bsde_torch.analysis.reference import true_reference, walk
+from bsde_torch.backward.base import Method
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on, joined, linearise
 from bsde_torch.core.devices import to_numpy
@@ -19,7 +20,6 @@ from bsde_torch.core.random import Stream, chunk_sizes
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, noise_slopes
-from bsde_torch.schemes.base import Method
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import fit

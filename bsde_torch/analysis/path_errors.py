@@ -25,8 +25,8 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.starts import draw_starts
 from bsde_torch.forward.steps import Euler, Gaussian, Move
-from bsde_torch.schemes.training.path_scheme import is_pathwise
 from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.training.path_scheme import is_pathwise
 
 Sums = dict[str, Tensor]
 _THINNING = 8  # in several dimensions, one path in so many is followed between the dates

@@ -8,16 +8,15 @@ needs to give values along paths only.
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor
 
-from bsde_torch.analysis.estimated_truth import EstimatedTruth
+from bsde_torch.backward.base import Method
+from bsde_torch.backward.monitor import Reading, Stopwatch
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import chunk_sizes
-from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.monitor import Reading, Stopwatch
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import Paths, simulate
 
@@ -32,6 +31,14 @@ _GROWTH, _CURVE_PATHS = 1.4, 256
 _FREE_SECONDS, _MEASURING_SHARE = 1.0, 0.2
 
 
+class Estimated(Protocol):
+    """What stands for the truth of a model with no closed form: see `estimated_truth.py`."""
+
+    @property
+    def entry(self) -> dict[str, Any]: ...
+    def errors(self, level: DiscreteFunctions) -> dict[str, float | None]: ...
+
+
 def relative_y0(y0: float, truth: dict[str, Any] | None) -> float | None:
     """None where the true value is unknown or zero."""
     return abs(y0 / truth["y0"] - 1) if truth and truth["y0"] else None
@@ -44,7 +51,7 @@ def relative_errors(
     truth: dict[str, Any] | None,
     paths: int,
     seed: int,
-    estimated: EstimatedTruth | None = None,
+    estimated: Estimated | None = None,
 ) -> Scores:
     """Every method with the same dates, forward step and seed is measured on the same paths."""
     scores: Scores = dict.fromkeys(SCORES) | {"y0": relative_y0(level.y0, truth)}
@@ -75,7 +82,7 @@ class Curve:
     truth: dict[str, Any] | None
     steps: int
     seed: int
-    estimated: EstimatedTruth | None = None
+    estimated: Estimated | None = None
     points: list[Scores] = field(default_factory=list)
     _next: float = 0.0
     _spent: float = 0.0

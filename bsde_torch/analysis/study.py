@@ -6,18 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bsde_torch import policy
+from bsde_torch.analysis import defaults
 from bsde_torch.analysis.claims import AS_PRINTED, error_names, expectation
-from bsde_torch.analysis.estimated_truth import EstimatedTruth
 from bsde_torch.analysis.fits import Fits, without_dear_quadrature
 from bsde_torch.analysis.level_errors import LevelErrors
 from bsde_torch.analysis.limit_law import check_limit_law, limit_law
 from bsde_torch.analysis.orders import extrapolated_y0, rate_of
 from bsde_torch.analysis.path_errors import PathErrors
 from bsde_torch.analysis.scheme_errors import ALONG_PATHS
-from bsde_torch.analysis.scores import Curve, relative_errors, stored_numbers
+from bsde_torch.analysis.scores import Curve, Estimated, relative_errors, stored_numbers
 from bsde_torch.analysis.snapshots import along_paths, exercise_region, profile
 from bsde_torch.analysis.truth import find_truth
+from bsde_torch.backward.base import Method, unreported
+from bsde_torch.backward.monitor import Reading
+from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, as_list, real_number, whole_number
@@ -27,14 +29,11 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.steps import has_exact_paths
 from bsde_torch.problem.base import FBSDE, defines
-from bsde_torch.schemes.base import Method, unreported
-from bsde_torch.schemes.monitor import Reading
-from bsde_torch.schemes.regression import RegressionScheme
-from bsde_torch.schemes.training.path_scheme import is_pathwise
-from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import check_level, choose_method
+from bsde_torch.training.path_scheme import is_pathwise
+from bsde_torch.training.scheme import TrainedScheme
 
 Run = dict[str, Any]
 _KEPT_READINGS = 200  # of a fit, which is enough for its curves
@@ -78,7 +77,7 @@ class Study:
         self.names = error_names(errors, method)
         self._more_when_coarse = eval_paths is None and equation.dim <= 2
         if eval_paths is None:
-            eval_paths = policy.eval_paths(equation, has_exact_paths(equation))
+            eval_paths = defaults.eval_paths(equation, has_exact_paths(equation))
         self.eval_paths = whole_number("eval_paths", eval_paths, 16, MAX_PATHS)
         self.closed, self.truth = find_truth(model, equation)
         if not isinstance(limit_law, bool):
@@ -92,7 +91,7 @@ class Study:
         )
         self.method, self.equation = self._fits.method, equation
         #: What a comparison measures u and Z against, for want of a closed form.
-        self.estimated: EstimatedTruth | None = None
+        self.estimated: Estimated | None = None
         #: What `auto` came to.
         self.resolved = {
             "targets": method.targets, "paths": method.paths, "eval_paths": self.eval_paths,
@@ -263,7 +262,7 @@ def plan_study(
     if with_budget and parts.get("targets", "auto") == "auto" and nodes is None:
         method = without_dear_quadrature(method)
     differenced = isinstance(method.scheme, RegressionScheme) and not defines(model, "solution")
-    ladder = checked_ladder(steps, policy.ladder(equation, differenced and with_budget))
+    ladder = checked_ladder(steps, defaults.ladder(equation, differenced and with_budget))
     for count in (ladder[-1], ladder[0]):
         check_level(method, count, seed)
     seeds = checked_seeds(seed, repeats)

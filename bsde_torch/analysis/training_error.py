@@ -7,10 +7,10 @@ with a quarter and a sixteenth of its iterations, and its moves are continued as
 import math
 
 from bsde_torch.analysis.fit_errors import FitErrors
+from bsde_torch.backward.base import Level
+from bsde_torch.backward.record import TrainingRecord
 from bsde_torch.core.errors import Diverged
 from bsde_torch.core.random import derive_seed
-from bsde_torch.schemes.base import Level
-from bsde_torch.schemes.training.record import TrainingRecord
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import Paths, simulate
 

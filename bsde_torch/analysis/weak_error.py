@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.analysis.norms import Measured
+from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
@@ -14,7 +15,6 @@ from bsde_torch.expectations.fields import Terminal
 from bsde_torch.forward.chain import Chain, Follower
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Exact, has_exact_paths
-from bsde_torch.schemes.base import Method
 
 _PRECISION = 0.02  # relative, which is enough for the logarithm in an order
 _SUBSTEPS = 2  # of a reference that is not exact; the error that this leaves is extrapolated away

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import InputError, first_line
-from bsde_torch.problem.base import FBSDE, NEVER, conform
+from bsde_torch.problem.base import FBSDE, conform
 
 #: By the name of a method, arguments on which it has been tried.
 Calls = dict[str, tuple[Any, ...]]
@@ -57,10 +57,8 @@ def call_checked(model: FBSDE, method: str, shape: tuple[int, ...] | None, *args
     if not isinstance(value, Tensor | numbers.Real):
         raise InputError(f"{label} must return a torch.Tensor, got {_not_a_tensor(value)}.")
     value = conform(value, x, shape or x.shape)
-    if method == "obstacle" or method.endswith(").payoff"):
-        value = value.clamp(min=NEVER)
-    elif method.endswith(").price"):
-        value = value.clamp(max=-NEVER)
+    for event, _, methods in model._declared_events():
+        value = event.bounded(value) if method in methods.values() else value
     _check_shape(label, value, shape, x)
     bad = ~value.reshape(len(x), -1).isfinite().all(1)
     if bad.any():

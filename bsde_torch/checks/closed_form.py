@@ -13,7 +13,6 @@ from bsde_torch.core.calculus import finite, rms, value_and_gradient
 from bsde_torch.core.errors import InputError, ModelWarning
 from bsde_torch.equation.base import Equation, Guess
 from bsde_torch.equation.gradients import require_gradient, typical_states
-from bsde_torch.equation.poisson import Poisson
 from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.problem.manufactured import spatial_terms
 
@@ -22,18 +21,16 @@ _WHEN = (0.1037, 0.5113, 0.8971)  # no round times, where a break is likely
 _TOLERANCE = {torch.float64: 2e-5, torch.float32: 1e-2}
 _TIME_STEP = {torch.float64: 1e-5, torch.float32: 1e-2}  # of T, near the cube root of the rounding
 _MOST_NOISE = 1e-10  # relative; with more, a finite difference cannot meet that tolerance
-# U is a mean over marks. It is taken by several rules, whose spread tells how well. They grow
-# while a miss could be their own: each size is tried only after the one before has failed.
-_RULES, _RULE_SIZES, _RULE_ERRORS = 8, (64, 1024), 5.0
-_WITHOUT_JUMPS = ("(∂_t + L)u + f", "the driver's z is ∇u σ, not ∇u")
-_WITH_JUMPS = (
-    "(∂_t + L)u + U + f",
-    "the jumps are not compensated, so any compensator belongs in `drift`",
-)
 
 
 class ClosedForm:
     """(t, x) ↦ (u, ∇u σ), from a `solution` that has been checked against the PDE."""
+
+    #: The left side of the PDE, and the likeliest slip in it.
+    _left, _slip = "(∂_t + L)u + f", "the driver's z is ∇u σ, not ∇u"
+
+    def __new__(cls, equation: Equation | None = None) -> "ClosedForm":
+        return super().__new__((equation and equation.jumps.closed_form_type) or cls)
 
     def __init__(self, equation: Equation) -> None:
         self.equation = equation.in_double()
@@ -46,18 +43,8 @@ class ClosedForm:
 
         return self.equation.settled(t, x, after_events)
 
-    def jump_term(self, t: float, x: Tensor, points: int, key: int = 0) -> Tensor:
-        """U after the events of t, from a rule of so many marks."""
-        equation, jumps = self.equation, self.equation.jumps
-        assert isinstance(jumps, Poisson)
-        u = partial(equation.events.after_jump, t, partial(self.u, t))
-        return jumps.jump_term(equation.time(t), x, u, jumps.fixed_rule(points, key))
-
     def settled_jump_term(self, t: float, x: Tensor, points: int, key: int = 0) -> Tensor:
-        """U before the events of t, as a solution gives it: zero where they end the equation."""
-        passage = self.equation.events.at(t, x)
-        running = passage.settle(self.u(t, passage.x)).keep > 0
-        return self.jump_term(t, passage.x, points, key).where(running, 0.0)
+        return torch.zeros_like(x[:, 0])
 
     def guess(self, t: float) -> Guess:
         def at_t(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,25 +110,16 @@ class ClosedForm:
             size = sum(rms(finite(term)) for term in terms + others)
             if miss <= _TOLERANCE[x.dtype] * (size + 1e-3 * largest / horizon):
                 return
-        left, slip = _WITH_JUMPS if self.equation.jumps else _WITHOUT_JUMPS
         raise InputError(
-            f"{label} does not solve the PDE: at t = {t:g}, {left} is {miss:.2g} for terms of "
-            f"size {size:.2g}. Correct it ({slip}), or remove `solution`."
+            f"{label} does not solve the PDE: at t = {t:g}, {self._left} is {miss:.2g} for terms "
+            f"of size {size:.2g}. Correct it ({self._slip}), or remove `solution`."
         )
 
     def _other_terms(
         self, t: float, x: Tensor, u: Tensor, z: Tensor
     ) -> Iterator[tuple[list[Tensor], Tensor | float]]:
-        """f and any U, with a bound on the error of their sum. Later ones are more accurate."""
-        driver = partial(self.equation.driver, t, x, u)
-        if not self.equation.jumps:
-            yield [driver(z)], 0.0
-            return
-        for points in _RULE_SIZES:
-            each = torch.stack([self.jump_term(t, x, points, key) for key in range(_RULES)])
-            sums = torch.stack([one + driver(torch.column_stack([z, one])) for one in each])
-            terms = [each.mean(0), driver(torch.column_stack([z, each.mean(0)]))]
-            yield terms, _RULE_ERRORS * finite(sums.std(0)) / _RULES**0.5
+        """The rest of the PDE, with a bound on the error of its sum. Later ones are better."""
+        yield [self.equation.driver(t, x, u, z)], 0.0
 
 
 def warn_of_wrong_solution(model: FBSDE, equation: Equation) -> None:

@@ -1,7 +1,6 @@
 """The traits that a checked model shows on its trial paths. They choose among methods."""
 
 import contextlib
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -10,13 +9,12 @@ from torch import Tensor
 
 from bsde_torch.checks.calls import Calls
 from bsde_torch.checks.timeline import COEFFICIENTS
-from bsde_torch.checks.trial_paths import PROBE_STEPS, TrialPaths, event_calls, fastest_rate
-from bsde_torch.core.limits import UNROUND
+from bsde_torch.checks.trial_paths import PROBE_STEPS, TrialPaths, fastest_rate
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.discontinuities import CELLS, is_discontinuous
 from bsde_torch.equation.gradients import typical_states
-from bsde_torch.equation.structure import is_nonnegative, is_proportional
+from bsde_torch.equation.structure import is_proportional
 from bsde_torch.equation.traits import Traits
 
 # float32 keeps too few digits of a spread below this share of the size, and overflows in the
@@ -69,19 +67,6 @@ def _is_proportional(equation: Equation, paths: TrialPaths) -> bool:
         return False
 
 
-def pays_nothing_negative(equation: Equation, paths: TrialPaths) -> bool:
-    """On the states of each time, and on the same ones further from their mean."""
-    if not equation.events.optional:
-        return False
-    horizon, listed = equation.horizon, equation.events.times
-    times = sorted(
-        [*(horizon * (k + UNROUND) / 16 for k in range(16)), *listed[:: 1 + len(listed) // 64]]
-    )
-    wide = [torch.cat([x.mean(0).lerp(x[:256], s) for s in (1.0, 2.0, 4.0)]) for x in paths.states]
-    states = [wide[math.ceil(PROBE_STEPS * t / horizon)] for t in times]
-    return is_nonnegative(equation, times, states)
-
-
 def _discontinuous(equation: Equation, paths: TrialPaths, y: Tensor, z: Tensor) -> tuple[str, ...]:
     """The methods that are discontinuous in x."""
     count = max(4, min(len(paths.states[0]), 2**14 // equation.sigma_size))
@@ -99,12 +84,9 @@ def _discontinuous(equation: Equation, paths: TrialPaths, y: Tensor, z: Tensor) 
         method = partial(getattr(equation, name), **({"y": y, "z": z} if name == "driver" else {}))
         times = paths.times[1::3] if name in timed else paths.times[:1]
         found += [name] * any(is_discontinuous(partial(method, float(t)), x) for t in times)
-    if equation.jumps:
-        marks = equation.jumps.drawn(x[:, :0], 2.0, Stream(x, "probe", "jumps"))
-        marks = marks.repeat_interleave(CELLS + 1, 0)
-        times = paths.times[1::3] if "jump" in timed else paths.times[:1]
-        landed = (partial(equation.jumps.applied, t, jumps=marks) for t in times)
-        found += ["jump"] * any(is_discontinuous(one, x) for one in landed)
+    for name, move in equation.jumps.moves(x, 2.0, Stream(x, "probe", "jumps"), CELLS + 1):
+        times = paths.times[1::3] if name in timed else paths.times[:1]
+        found += [name] * any(is_discontinuous(partial(move, t), x) for t in times)
     return tuple(found)
 
 
@@ -119,7 +101,7 @@ def needs_double(equation: Equation, x: Tensor, y: Tensor, z: Tensor) -> bool:
         results = [single.drift(0, x), single.diffusion(0, x), single.terminal(x)]
         results.append(single.driver(0, x, y.float(), z.float()))
         names = [*COEFFICIENTS, "terminal"]
-        for name, when, _ in event_calls(single.model, single.time(0.0), x):
+        for name, when, _ in single.events.calls(single.time(0.0), x):
             getattr(single.model, name)(when, x)
             names.append(name)
     except RuntimeError:

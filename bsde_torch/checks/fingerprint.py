@@ -17,16 +17,14 @@ from bsde_torch.adapter.guarded import GIVING_STATES, guarded
 from bsde_torch.adapter.many_times import MOST_NUMBERS
 from bsde_torch.checks.first_fingerprint import first_fingerprint
 from bsde_torch.core.calculus import mean_size
-from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
+from bsde_torch.equation.jumps import jumps_of
 from bsde_torch.equation.traits import Fingerprint
 from bsde_torch.problem.base import BESIDE, conform
-from bsde_torch.problem.marks import Marks
 from bsde_torch.problem.sigma import push
 
 _CPU = torch.device("cpu")
 _MOST_BREAKS, _MOST_STATES, _FEWEST_STATES = 256, 4096, 16  # so that it takes milliseconds
-_MARKS = 17  # a prime, so that they pair with the states in ever new ways
 _TAILS = 6.0  # the probe's box spans about three standard deviations, and this gives eighteen
 # Distances from x0, in those of the box's corners, and the number of times that are read there.
 # The tails are read apart, since a model may raise an error in them.
@@ -50,9 +48,7 @@ def fingerprint(equation: Equation, states: Tensor) -> Fingerprint:
     where = {"low": x.amin(0).tolist(), "high": x.amax(0).tolist(), "size": size or 1.0}
     where |= {"times": [t for t in times if 0 < t < horizon], "shape": _shape(equation)}
     where["states"] = max(_FEWEST_STATES, min(_MOST_STATES, 2**15 // equation.sigma_size))
-    if equation.jumps:  # kept, since a sample may change with PyTorch's version
-        stream = Stream(model.x0, "fingerprint")
-        where["marks"] = Marks(model.marks, model.x0).sample(stream, _MARKS).tolist()
+    where |= jumps_of(model).to_read()
     return where | {"means": _Means(equation, model, where).means()}
 
 
@@ -133,7 +129,7 @@ def _states(where: Fingerprint, x0: Tensor, shell: tuple[float, float]) -> Tenso
 
 class _Means:
     def __init__(self, equation: Equation, model: Any, where: Fingerprint) -> None:
-        self.equation, self.model, self.where = equation, model, where
+        self.equation, self.model, self.where, self.jumps = equation, model, where, jumps_of(model)
         self.horizon, count, width = float(model.horizon), where["states"], equation.noise_dim
         sizes = where["size"] * 10 ** (1.5 * _waves(count, 2, 3))
         self.y = sizes[:, 0] * _waves(count, 1, 4)[:, 0]
@@ -141,13 +137,7 @@ class _Means:
         self.z = sizes[:, 1:] * self.noise[:, :width] / (width * self.horizon) ** 0.5
 
     def means(self) -> dict[str, list[list[float]]]:
-        found: dict[str, list[list[float]]] = {}
-        if self.equation.jumps:
-            found["intensity"] = [[self.equation.jumps.intensity]]
-            law, marks = Marks(self.model.marks, self.y), self._marks(_MARKS)
-            if marks.shape[1] != law.size:
-                return found | {"marks": [[]] * 3}
-            found["marks"] = law.readings(marks)
+        found = self.jumps.readings(self.where)
         for shell, count in _SHELLS:
             x = _states(self.where, self.model.x0, shell)
             for label, name, times, args in self._calls(x, count):
@@ -158,10 +148,6 @@ class _Means:
                 found.setdefault(label, []).append(mean)
         return found
 
-    def _marks(self, count: int) -> Tensor:
-        stored = self.y.new_tensor(self.where.get("marks", [[]]))
-        return stored[torch.arange(count, device=_CPU) % len(stored)]
-
     def _calls(
         self, x: Tensor, count: int
     ) -> Iterator[tuple[str, str, list[float], tuple[Any, ...]]]:
@@ -170,8 +156,7 @@ class _Means:
         always = [self.horizon * (k + 0.37) / count for k in range(count)] + self.where["times"]
         calls = {"drift": (t, x), "diffusion": (t, x), "driver": (t, x, self.y, self.z)}
         calls |= model._own_calls(*calls["driver"])
-        if "jump" in calls:
-            calls["jump"] = (t, x, Marks(model.marks, x).as_given(self._marks(len(x))))
+        calls |= self.jumps.stored_calls(self.where, t, x)
         for name, args in calls.items():
             yield name, name, always, args[1:]
         yield "terminal", "terminal", [], (x,)

@@ -6,7 +6,6 @@ from torch import Tensor
 from bsde_torch.core.calculus import dot
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.coupled import equation_of
-from bsde_torch.events.base import NEVER
 from bsde_torch.problem.sigma import push
 
 
@@ -30,7 +29,8 @@ def first_fingerprint(equation: Equation) -> list[float]:
         dot(dot(sigma, 2 + wave_z[:, None, : sigma.shape[-1]]), 2 + wave_x),
         y,
         exact.driver(t, x, *other),
-        *(_of_coupling(exact, t, x, *other) if exact.feeds_back else _of_events(exact, x)),
+        *(_of_coupling(exact, t, x, *other) if exact.feeds_back else []),
+        *exact.events.first_fingerprint(exact, x),
     ]
     return torch.cat(values).nan_to_num(0.0, 0.0, 0.0).tolist()
 
@@ -38,17 +38,3 @@ def first_fingerprint(equation: Equation) -> list[float]:
 def _of_coupling(equation: Equation, t: float, x: Tensor, y: Tensor, z: Tensor) -> list[Tensor]:
     given, weights = equation.given(y, z), 2 + x.sin()
     return [dot(given.drift(t, x), weights), dot(push(given.diffusion(t, x), z), weights)]
-
-
-def _of_events(equation: Equation, x: Tensor) -> list[Tensor]:
-    x = torch.cat([x.lerp(equation.x0, s) for s in (0, 0.7, -1, 2)])
-    weights, found = 2 + torch.arange(len(x), device=x.device).to(x).sin(), []
-    for event in equation.events:
-        times = event.times
-        found.append(x.new_tensor([event.party, times is None, *(times or ())]))
-        read = times or [equation.horizon * (k + 0.37) / 64 for k in range(64)]
-        for t in read[:: 1 + len(read) // 128]:
-            feature, paid = event.feature(t, x), getattr(event, event.roles[-1])(t, x)
-            paid = paid.clamp(min=NEVER).reshape(len(x), -1).sum(1)
-            found.append(torch.stack([paid if feature is None else feature, paid]) @ weights)
-    return found

@@ -10,21 +10,22 @@ from torch import Tensor
 from bsde_torch import policy
 from bsde_torch.adapter.copies import snapshot
 from bsde_torch.adapter.extrapolation import IN_THE_CHECKS, tolerating
-from bsde_torch.adapter.guarded import Guarded, check_adapted, guarded
+from bsde_torch.adapter.guarded import GIVING_STATES, Guarded, check_adapted, guarded
 from bsde_torch.checks.calls import Calls, call_checked
 from bsde_torch.checks.exact_steps import check_exact_step
-from bsde_torch.checks.findings import needs_double, pays_nothing_negative, with_structure
+from bsde_torch.checks.findings import needs_double, with_structure
 from bsde_torch.checks.fingerprint import fingerprint
 from bsde_torch.checks.rows import check_rows
 from bsde_torch.checks.timeline import look_along_time
-from bsde_torch.checks.trial_paths import PROBE_STEPS, TrialPaths, event_calls, trial_paths
+from bsde_torch.checks.trial_paths import PROBE_STEPS, TrialPaths, trial_paths
 from bsde_torch.core.devices import checked_device, has_double, own_numerics
 from bsde_torch.core.errors import InputError, ModelWarning, real_number, unknown
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.coupled import equation_of
+from bsde_torch.equation.events import events_of
 from bsde_torch.equation.gradients import require_gradient
-from bsde_torch.equation.poisson import jumps_of
+from bsde_torch.equation.jumps import jumps_of
 from bsde_torch.equation.traits import Traits
 from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
 from bsde_torch.problem.manufactured import Manufactured
@@ -77,12 +78,7 @@ def check_model(model: FBSDE) -> None:
     real_number("horizon", model.horizon, above=0)
     if model.hypotheses is not None and model.hypotheses not in HYPOTHESES:
         raise unknown("value of `hypotheses`", model.hypotheses, HYPOTHESES)
-    jumps_of(model)  # for its checks, since the intensity and the marks may have been edited
-    if model._coupled and (events := model._declared_events()):
-        raise InputError(
-            f"{type(model).__name__} has both {model._kind} and {events[0].event.noun}, which "
-            "cannot be solved together; a CoupledFBSDE takes no events."
-        )
+    jumps_of(model), events_of(model)  # for their checks, since the model may have been edited
 
 
 @tolerating(IN_THE_CHECKS)
@@ -96,7 +92,7 @@ def _probe(model: FBSDE, starts: Tensor | None) -> Traits:
     z = stream.normal(len(y), sigma.shape[-1]) * y.std() / (sigma.shape[-1] * model.horizon) ** 0.5
     calls = _checked_calls(model, exact, paths, y, z, stream)
     timed = frozenset(name for name, args in calls.items() if _reads_time(exact, name, args))
-    listed = {n for _, times, names in exact._declared_events() if times for n in names.values()}
+    listed = set(events_of(exact).listed)
     for name, args in calls.items():
         for when in paths.times[1::3] if name in timed - listed else [args[0]]:
             check_rows(exact, name, when, *args[1:])
@@ -129,10 +125,10 @@ def _checked_calls(
     # A constant Φ gives y and z no spread, and the driver must still be tried on some.
     calls["driver"] = (t, x, y, z) if y.std() > 0 else (t, x, y + x[:, 0], stream.normal(*z.shape))
     own = model._own_calls(*calls["driver"])
-    shapes = {"drift": x.shape, "jump": x.shape, "diffusion": None}
+    shapes = dict.fromkeys(GIVING_STATES, x.shape) | {"diffusion": None}
     for name, args in own.items():
         call_checked(exact, name, shapes.get(name, y.shape), *args)
-    for name, when, shape in event_calls(exact, t, x):
+    for name, when, shape in events_of(exact).calls(t, x):
         calls[name] = (when, x)
         call_checked(exact, name, shape, when, x)
     calls |= own
@@ -146,11 +142,12 @@ def _checked_calls(
 
 def _checked_equation(model: FBSDE, traits: Traits, paths: TrialPaths) -> Equation:
     """With the traits that its events, its course in time and its exact step show."""
-    equation, ends = equation_of(model, traits, _CPU, torch.float64), paths.states[-1]
-    traits = replace(traits, nonnegative=pays_nothing_negative(equation, paths))
     equation = equation_of(model, traits, _CPU, torch.float64)
-    far = torch.cat([paths.states[1], ends, ends.mean(0).lerp(ends, 2.0)])
-    equation.check(far if equation.events else paths.states[-2])
+    nonnegative = equation.events.pays_nothing_negative(equation, paths.states)
+    traits = replace(traits, nonnegative=nonnegative)
+    equation = equation_of(model, traits, _CPU, torch.float64)
+    equation.check(paths.states[-2])
+    equation.events.check(paths.states)
     equation.traits = replace(traits, timeline=look_along_time(equation, paths.states))
     if equation.has_exact_step:
         equation.traits = replace(equation.traits, step_extras=check_exact_step(equation))

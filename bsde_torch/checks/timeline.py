@@ -19,7 +19,6 @@ from bsde_torch.equation.traits import Timeline
 from bsde_torch.problem.sigma import covariance_diagonal, pull
 
 COEFFICIENTS = ("drift", "diffusion", "driver")
-_FAR_BELOW = 10.0  # an obstacle may be −∞
 _TIMES = 4099  # a prime, and two to every T/2000
 _ZOOM, _ZOOMS = 8, 6  # a break is located to T/10⁹
 _SKETCH = 6  # numbers that stand for one method at one time
@@ -39,7 +38,7 @@ class _Sketches:
     def __init__(self, equation: Equation, states: Sequence[Tensor]) -> None:
         horizon, self.equation, x = equation.horizon, equation, states[-1]
         spread = x.std(0).where(x.std(0) > 1e-9 * x.abs().mean(0), x.abs().mean(0))
-        self.spread = spread.where(spread > 0, 1.0)
+        self.ends, self.spread = x, spread.where(spread > 0, 1.0)
         y, stream = finite(equation.terminal(x)), Stream(x, "probe", "timeline")
         still = x.new_zeros(len(x), equation.noise_dim)
         incomes = [finite(equation.driver(s * horizon, x, 0 * y, still)) for s in (0.13, 0.61)]
@@ -50,21 +49,17 @@ class _Sketches:
         own = (states[int(k)][:count].lerp(states[int(k) + 1][:count], s) for k, s in middles)
         #: The states of T, and then those of each window.
         self.sets = torch.stack([self.x, *own])
-        self.distance = max((rms(f(x)) for f in equation.events.features(x)), default=0.0) or 1.0
         self.direction = stream.normal(count, equation.dim) / self.spread / equation.dim**0.5
         self.mixture = stream.normal(count * (equation.dim + 1), _SKETCH) / (count * _SKETCH) ** 0.5
 
     def _entries(self, name: str, t: Tensor, x: Tensor) -> Tensor:
         """For k times, and k blocks of rows."""
         equation, model, copies = self.equation, self.equation.model, len(x) // len(self.x)
-        if name == "jump":  # as the drift that it amounts to
-            marks = model._own_calls(t[0], self.x, self.y, self.x)[name][2]
-            sizes = getattr(model, name)(t, x, marks.repeat(copies, *[1] * (marks.ndim - 1)))
-            return equation.jumps.intensity * sizes / self.spread
-        if name not in COEFFICIENTS:
-            unit = self.distance if name.endswith("distance") else self.scale
-            value = (getattr(model, name)(t, x) / unit).nan_to_num(0.0, _FAR_BELOW)
-            return value.clamp(min=-_FAR_BELOW) / equation.horizon
+        if name in equation.jumps.methods:
+            return equation.jumps.as_drift(t, x, len(self.x)) / self.spread
+        if name in equation.events.watched:
+            value = getattr(model, name)(t, x)
+            return equation.events.scaled(name, value, self.scale, self.ends) / equation.horizon
         y = self.y.repeat(copies)
         if name == "drift" and not equation.feeds_back:
             return model.drift(t, x) / self.spread
@@ -115,7 +110,7 @@ class _Sketches:
 def look_along_time(equation: Equation, states: Sequence[Tensor]) -> Timeline:
     """Scan an equation in float64 on the CPU, given the states of some paths at even dates."""
     timed = equation.traits.timed
-    names = [name for name in (*COEFFICIENTS, "jump") if name in timed]
+    names = [name for name in (*COEFFICIENTS, *equation.jumps.methods) if name in timed]
     names += sorted(timed.intersection(equation.events.watched))
     if not names:
         return Timeline()

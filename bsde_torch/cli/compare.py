@@ -8,8 +8,8 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from bsde_torch.analysis.entries import COMPARED, add_reference, run_entries
-from bsde_torch.analysis.estimated_truth import checked_tolerance
+from bsde_torch.analysis.entries import COMPARED, run_entries
+from bsde_torch.analysis.estimated_truth import add_reference, checked_tolerance
 from bsde_torch.cli import app
 from bsde_torch.cli.config import (
     GROUPS,

@@ -4,8 +4,9 @@ from functools import partial
 from pathlib import Path
 
 from bsde_torch.analysis.entries import Entry, Progress, plan_comparison
-from bsde_torch.analysis.rivals import RivalStudy
+from bsde_torch.analysis.rival_study import RivalStudy
 from bsde_torch.analysis.study import Run, Study, plan_study
+from bsde_torch.backward.monitor import Listener, Reading
 from bsde_torch.checks.fingerprint import fingerprints
 from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.config import Settings, build, environment
@@ -19,11 +20,10 @@ from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.folder import Results, RunFolder, differing_keys, flattened, read_results
 from bsde_torch.report.study import log_reading
 from bsde_torch.report.tensorboard_log import TensorBoardLog
-from bsde_torch.schemes.monitor import Listener, Reading
-from bsde_torch.schemes.training.checkpoint import BUDGET_KEYS
-from bsde_torch.schemes.training.scheme import TrainedScheme
 from bsde_torch.solver.solution import Solution
 from bsde_torch.solver.storage import read_result
+from bsde_torch.training.checkpoint import BUDGET_KEYS
+from bsde_torch.training.scheme import TrainedScheme
 
 #: A model, and the same probed and placed. Probing may take seconds, so methods share it.
 Problem = tuple[FBSDE, Equation]

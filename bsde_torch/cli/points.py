@@ -9,10 +9,10 @@ from bsde_torch.cli import app
 from bsde_torch.cli.config import Settings
 from bsde_torch.cli.points_file import PointsFile, read_points
 from bsde_torch.core.errors import InputError
+from bsde_torch.correction.coverage import Sites
 from bsde_torch.estimation.estimate_at import checked_sites
 from bsde_torch.estimation.point_search import PointSearch
 from bsde_torch.estimation.result import PointEstimates
-from bsde_torch.forward.starts import Sites
 from bsde_torch.problem.base import FBSDE, SAME_TIME
 from bsde_torch.report.folder import RunFolder
 from bsde_torch.report.points import report_points

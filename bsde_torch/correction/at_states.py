@@ -13,11 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bsde_torch.backward.base import Scheme
 from bsde_torch.core.calculus import dot, finite, grad_of_sum, leaf
 from bsde_torch.core.random import Stream
 from bsde_torch.correction.pathwise import Pathwise, seldom_lost, shifted
 from bsde_torch.correction.walk import Walker, Walks, totals_with_gradients
-from bsde_torch.schemes.base import Scheme
 
 #: Paths that one sample walks.
 WALKS = 4

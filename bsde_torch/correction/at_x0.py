@@ -10,11 +10,12 @@ from torch import Tensor
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes, side_by_side
+from bsde_torch.correction.coverage import importance_of
 from bsde_torch.correction.linearised import Unfitted
+from bsde_torch.correction.noise import Noise
 from bsde_torch.correction.sums import Sums, moments
 from bsde_torch.correction.walk import Bundle, Samples
 from bsde_torch.forward.chain import Chain
-from bsde_torch.forward.noise import Noise
 
 _LAST_STEPS, _ENDINGS = 2, 4  # a kink of Φ makes its noise in so many steps
 _FEW_PATHS = 1024  # which make one job
@@ -96,7 +97,7 @@ class Correction(Sums):
 
         last = min(_LAST_STEPS, finest.steps - 1)
         starts = [level.start(paths) for level in self.levels]
-        noise = Noise(finest.chain, stream, paths, finest.method.importance)
+        noise = Noise(finest.chain, stream, paths, importance_of(finest.method))
         trunk = advance(Bundle(self.levels, starts, noise), finest.steps - last)
         early = trunk.finest_y_error()
         # A path and its endings make one sample, so the samples stay independent.

@@ -8,23 +8,20 @@ An error of the next fit counts only as far as the path goes on. So where someon
 stop, the corrected value is that of the fitted rule.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import dot, finite, joined, slopes, value_and_gradient
 from bsde_torch.core.random import Stream
-from bsde_torch.equation.passage import Link
-from bsde_torch.expectations import MarkSample, Step, expected
+from bsde_torch.expectations import Step
 from bsde_torch.expectations.fields import Field, Terminal
 from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.forward.dates import Place
 from bsde_torch.problem.base import FrozenDriver
-from bsde_torch.schemes.base import Method
 from bsde_torch.solver.discrete import DiscreteFunctions
-
-_MARKS = 6  # to a state, for a step with one jump
 
 
 class Position(NamedTuple):
@@ -124,33 +121,36 @@ class Linearised(Unfitted):
         """Paths that have ended stay where they are, with no residual and a growth of 1."""
         if not self.equation.events:  # none ends, so no time is spent on looking
             return self.go_on(k, here, noise, self.points)[:2]
-        # One row is stepped in any case, which gives the terms their shapes.
+        # Only the rows that still run are stepped; or else one, which gives the terms their shapes.
         rows = here.alive.nonzero()[:, 0]
         rows = rows if len(rows) else rows.new_zeros(1)
-        running = here.rows(rows)
-        there, terms, _ = self.go_on(k, running, noise[rows], self.points)
-        alive, zeros = running.alive, torch.zeros_like(here.y)
-        # A path that has ended keeps its last value, as the measure of what it carries.
-        ended = there.alive * alive == 0
-        there = there._replace(
-            y=running.y.where(ended, there.y), alive=there.alive.where(~ended, 0.0)
+        before = here.rows(rows)
+        after, terms, _ = self.go_on(k, before, noise[rows], self.points)
+
+        # A path that ends keeps its last value, as the measure of what it carries.
+        ends = after.alive * before.alive == 0
+        after = after._replace(y=before.y.where(ends, after.y), alive=after.alive.where(~ends, 0.0))
+
+        def among(others: Tensor | float, stepped: Tensor) -> Tensor:
+            """The stepped rows in their places, and `others` in the rest."""
+            if not isinstance(others, Tensor):
+                others = stepped.new_full((len(here.y), *stepped.shape[1:]), others)
+            return others.index_copy(0, rows, stepped)
+
+        # The terms count by the chance that the path has come this far.
+        chance, runs = before.alive, before.alive != 0
+        return Position(*map(among, here, after)), Terms(
+            residual=among(0.0, (chance * terms.residual).where(runs, 0.0)),
+            growth=among(1.0, (chance * terms.growth).where(runs, 1.0)),
+            z=among(here.z, terms.z),
+            unhedged=among(0.0, terms.unhedged),
+            z_gap=among(0.0, terms.z_gap),
+            controls=among(0.0, (chance[:, None] * terms.controls).where(runs[:, None], 0.0)),
         )
-        terms = terms._replace(
-            residual=(alive * terms.residual).where(alive != 0, 0.0),
-            growth=(alive * terms.growth).where(alive != 0, 1.0),
-            controls=(alive[:, None] * terms.controls).where(alive[:, None] != 0, 0.0),
-        )
-        gaps, controls = (zeros[:, None].expand(-1, v.shape[1]) for v in terms[-2:])
-        idle = Terms(zeros, zeros + 1, here.z, zeros, gaps, controls)
-        merged = (
-            [old.index_copy(0, rows, new) for old, new in zip(*pair, strict=True)]
-            for pair in ((here, there), (idle, terms))
-        )
-        return Position(*next(merged)), Terms(*next(merged))
 
     def go_on(
         self, k: int, here: Position, noise: Tensor, points: int
-    ) -> tuple[Position, Terms, list[Link]]:
+    ) -> tuple[Position, Terms, list[Any]]:
         """A step of every path, whether or not it has ended, and what the events did to it."""
         dw, size = self.chain.innovations(k, noise), len(noise)
         if not self.by_own_step:
@@ -181,11 +181,10 @@ class Linearised(Unfitted):
         """Not by the fit's own rule, whose error would hide. A sample follows the noise."""
         draws, following = self._draws(k, noise), self.functions.function(k + 1)
         size = self.functions.rule(k) + 1 if self._kind.exact else points
-        key = noise[:2, 0].tolist() if self.equation.jumps else ()
-        marks = MarkSample(Stream(noise, "marks", k, *key), _MARKS, split=True)
-        return expected(
-            self._kind, self.chain, Place(k, 0.0), here.x, following, draws, size, marks, here.z
+        make = self.equation.jumps.in_correction(
+            self._kind, lambda: Stream(noise, "marks", k, *noise[:2, 0].tolist()), split=True
         )
+        return make(self.chain, Place(k, 0.0), here.x, following, draws, size, here.z)
 
     def _arrived(self, k: int, here: Position, x_next: Tensor) -> Position:
         if k + 1 < self.steps:

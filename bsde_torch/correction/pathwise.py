@@ -13,17 +13,18 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import attached, dot, grad_of_sum, leaf
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.correction.linearised import Position, Terms
 from bsde_torch.equation.gradients import typical_states
-from bsde_torch.expectations import Antithetic, Formula, Step
+from bsde_torch.expectations import Antithetic, Step
 from bsde_torch.expectations.fields import Field, Terminal
 from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import Move
-from bsde_torch.schemes.base import Method
+from bsde_torch.ridge.formula import Formula
 from bsde_torch.solver.discrete import DiscreteFunctions
 
 _MOST_LOST = 0.02
@@ -190,7 +191,7 @@ class AroundFit(Pathwise):
         self.functions = functions
 
     def successors(self, k: int, x: Tensor, noise: Tensor) -> Step:
-        if not self.functions.by_formula or k + 1 == self.steps:
+        if not self.method.expectation.on_gradients or k + 1 == self.steps:
             return super().successors(k, x, noise)
         draws = noise / self.grid.widths[k] ** 0.5
         return Formula(self.chain, Place(k, 0.0), x, self.field(k + 1), draws)
@@ -198,7 +199,7 @@ class AroundFit(Pathwise):
     def control(self, k: int, step: Step) -> Tensor | float:
         """The Hermite terms that the fit has coefficients for."""
         functions, x, keep = self.functions, step.x, step.x.requires_grad
-        if functions.by_formula or functions.fits_z or self.steps == 1:
+        if self.method.expectation.on_gradients or functions.fits_z or self.steps == 1:
             return 0.0
         if k == 0:  # which has no fit, and x0 may lie far from the states of date 1
             x = step.move(self.chain.noise(0, Stream(x, "controls"), len(x)))

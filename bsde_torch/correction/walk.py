@@ -9,9 +9,9 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import attached, finite, grad_of_sum, leaf
 from bsde_torch.correction.linearised import Position, Terms, Unfitted
+from bsde_torch.correction.noise import Noise
 from bsde_torch.correction.pathwise import Pathwise
 from bsde_torch.expectations.hermite import EVEN, ODD
-from bsde_torch.forward.noise import Noise
 
 
 class Stepper(Protocol):

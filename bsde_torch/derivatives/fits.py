@@ -4,11 +4,12 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from bsde_torch.backward.base import Method
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.correction.coverage import importance_of, with_importance
 from bsde_torch.derivatives.ladder import CorrectedLevel, Ladder
 from bsde_torch.estimation.plan import Plan
-from bsde_torch.regressors.ridge_fit import Effort
-from bsde_torch.schemes.base import Method
+from bsde_torch.regressors.base import Effort
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import fit
@@ -57,11 +58,11 @@ class SharedFits:
 
 
 def _in_double(method: Method) -> Method:
-    equation, importance = method.equation.in_double(), method.importance
+    equation, importance = method.equation.in_double(), importance_of(method)
     if importance:
         drifts, chances = (v.to(equation.x0) for v in (importance.drifts, importance.chances))
         importance = replace(importance, drifts=drifts, chances=chances)
-    return replace(method, equation=equation, importance=importance)
+    return with_importance(replace(method, equation=equation), importance)
 
 
 def _with_smaller_fit(plan: Plan) -> Plan:

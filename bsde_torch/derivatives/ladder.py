@@ -9,39 +9,40 @@ Each r_k is a mean over one step, which smooths kinks and discontinuities. Unlik
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import dot, finite, leaf
 from bsde_torch.core.normal import normal_cdf, normal_quantile
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.coverage import CoveringPaths, importance_of
 from bsde_torch.correction.linearised import Position, Terms
 from bsde_torch.correction.walk import Walker
 from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.tangents import Tangent, grid_nodes, grid_tangent, ridge_tangent
 from bsde_torch.derivatives.variants import Variant, keep_stopping_rules, payoff_of, stretched
 from bsde_torch.equation.base import Equation
-from bsde_torch.equation.discontinuities import Surface
-from bsde_torch.equation.steered import Steered
-from bsde_torch.expectations import Formula, Lattice, MarkSample, Plain, Step, expected
+from bsde_torch.estimation.steered import Steered
+from bsde_torch.expectations import Plain, Step
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import EVEN, hermite_terms
 from bsde_torch.expectations.sampled import Antithetic
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
-from bsde_torch.forward.states import TrainingPaths
+from bsde_torch.lattice.rule import Lattice
+from bsde_torch.lattice.surfaces import with_finer_cuts
 from bsde_torch.regressors.base import State
 from bsde_torch.regressors.grid import Grid
-from bsde_torch.schemes.base import Method
+from bsde_torch.ridge.formula import Formula
 from bsde_torch.solver.discrete import DiscreteFunctions
 
 _ZOOMS = 4  # to 10⁻⁴ of a step, since the error of a cut is divided by the bump
 _LAST_PAIRS = 16  # of successors in the last step, where the derivative of Φ may be discontinuous
-_MARKS = 6  # to a state, for a step with one jump
 _TANGENT_STATES = 512  # a fit's tangent is linear in a few dozen coefficients
 
 
@@ -73,12 +74,6 @@ class _Pairs(Step):
         return self._hedge + self.mean(unhedged[..., None] * self.dw) / self.h
 
 
-class _Chain(Chain):
-    def discontinuities(self, k: int) -> Surface | None:
-        surface = super().discontinuities(k)
-        return surface and replace(surface, zooms=_ZOOMS)
-
-
 class CorrectedLevel:
     """`functions` is None where the plan has no use for a fit."""
 
@@ -92,9 +87,9 @@ class CorrectedLevel:
         # A fixed rule would be biased at a kink, and an antithetic pair cuts the graph.
         kind = method.expectation
         self.kind = _Pairs if kind.sparse or not functions else Lattice if kind.exact else kind
-        if method.importance and not functions:  # a mirror image would lack its path's weight
+        if importance_of(method) and not functions:  # a mirror image would lack its path's weight
             self.kind = Plain
-        self.points = method.points(steps)
+        self.points = self.kind.points(method, steps)
         #: Whether its fits can follow a parameter.
         self.has_tangents = bool(functions) and (
             self.kind is Formula or type(method.regressor) is Grid
@@ -106,8 +101,8 @@ class CorrectedLevel:
         assert self.functions
         functions, stream = self.functions, Stream(self.base.x0, "tangents", self.steps)
         if self.kind is Formula:
-            paths, importance = max(_TANGENT_STATES, 4 * self.base.dim), self.method.importance
-            walk = TrainingPaths(functions.chain, paths, ("tangents",), importance=importance)
+            paths, importance = max(_TANGENT_STATES, 4 * self.base.dim), importance_of(self.method)
+            walk = CoveringPaths(functions.chain, paths, ("tangents",), importance=importance)
             states = {k: x for k, x in walk.backward() if k}
         else:
             states = {k: grid_nodes(functions.fits[k].state) for k in range(self.steps - 1, 0, -1)}
@@ -137,7 +132,7 @@ class CorrectedLevel:
     def chain(self, equation: Equation) -> Chain:
         grid, own = stretched(self.grid, self.base, equation), self.method.equation
         equation = Steered(equation, own.strongest) if isinstance(own, Steered) else equation
-        return _Chain(equation, self.method.forward, grid)
+        return Chain(with_finer_cuts(equation, _ZOOMS), self.method.forward, grid)
 
     def continuation(
         self,
@@ -179,8 +174,11 @@ class CorrectedLevel:
         if self.functions and k and (stratified or not noise_free):
             y, z, hermite = self.functions.at_date(k, x.detach())
         draws = _stratified_along(draws[0], z[:, : base.noise_dim]) if stratified else draws
-        rules, hedge = (self.points, MarkSample(marks, _MARKS)), None if noise_free else z
-        step = expected(kind, chain, Place(k, 0.0), x, following, draws, *rules, hedge)
+        make, hedge = (
+            chain.equation.jumps.in_correction(kind, lambda: marks, False),
+            None if noise_free else z,
+        )
+        step = make(chain, Place(k, 0.0), x, following, draws, self.points, hedge)
         if noise_free:
             target = scheme.target(step)
             if not goes_on:
@@ -277,7 +275,7 @@ class Ladder:
             keep_stopping_rules(self.finest.base, equation)
         finest, x0 = self.finest, variant.x0.repeat(draws.paths, 1) if x0 is None else x0
         chain = finest.chain(equation)
-        noise, ratios = draws.along(chain, finest.chain(finest.base), finest.method.importance)
+        noise, ratios = draws.along(chain, finest.chain(finest.base), importance_of(finest.method))
         for level in self.levels:
             passage, group = equation.events.at(0.0, x0), finest.steps // level.steps
             y = 0 * passage.x[:, 0]

@@ -6,17 +6,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from bsde_torch.contracts.barrier import Barrier
+from bsde_torch.contracts.moves import Wall
 from bsde_torch.core.calculus import RowFunction, finite, grad_of_sum, leaf
 from bsde_torch.core.limits import UNROUND
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.discontinuities import is_discontinuous
 from bsde_torch.equation.gradients import typical_states
-from bsde_torch.equation.poisson import Poisson
 from bsde_torch.estimation.plan import Plan
-from bsde_torch.events import Barrier, Wall
-from bsde_torch.expectations import Formula, Lattice
 from bsde_torch.forward.steps import GaussianStep
+from bsde_torch.jumps.poisson import Poisson
+from bsde_torch.lattice.rule import Lattice
+from bsde_torch.ridge.formula import Formula
 
 #: Entries of a parameter up to which differences are affordable, and so are taken if in doubt.
 FEW = 16

@@ -14,10 +14,10 @@ from torch import Tensor
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.normal import normal_quantile
 from bsde_torch.core.random import Stream, derive_seed
+from bsde_torch.correction.importance import Importance
+from bsde_torch.correction.noise import Noise
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
-from bsde_torch.forward.importance import Importance
-from bsde_torch.forward.noise import Noise
 
 _SOBOL_AXES = 48  # further ones are no more even than random points at these sizes
 _ACROSS = 4  # a mode across Z counts as much as one along Z of this many times its frequency

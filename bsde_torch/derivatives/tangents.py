@@ -13,7 +13,7 @@ from bsde_torch.core.calculus import dot, finite
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import factorised
 from bsde_torch.regressors.base import State
-from bsde_torch.regressors.ridge import activations, normal_law
+from bsde_torch.ridge.function import activations, normal_law
 
 #: From a multiple of the bump to the fit's state there.
 Tangent = Callable[[float], State]

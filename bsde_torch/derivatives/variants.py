@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from bsde_torch.checks.probe import check_model
+from bsde_torch.contracts.base import Event, Outcome
 from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.limits import UNROUND
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.coupled import equation_of
 from bsde_torch.equation.discontinuities import is_discontinuous
 from bsde_torch.equation.gradients import typical_states
-from bsde_torch.events.base import Event, Outcome
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import State

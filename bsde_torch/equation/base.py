@@ -7,21 +7,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from bsde_torch.adapter.guarded import guarded
 from bsde_torch.core import limits
-from bsde_torch.core.calculus import RowFunction, finite, rms, value_and_gradient
-from bsde_torch.core.chart import Chart
+from bsde_torch.core.calculus import RowFunction, finite, value_and_gradient
 from bsde_torch.core.devices import has_double
-from bsde_torch.equation.discontinuities import Surface, find_surface
-from bsde_torch.equation.linear_drift import LinearDrift
-from bsde_torch.equation.poisson import jumps_of
-from bsde_torch.equation.schedule import Schedule
+from bsde_torch.equation.events import events_of
+from bsde_torch.equation.jumps import jumps_of
 from bsde_torch.equation.traits import Traits
 from bsde_torch.problem.base import FBSDE, FrozenDriver, as_times, conform, defines
 from bsde_torch.problem.manufactured import Manufactured
-from bsde_torch.problem.sigma import covariance_diagonal, pull
+from bsde_torch.problem.sigma import pull
 
 #: From states to a function's values and gradients there.
 Guess = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -48,11 +44,12 @@ class Equation:
         self.name = type(model).__name__
         self.traits = traits
         self.x0 = self.model.x0
-        self._surfaces: dict[tuple[float, bool], Surface | None] = {}
+        #: What others have worked out about it, by class. Its copies share that.
+        self.memo: dict[type, Any] = {}
         self._times: dict[float, Tensor] = {}
         self.horizon = ending[0] if ending else float(model.horizon)
         self._terminal: RowFunction = ending[1] if ending else self.model.terminal
-        self.events = Schedule(self.model, self.time, self.diffusion, traits.nonnegative)
+        self.events = events_of(self.model, self.time, self.diffusion, traits.nonnegative)
         nouns = dict.fromkeys([model._kind, *(event.noun for event in self.events)])
         #: What sets this equation apart from a plain one, in words.
         self.kind = " and ".join(filter(None, nouns))
@@ -125,12 +122,6 @@ class Equation:
         """x0 after the events of time 0."""
         return self.events.at(0.0, self.x0[None]).x[0]
 
-    @cached_property
-    def linear_drift(self) -> LinearDrift:
-        t, x0 = 0.37 * self.horizon, self.start.detach()
-        variances = covariance_diagonal(self.diffusion(t, x0[None]).detach())[0]
-        return LinearDrift(partial(self.drift, t), x0, (variances * self.horizon).sqrt() / 2)
-
     def starts(self, paths: int) -> Tensor:
         return self.start.repeat(paths, 1)
 
@@ -180,57 +171,7 @@ class Equation:
 
     def settled(self, t: float, x: Tensor, continuation: Guess) -> tuple[Tensor, Tensor]:
         """Y and Z before the events of time t, from a function that gives them after."""
-        passage = self.events.at(t, x)
-        y, z = continuation(passage.x)
-        if not self.events.actions(t):
-            return y, z
-
-        def paid(x: Tensor) -> Tensor:
-            """What is paid, less any rebate: beyond a barrier there is nothing to hedge."""
-            total = torch.zeros_like(y)
-            for action, _, outcome in self.events.at(t, x).settle(y.detach()).links[::-1]:
-                total = outcome.of(total)
-                if not action.event.party:
-                    total = total.where(outcome.keep > 0, 0.0)
-            return total
-
-        settlement, slope = passage.settle(y), finite(value_and_gradient(paid, x)[1])
-        z = z.where(settlement.keep[:, None] > 0, 0.0)
-        return settlement.value, z + pad(
-            self.z_from_gradient(t, x, slope), (0, z.shape[1] - self.noise_dim)
-        )
-
-    def discontinuities(self, t: float, logs: bool) -> Surface | None:
-        """Of Y just before t, in x or in log |x|, as far as they are due to Φ or to t's events."""
-        own = self.events.lists(t) or (t >= self.horizon and self.traits.terminal_is_discontinuous)
-        return self._surface(t, logs) if own or self._is_always_discontinuous else None
-
-    @cached_property
-    def _is_always_discontinuous(self) -> bool:
-        """Whether a choice that is always open has a payoff with a discontinuity."""
-        choices = any(event.party and event.times is None for event in self.events)
-        return choices and any(self._surface(s * self.horizon, False) for s in (0.13, 0.87))
-
-    def _surface(self, t: float, logs: bool) -> Surface | None:
-        at_end = t >= self.horizon
-        if (t, logs) not in self._surfaces:
-            exact = self.in_double()  # the normals come from small differences
-            x, chart = self.traits.typical.to(exact.x0), Chart(self.start.sign() if logs else None)
-            far = None if at_end else 10 * (rms(finite(exact.terminal(x))) or 1.0)
-            v = chart.of(x[:128])
-            v = torch.cat([v.mean(0).lerp(v, stretch) for stretch in (1.5, 3.0)])
-            found = find_surface(partial(exact._before_events, t, chart, far), v)
-            function = partial(self._before_events, t, chart, far)
-            self._surfaces[t, logs] = found and found.of(function, self.x0)
-        return self._surfaces[t, logs]
-
-    def _before_events(self, t: float, chart: Chart, far: float | None, v: Tensor) -> Tensor:
-        """Y in columns: for Φ, or for continuation values so `far` out that each choice shows."""
-        passage = self.events.abrupt(t, chart.back(v.flatten(0, -2)))
-        least = 0.0 if self.traits.nonnegative else -(far or 0.0)
-        y = self.terminal(passage.x)[None] if far is None else v.new_tensor([[least], [far]])
-        values = [passage.settle(one.expand(len(passage.x))).value for one in y]
-        return torch.stack(values, 1).view(*v.shape[:-1], -1)
+        return self.events.settled(self, t, x, continuation)
 
     def hamiltonian(self, t: float, x: Tensor) -> FrozenDriver:
         """All that y and z add to −∂u/∂t, up to a term that is affine in them."""
@@ -242,7 +183,6 @@ class Equation:
 
     def check(self, x: Tensor) -> None:
         """The part of the probe that is this kind's own, on the states x."""
-        self.events.check(x)
 
 
 def _over_successors(function: Callable[..., Tensor], y: Tensor, *rows: Tensor) -> Tensor:

@@ -43,10 +43,8 @@ def require_state_gradients(equation: Equation) -> None:
     require_gradient(f"{exact.name}.drift", "x", lambda x: exact.drift(t, x), x)
     require_gradient(f"{exact.name}.diffusion", "x", lambda x: exact.diffusion(t, x), x)
     require_gradient(f"{exact.name}.driver", "x", lambda x: exact.driver(t, x, y, z), x)
-    jumps = exact.jumps.drawn(x[:, :0], 1.0, stream)
-    if jumps.numel():
-        landed = partial(exact.jumps.applied, exact.time(t), jumps=jumps)
-        require_gradient(f"{exact.name}.jump", "x", landed, x)
+    for name, move in exact.jumps.moves(x, 1.0, stream):
+        require_gradient(f"{exact.name}.{name}", "x", partial(move, exact.time(t)), x)
 
 
 def passes(requirement: Callable[[Equation], None], equation: Equation) -> bool:

@@ -6,8 +6,9 @@ from enum import Enum
 import torch
 from torch import Tensor
 
+from bsde_torch.contracts.checks import is_nonnegative
 from bsde_torch.core.random import Stream
-from bsde_torch.equation.structure import is_affine, is_nonnegative, is_proportional, only_discounts
+from bsde_torch.equation.structure import is_affine, is_proportional, only_discounts
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.steps import GaussianStep
 

@@ -16,8 +16,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.coverage import importance_of
 from bsde_torch.correction.linearised import Linearised, Position
-from bsde_torch.forward.noise import Noise
+from bsde_torch.correction.noise import Noise
 from bsde_torch.solver.discrete import DiscreteFunctions
 
 _PATH_STEPS, _FEWEST_PATHS, _MOST_PATHS = 2**14, 256, 2048  # less than the first correction
@@ -45,7 +46,7 @@ def duality_gaps(functions: DiscreteFunctions, *keys: object) -> Gaps:
 def gaps_by_path(level: Linearised, first: int, start: Position, stream: Stream) -> Tensor:
     """Samples of both gaps, of shape (2, paths), from the states of date `first`."""
     here, history, paths = start, [], len(start.x)
-    noise = Noise(level.chain, stream, paths, level.method.importance)
+    noise = Noise(level.chain, stream, paths, importance_of(level.method))
     for k in range(first, level.steps):
         here, terms, links = level.go_on(k, here, noise(k), _MORE_SUCCESSORS * level.points)
         outcomes = [(link.action.event.party, link.outcome) for link in links]

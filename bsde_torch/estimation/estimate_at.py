@@ -15,10 +15,10 @@ from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.devices import own_numerics, to_numpy
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.limits import MAX_POINTS
+from bsde_torch.correction.coverage import Sites
 from bsde_torch.estimation.estimate import LEAST_CHECKING
 from bsde_torch.estimation.point_search import PointSearch
 from bsde_torch.estimation.result import PointEstimates
-from bsde_torch.forward.starts import Sites
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE, SAME_TIME
 from bsde_torch.regressors.base import Regressor

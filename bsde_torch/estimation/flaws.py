@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsde_torch.backward.divergence import NO_SOLUTION
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.estimation.sampler import Sampler
-from bsde_torch.schemes.divergence import NO_SOLUTION
 
 _LEAST_EFFECTIVE_SIZE = 200  # paths, with fewer of which a skewed mean is far from normal
 _FEWER_WITH_MEANS = 5  # since a mean over each step has seen the rare payoffs already

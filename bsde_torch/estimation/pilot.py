@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bsde_torch.contracts.barrier import Barrier
 from bsde_torch.core.calculus import finite, rms
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.coverage import driver_pull
 from bsde_torch.equation.base import Equation
-from bsde_torch.equation.steered import driver_pull
+from bsde_torch.equation.events import Span
 from bsde_torch.equation.structure import is_affine
-from bsde_torch.events import Barrier
-from bsde_torch.events.base import Span
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler

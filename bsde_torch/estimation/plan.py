@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from bsde_torch.backward.base import Level, Method
 from bsde_torch.core.limits import LOW_DIM, machine_memory
+from bsde_torch.correction.coverage import importance_of
 from bsde_torch.correction.linearised import Unfitted
-from bsde_torch.equation.steered import Steered
 from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.expansions import (
     Degenerate,
@@ -18,12 +19,12 @@ from bsde_torch.estimation.expansions import (
     Triple,
 )
 from bsde_torch.estimation.routes import Route
+from bsde_torch.estimation.steered import Steered
 from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import Euler
+from bsde_torch.regressors.base import Effort
 from bsde_torch.regressors.grid import Grid
-from bsde_torch.regressors.ridge_fit import Effort
-from bsde_torch.schemes.base import Level, Method
-from bsde_torch.schemes.gradient_fits import fit_terminal
+from bsde_torch.ridge.gradient_fits import fit_terminal
 from bsde_torch.solver.solve import memory_needed
 
 _MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9  # beyond these a fit takes many minutes
@@ -130,7 +131,7 @@ class Plan:
         """Whether the network might do where these ridge fits do not."""
         method, equation = self.method, self.method.equation
         # A watched barrier needs many dates, and a network at each would take too long.
-        plain = not (equation.feeds_back or method.importance or equation.events.absorbing)
+        plain = not (equation.feeds_back or importance_of(method) or equation.events.absorbing)
         return (
             method.expectation.on_gradients
             and plain
@@ -142,7 +143,7 @@ class Plan:
         if not self.fitted:
             how, why = "plain Monte Carlo", "f is affine and a fit would only add noise"
         extras = [f"{type(self.sampled.forward).__name__} steps"]
-        extras += ["importance sampling"] * bool(self.sampled.importance)
+        extras += ["importance sampling"] * bool(importance_of(self.sampled))
         extras += ["a change of drift"] * isinstance(self.method.equation, Steered)
         extras += ["corrected by the paths' own steps"] * self.own_steps
         levels = "one exact level" if self.single else f"{self.depth} levels extrapolated in N"
@@ -195,7 +196,7 @@ class Plan:
         method, equation = self.method, self.method.equation
         if equation.feeds_back or equation.jumps or equation.traits.terminal_is_discontinuous:
             return None
-        if method.importance or not peak:
+        if importance_of(method) or not peak:
             return None
         method = replace(
             method,

@@ -5,13 +5,16 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 from bsde_torch import policy
+from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.devices import moved_like
 from bsde_torch.core.errors import Diverged
 from bsde_torch.core.random import Stream
 from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.coverage import Coverage, importance_of, with_importance
 from bsde_torch.correction.linearised import Linearised
 from bsde_torch.estimation.assumptions import Assumption, Refuted, check
+from bsde_torch.estimation.discounting import Discounting
 from bsde_torch.estimation.pilot import (
     grid_for_events,
     look_at_driver,
@@ -26,8 +29,6 @@ from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.resolution import Resolved, resolving_grid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, GaussianStep, is_exact
 from bsde_torch.regressors.mlp import MLP
-from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.discounting import Discounting
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import fit
@@ -75,7 +76,7 @@ class Planner:
         if not fitted:
             return plan
         rivals = []
-        if method.importance and affine and not equation.has_dear_steps:
+        if importance_of(method) and affine and not equation.has_dear_steps:
             rivals.append(self._without_fit(plan, plain, steps, wanted))
             if rivals[0].far_method and rivals[0].rare:
                 return rivals[0]
@@ -101,9 +102,8 @@ class Planner:
             method,
             base=grid,
             forward=forward,
-            tilt=True,
+            states=Coverage(sites=request.sites),
             centred=equation.has_dear_steps,
-            sites=request.sites,
         )
         stable = (
             0.0 if isinstance(forward, Exact) or forward.logs else policy.stable_steps(equation)
@@ -158,7 +158,7 @@ class Planner:
             return plan
         far = replace(plain, forward=step, scheme=Explicit(), targets="antithetic")
         far, rare = _with_importance(far, steps, tolerance)
-        return replace(plan, far_method=far, rare=rare) if far.importance else plan
+        return replace(plan, far_method=far, rare=rare) if importance_of(far) else plan
 
     def _cost(self, plan: Plan, steps: int) -> float:
         """The variance of a corrected level, times the price of a path."""
@@ -210,4 +210,4 @@ def _with_importance(method: Method, steps: int, tolerance: float) -> tuple[Meth
     found = replace(
         found, drifts=moved_like(found.drifts, wide.x0), chances=moved_like(found.chances, wide.x0)
     )
-    return replace(method, equation=wide, importance=found), rare
+    return with_importance(replace(method, equation=wide), found), rare

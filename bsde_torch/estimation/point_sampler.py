@@ -13,7 +13,9 @@ from torch import Tensor
 from bsde_torch.core.devices import to_numpy
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import even_sizes
+from bsde_torch.correction.coverage import importance_of
 from bsde_torch.correction.linearised import Linearised, Position, Unfitted
+from bsde_torch.correction.noise import Noise
 from bsde_torch.correction.remainder import remainders_from
 from bsde_torch.correction.sums import Sums, moments
 from bsde_torch.correction.walk import Bundle
@@ -24,7 +26,6 @@ from bsde_torch.estimation.pilot import first_time_scale, rounding_of_exits
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.time_zero import before_events
 from bsde_torch.forward.dates import TimeGrid
-from bsde_torch.forward.noise import Noise
 from bsde_torch.solver.discrete import DiscreteFunctions
 
 #: Paths, and forks of the remainder, that a point gets at a time.
@@ -140,7 +141,7 @@ class PointSampler:
     def _walk(self, owners: np.ndarray, stream: Stream) -> Callable[[], None]:
         finest = self.levels[-1]
         starts = [self._repeated(level, owners, PATHS) for level in range(len(self.levels))]
-        noise = Noise(finest.chain, stream, PATHS * len(owners), finest.method.importance)
+        noise = Noise(finest.chain, stream, PATHS * len(owners), importance_of(finest.method))
         bundle = Bundle(self.levels, starts, noise, self.dates[-1])
         while (k := bundle.date) < finest.steps:
             before = bundle.position

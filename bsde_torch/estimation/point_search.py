@@ -17,6 +17,7 @@ from bsde_torch.core.devices import moved_like, own_numerics, to_numpy
 from bsde_torch.core.errors import Mismatch
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
+from bsde_torch.correction.coverage import Sites
 from bsde_torch.correction.curvature import curved_directions
 from bsde_torch.correction.linearised import Linearised, Unfitted
 from bsde_torch.equation.base import Equation
@@ -27,7 +28,6 @@ from bsde_torch.estimation.pilot import TerminalLaw, look_at_driver
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.point_sampler import FORKS, PATHS, Job, PointSampler
 from bsde_torch.estimation.result import PARTS, PointEstimates
-from bsde_torch.forward.starts import Sites
 from bsde_torch.solver.solution import Solution, functions_of
 
 _JOBS = 16  # that are run between two looks at the clock; their work is kept when time runs out

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.importance import Importance
 from bsde_torch.estimation.modes import climbed, distinct
 from bsde_torch.estimation.pilot import effective_size, payoffs
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
-from bsde_torch.forward.importance import Importance
 
 #: Standard deviations of the noise beyond which nothing is looked for.
 REACH = 8.0

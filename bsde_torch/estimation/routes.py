@@ -10,18 +10,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 from bsde_torch import policy
+from bsde_torch.backward.base import Method
 from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.correction.coverage import Sites
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import passes, require_terminal_gradient, typical_states
-from bsde_torch.equation.structure import edge_rank, shape_of
+from bsde_torch.estimation.averaged import Averaged, AveragedUntilExit
+from bsde_torch.estimation.linear_drift import linear_drift_of
+from bsde_torch.estimation.steps import ExponentialEuler, LogEuler
 from bsde_torch.expectations.quadrature import quadrature_axes
-from bsde_torch.forward.starts import Sites
-from bsde_torch.forward.steps import Euler, Exact, ExponentialEuler, ForwardStep, LogEuler
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep
 from bsde_torch.regressors import MLP, Grid, Regressor
-from bsde_torch.regressors.ridge_fit import Effort
-from bsde_torch.schemes.averaged import Averaged, AveragedUntilExit
-from bsde_torch.schemes.base import Method
-from bsde_torch.solver.solve import choose_method, lacking_for_formulas, part
+from bsde_torch.regressors.base import Effort
+from bsde_torch.ridge.formula import Formula
+from bsde_torch.ridge.shape import edge_rank, shape_of, suits_formulas
+from bsde_torch.solver.solve import choose_method, part
 
 # The first fits are rough, since fresh paths correct them. The search enlarges them as needed.
 _FIRST_RIDGES, _FIRST_GRID = Effort(goal=2e-2), Effort(goal=0.0, size=0.25)
@@ -74,7 +77,7 @@ class Request:
         equation = self.equation
         if not equation.has_dear_steps or equation.dim > _MOST_MIXED_DIM:
             return Euler()
-        linear = equation.linear_drift.describes(typical_states(equation))
+        linear = linear_drift_of(equation).describes(typical_states(equation))
         return ExponentialEuler() if linear else Euler()
 
     @cached_property
@@ -97,12 +100,12 @@ class Request:
     @cached_property
     def suits_ridges(self) -> bool:
         equation, step = self.equation, self.gaussian_step
-        if not self.ridges or lacking_for_formulas(equation, Averaged(), step, self.family):
+        if not self.ridges or Formula.lacks(equation, Averaged(), step, self.family):
             return False
         if equation.traits.terminal_is_discontinuous and equation.feeds_back:
             return False  # X would follow the gradient of Φ, which misses its discontinuity
         # A watched barrier needs many dates, so that a poor fit that is quick is the better.
-        return policy.suits_formulas(equation, step.logs, any_shape=equation.events.absorbing)
+        return suits_formulas(equation, step.logs, any_shape=equation.events.absorbing)
 
     @property
     def is_rough(self) -> bool:

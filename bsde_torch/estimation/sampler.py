@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bsde_torch.correction.at_x0 import Correction
+from bsde_torch.correction.coverage import importance_of
 from bsde_torch.correction.curvature import curved_directions, largest_bend
 from bsde_torch.correction.linearised import Linearised, Unfitted
 from bsde_torch.correction.remainder import Remainder
@@ -92,7 +93,7 @@ class Sampler:
     def _remainder_bound(self, curved: Sequence[Linearised]) -> float:
         """From the errors that the residuals' own noise leaves room for; infinite without any."""
         method, weights = self.plan.method, np.abs(self._expansion.limit[-3:])
-        plain = not (method.importance or method.equation.feeds_back)
+        plain = not (importance_of(method) or method.equation.feeds_back)
         if not (curved[-1].by_own_step and plain and self.correction.is_finite()):
             return math.inf
         horizon, shares = method.equation.horizon, weights / weights.sum()

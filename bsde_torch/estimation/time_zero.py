@@ -15,7 +15,7 @@ from bsde_torch.core.devices import to_numpy
 from bsde_torch.correction.at_x0 import Correction
 from bsde_torch.correction.linearised import Unfitted
 from bsde_torch.equation.base import Equation
-from bsde_torch.equation.passage import Settlement
+from bsde_torch.equation.events import Settlement
 from bsde_torch.estimation.interval import Interval, Part
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.solver.discrete import DiscreteFunctions

@@ -1,13 +1,20 @@
 """Ways to take the conditional expectation E_k over one step: the values of `targets`."""
 
-from bsde_torch.expectations.formula import Formula
-from bsde_torch.expectations.jumping import MarkSample as MarkSample
-from bsde_torch.expectations.jumping import expected as expected
-from bsde_torch.expectations.lattice import Lattice
+from collections.abc import Mapping
+
+from bsde_torch.core.lazy import Lazy
 from bsde_torch.expectations.quadrature import Quadrature
 from bsde_torch.expectations.sampled import Antithetic, Plain
 from bsde_torch.expectations.step import Step
 
-EXPECTATIONS: dict[str, type[Step]] = {
-    kind.name: kind for kind in (Plain, Antithetic, Quadrature, Formula, Lattice)
-}
+__all__ = ["EXPECTATIONS", "Antithetic", "Plain", "Quadrature", "Step"]
+
+EXPECTATIONS: Mapping[str, type[Step]] = Lazy(
+    {
+        "plain": "expectations.sampled.Plain",
+        "antithetic": "expectations.sampled.Antithetic",
+        "quadrature": "expectations.quadrature.Quadrature",
+        "formula": "ridge.formula.Formula",
+        "cloud": "lattice.rule.Lattice",
+    }
+)

@@ -6,22 +6,24 @@ Each way to take E_k is a subclass, which owns its successors, its mean and its 
 import copy
 import math
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from bsde_torch.core.calculus import RowFunction, attached, finite, value_and_gradient
+from bsde_torch.core.calculus import RowFunction
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
-from bsde_torch.equation.passage import Passage
-from bsde_torch.equation.step_events import StepEvents
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.events import Arrival, QuietStep
+from bsde_torch.equation.gradients import require_terminal_gradient
 from bsde_torch.expectations.fields import Field
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import Move
 from bsde_torch.problem.base import FrozenDriver
+from bsde_torch.regressors.base import Regressor
 
 
 class Successors(NamedTuple):
@@ -53,6 +55,11 @@ class Step:
     paired: ClassVar[bool] = False
     #: Whether the fits are ridge functions, fitted to the gradients of the targets.
     on_gradients: ClassVar[bool] = False
+    #: Whether it gives u between dates too, also where quadrature could.
+    serves_between_dates: ClassVar[bool] = False
+    #: Its own `DateFitter`, and its own subclass of `DiscreteFunctions`.
+    fitter_type: ClassVar[Any] = None
+    functions_type: ClassVar[Any] = None
 
     def __init__(
         self,
@@ -80,6 +87,36 @@ class Step:
     def draw(cls, chain: Chain, stream: Stream, count: int, paths: int) -> Tensor:
         """The `draws` for `count` independent means at each of so many states."""
         return stream.normal(count, paths, chain.noise_dim)
+
+    @classmethod
+    def points(cls, method: Any, steps: int) -> int:
+        """The `size` in a method's fit, for a randomised rule."""
+        return 0
+
+    @classmethod
+    def between_dates(cls, method: Any, steps: int) -> tuple[int, int]:
+        """The `size` and the count of draws there. They are fixed: stored solutions use them."""
+        return cls.points(method, steps), 32
+
+    @classmethod
+    def own_regressor(cls, method: Any) -> Regressor | None:
+        return None
+
+    @classmethod
+    def lacks(cls, equation: Equation, scheme: Any, forward: Any, regressor: Any) -> str | None:
+        """What it needs and these parts lack, if anything."""
+        return None
+
+    @classmethod
+    def suits(cls, equation: Equation) -> bool:
+        """Whether targets=auto may choose it."""
+        return True
+
+    @classmethod
+    def check(cls, equation: Equation) -> None:
+        """Raise InputError if the model lacks a gradient that a fit would read."""
+        if cls.reads_gradients(equation.dim):
+            require_terminal_gradient(equation)
 
     @classmethod
     def cost(cls, chain: Chain, size: int) -> int:
@@ -115,7 +152,7 @@ class Step:
         return self._chain.forward(self.equation, self.t, self.x, self.h)
 
     @cached_property
-    def _events(self) -> StepEvents:
+    def _events(self) -> QuietStep:
         return self.equation.events.over(self._span, self.x)
 
     @cached_property
@@ -123,7 +160,7 @@ class Step:
         """The mean share of the step before a watched barrier ends it."""
         return math.prod(bridge.time_inside() for _, bridge in self._events.bridges())
 
-    def passage(self, noise: Tensor) -> Passage:
+    def passage(self, noise: Tensor) -> Arrival:
         """Of the paths that take this step under their own noise."""
         return self._events.to(self.move(noise))
 
@@ -151,17 +188,8 @@ class Step:
     @cached_property
     def _next_with_gradient(self) -> tuple[Tensor, Tensor]:
         """Y and ∇Y at the successors, just before the events of the next date."""
-        x, events, t = self.x_next.flatten(0, 1).detach(), self.equation.events, self._span.end
-
-        def before_events(x: Tensor) -> Tensor:
-            passage = events.at(t, x)
-            y, gradient = self._following.value_and_gradient(passage.x.detach())
-            return passage.settle(attached(y, gradient, passage.x)).value
-
-        if events.actions(t):
-            value, gradient = map(finite, value_and_gradient(before_events, x))
-        else:
-            value, gradient = self._following.value_and_gradient(x)
+        x, following = self.x_next.flatten(0, 1).detach(), self._following.value_and_gradient
+        value, gradient = self.equation.events.value_and_gradient(self._span.end, x, following)
         return value.reshape(-1, len(self.x)), gradient.reshape(self.x_next.shape)
 
     @cached_property

@@ -11,14 +11,9 @@ from torch.nn.functional import pad
 
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation, Guess
-from bsde_torch.equation.discontinuities import Surface
-from bsde_torch.equation.passage import Passage
-from bsde_torch.events.base import Span
+from bsde_torch.equation.events import Arrival, Span
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import ForwardStep, Move
-
-_MOST_CROWDING = 4  # beyond which the error of the fit is the larger
-_CROWDED = (1.0, 0.75, 0.5)  # shares of that, by the steps that are left before the discontinuity
 
 
 @dataclass(frozen=True)
@@ -29,7 +24,7 @@ class Leg:
     x: Tensor
     noise: Tensor
     #: Through the events of the step and of its end.
-    passage: Passage
+    passage: Arrival
 
     @property
     def x_next(self) -> Tensor:
@@ -47,6 +42,9 @@ class Chain:
     #: From a time to u there, for an equation whose X depends on it. Φ stands in by default.
     guide: Callable[[float], Guess] | None = None
 
+    def __new__(cls, equation: Equation | None = None, *parts: Any, **named: Any) -> "Chain":
+        return super().__new__((equation and equation.jumps.chain_type) or cls)
+
     def guess(self, k: int) -> Guess:
         """Of u at the end of step k."""
         return self.guide(self.grid.dates[k + 1]) if self.guide else self.equation.terminal_guess
@@ -63,32 +61,11 @@ class Chain:
         return self._move(self.equation_at(k), k, x, share)
 
     def _move(self, equation: Equation, k: int, x: Tensor, share: float) -> Move:
-        t, h = self.grid.clock(k), share * self.grid.widths[k]
-        if not equation.jumps:
-            return self.forward(equation, t, x, h)
-
-        def move(noise: Tensor) -> Tensor:
-            starts, noise = x.expand(*noise.shape[:-1], -1), noise.flatten(0, -2)
-            landed = self._jumped(k, starts.flatten(0, -2), noise)
-            landed = equation.events.behind_walls(self.grid.dates[k], landed)
-            ends = self.forward(equation, t, landed, h)(noise[:, : self.noise_dim])
-            return ends.reshape(starts.shape)
-
-        return move
-
-    def _jumped(self, k: int, x: Tensor, noise: Tensor) -> Tensor:
-        """The states after the jumps of step k."""
-        t = self.equation.time(self.grid.clock(k))
-        return self.equation.jumps.applied(t, x, noise[:, self.noise_dim :])
+        return self.forward(equation, self.grid.clock(k), x, share * self.grid.widths[k])
 
     def leg(self, k: int, x: Tensor, noise: Tensor, move: Move | None = None) -> Leg:
         """Step k from the states x. `move` is their Gaussian step, if that is at hand."""
-        if not self.equation.jumps:
-            return Leg(k, x, noise, self.passage(k, x, (move or self.move(k, x))(noise)))
-        start, settled = self.equation.events.landing(self.span(k), self._jumped(k, x, noise), x)
-        passage = self.passage(k, start, self.move(k, start)(noise[:, : self.noise_dim]))
-        passage.earlier = settled.links
-        return Leg(k, x, noise, passage)
+        return Leg(k, x, noise, self.passage(k, x, (move or self.move(k, x))(noise)))
 
     def move_given(self, k: int, x: Tensor, y: Tensor, z: Tensor) -> Move:
         """The same for the model's own X, from states whose Y and Z are these."""
@@ -98,32 +75,9 @@ class Chain:
         """The rest of step k, after a `share` of it."""
         return Span(self.grid.time(k, share), self.grid.dates[k + 1], self.grid.clock(k, share))
 
-    def passage(self, k: int, x: Tensor, x_next: Tensor) -> Passage:
+    def passage(self, k: int, x: Tensor, x_next: Tensor) -> Arrival:
         """Of a step from x to x_next through its events."""
         return self.equation.events.over(self.span(k), x).to(x_next)
-
-    def discontinuities(self, k: int) -> Surface | None:
-        """Those of Y at the end of step k, in the coordinates in which the step is Gaussian."""
-        return self.equation.discontinuities(self.grid.dates[k + 1], self.forward.logs)
-
-    def is_abrupt(self, k: int) -> bool:
-        """Whether Y may be discontinuous at the end of step k, if only at a watched barrier."""
-        events = self.equation.events
-        own_date = k + 1 == self.grid.steps or events.lists(self.grid.dates[k + 1])
-        return (own_date and events.absorbing) or bool(self.discontinuities(k))
-
-    def crowding(self, k: int) -> int:
-        """A factor on the points of a rule in step k.
-
-        The last steps before a discontinuity make most of the noise, and get as many points as
-        their share of the dates allows.
-        """
-        steps = self.grid.steps
-        most = min(max(steps // (2 * len(self.equation.breaks) + 2), 2), _MOST_CROWDING)
-        for ahead, share in enumerate(_CROWDED[: steps - k]):
-            if self.is_abrupt(k + ahead):
-                return max(int(share * most), 1)
-        return 1
 
     def noise(
         self, k: int, stream: Stream, paths: int, scale: float = 1.0, least_rate: float = 0.0

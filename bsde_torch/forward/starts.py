@@ -1,6 +1,6 @@
 """Laws of starting points, for when u is wanted away from x0."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,13 +48,6 @@ class Gaussian:
         self.std = as_point("start.std", std).detach()
         if (self.std < 0).any():
             raise InputError(f"start.std must not be negative, got {std}.")
-
-
-class Sites(NamedTuple):
-    """States x (n, d) at which u is wanted, each at its own time (n,)."""
-
-    times: Tensor
-    x: Tensor
 
 
 Start = Box | Gaussian | Distribution

@@ -11,7 +11,7 @@ from bsde_torch.core.chart import Chart
 from bsde_torch.core.errors import Mismatch, unwritten
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_gradient, typical_states
-from bsde_torch.problem.sigma import covariance_diagonal, is_diagonal, push, self_derivative
+from bsde_torch.problem.sigma import is_diagonal, push, self_derivative
 
 Move = Callable[[Tensor], Tensor]
 
@@ -34,6 +34,10 @@ class ForwardStep(nn.Module):
 
     def noise_dim(self, equation: Equation) -> int:
         return equation.noise_dim
+
+    def _spread(self, equation: Equation, x: Tensor, dw: Tensor) -> Tensor:
+        """The states moved by the noise of time 0 alone."""
+        return x + push(equation.diffusion(0.0, x), dw)
 
     def strong_order(self, equation: Equation) -> float:
         """The order of the error along paths, capped at 1."""
@@ -81,21 +85,6 @@ class Euler(GaussianStep):
 
     def strong_order(self, equation: Equation) -> float:
         return 1.0 if equation.traits.additive else 0.5
-
-
-class ExponentialEuler(Euler):
-    """X + φ(hA)(b h + σ ΔW), where φ(a) = (e^a − 1)/a and A is the slope of b around x0.
-
-    It has order 1 for any b, and weak order 2 if b is linear and σ constant, as under mean
-    reversion (Ozaki 1992).
-    """
-
-    def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
-        factor, sigma = equation.linear_drift.factor(h), equation.diffusion(t, x)
-        mean = torch.addmm(x, equation.drift(t, x), factor.T, alpha=h)
-        if equation.dim == 1:
-            return Gaussian(mean, sigma * factor[0])
-        return Gaussian(mean, factor * sigma[:, None] if is_diagonal(sigma) else factor @ sigma)
 
 
 class Milstein(ForwardStep):
@@ -159,21 +148,6 @@ class Exact(ForwardStep):
 
     def noise_dim(self, equation: Equation) -> int:
         return equation.noise_dim + equation.extra_noise
-
-
-class LogEuler(GaussianStep):
-    """Euler's step for log |X|. It has order 1 for any X that keeps its signs.
-
-    It is exact where b and σ are proportional to x and do not change within the step.
-    """
-
-    logs = True
-
-    def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
-        sigma, chart = equation.diffusion(t, x), Chart(x.detach().sign())
-        sigma = sigma / (x if is_diagonal(sigma) else x[:, :, None])
-        drift = equation.drift(t, x) / x - covariance_diagonal(sigma) / 2
-        return Gaussian(torch.add(chart.of(x), drift, alpha=h), sigma, chart)
 
 
 def require_followed(equation: Equation, forward: object) -> None:

@@ -15,37 +15,42 @@ only Y_0 is known it is `known_value()`. A tabulated value is dropped once a par
 Σz is the sum of the components of z, and "manufactured with g" refers to `Manufactured`.
 """
 
-from bsde_torch.models.ambiguity import AmbiguousCall
-from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut
-from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
-from bsde_torch.models.digital import Digital
-from bsde_torch.models.drawn import Drawn
-from bsde_torch.models.hpw import HPWBounded, HPWUnbounded
-from bsde_torch.models.jumps import JumpWaves, Merton, VasicekJumps
-from bsde_torch.models.pricing import (
-    GBM,
-    Barenblatt,
-    DefaultRisk,
-    TwoRates,
-    TwoRatesCall,
-    TwoRatesSpread,
-)
-from bsde_torch.models.semilinear import (
-    HJB,
-    AllenCahn,
-    Burgers,
-    QuadraticGradient,
-    ReactionDiffusion,
-)
-from bsde_torch.models.smooth import OU, Kepler, Logistic, Torus
-from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
-from bsde_torch.models.with_events import CallableNote, DividendCall, FisherKPP
-from bsde_torch.problem.base import FBSDE, KnownValue
-from bsde_torch.problem.coupled import CoupledFBSDE
-from bsde_torch.problem.jumps import JumpFBSDE
-from bsde_torch.problem.manufactured import Manufactured
-from bsde_torch.problem.reflected import ReflectedFBSDE
-from bsde_torch.problem.stopped import StoppedFBSDE
+from typing import TYPE_CHECKING
+
+from bsde_torch.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from bsde_torch.contracts.reflected import ReflectedFBSDE
+    from bsde_torch.contracts.stopped import StoppedFBSDE
+    from bsde_torch.jumps.model import JumpFBSDE
+    from bsde_torch.models.ambiguity import AmbiguousCall
+    from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut
+    from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
+    from bsde_torch.models.digital import Digital
+    from bsde_torch.models.drawn import Drawn
+    from bsde_torch.models.hpw import HPWBounded, HPWUnbounded
+    from bsde_torch.models.jumps import JumpWaves, Merton, VasicekJumps
+    from bsde_torch.models.pricing import (
+        GBM,
+        Barenblatt,
+        DefaultRisk,
+        TwoRates,
+        TwoRatesCall,
+        TwoRatesSpread,
+    )
+    from bsde_torch.models.semilinear import (
+        HJB,
+        AllenCahn,
+        Burgers,
+        QuadraticGradient,
+        ReactionDiffusion,
+    )
+    from bsde_torch.models.smooth import OU, Kepler, Logistic, Torus
+    from bsde_torch.models.uneven import Basket, Heston, Regulator, Waves
+    from bsde_torch.models.with_events import CallableNote, DividendCall, FisherKPP
+    from bsde_torch.problem.base import FBSDE, KnownValue
+    from bsde_torch.problem.coupled import CoupledFBSDE
+    from bsde_torch.problem.manufactured import Manufactured
 
 __all__ = [
     "FBSDE",
@@ -93,3 +98,5 @@ __all__ = [
     "VasicekJumps",
     "Waves",
 ]  # fmt: skip
+
+__getattr__, __dir__ = lazy_exports(__name__)

@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from bsde_torch.contracts.reflected import ReflectedFBSDE
+from bsde_torch.contracts.stopped import StoppedFBSDE
 from bsde_torch.core.calculus import dot
 from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.models.formulas import black_scholes_call, time_left
 from bsde_torch.models.processes import Arithmetic, Geometric, start_point
 from bsde_torch.problem.base import KnownValue
-from bsde_torch.problem.reflected import ReflectedFBSDE
-from bsde_torch.problem.stopped import StoppedFBSDE
 
 
 class _Option(ReflectedFBSDE):

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.distributions import Normal, Uniform
 
 from bsde_torch.core.errors import real_number
+from bsde_torch.jumps.model import JumpFBSDE
 from bsde_torch.models.formulas import exercise_chances, tabulated, wave_angles, wave_sum
 from bsde_torch.models.processes import constant, correlation_root, parameter_stream, start_point
 from bsde_torch.problem.base import KnownValue
-from bsde_torch.problem.jumps import JumpFBSDE
 
 _LEAST_TERM = 1e-13  # of Merton's series, relative to the spot
 _WAVES, _FACTORS = 4, 3

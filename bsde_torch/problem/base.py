@@ -4,7 +4,7 @@ import inspect
 import itertools
 from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +15,6 @@ from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.core.limits import MAX_DIM
 from bsde_torch.core.lost_gradients import noting_lost_gradients
-from bsde_torch.events.base import NEVER as NEVER
-from bsde_torch.events.base import Event
 
 # Each implies those before it. "lipschitz" is for b and σ; H1 to H3 are the paper's.
 HYPOTHESES = ("none", "lipschitz", "H1", "H2", "H3")
@@ -46,10 +44,16 @@ class KnownValue:
     uncertainty: float = 0.0
 
 
+class AnyEvent:
+    """What `events=` takes. `schedule` makes the `Equation.events` of a model that has one."""
+
+    schedule: ClassVar[Any]
+
+
 class Declared(NamedTuple):
     """An event, its checked times, and the model's method behind each of its functions."""
 
-    event: Event
+    event: Any
     times: tuple[float, ...] | None
     methods: dict[str, str]
 
@@ -140,10 +144,11 @@ class FBSDE(nn.Module):
     )  # fmt: skip
     # Private, since a model may have a `breaks` of its own with another meaning.
     _declared_breaks: tuple[float, ...] = ()
-    _given_events: tuple[Event, ...] = ()
+    _given_events: tuple[Any, ...] = ()
     # The other kinds of equation set these, and the private methods below.
     _kind = ""
     _coupled = False
+    _jumps_type: Any = None
     # The trainable tensors that `__init__` turned into numbers, for `differentiable_y0` to refuse.
     _lost_gradients: tuple[str, ...] = ()
 
@@ -256,11 +261,11 @@ class FBSDE(nn.Module):
         return declared
 
 
-def _as_events(events: Any) -> tuple[Event, ...]:
+def _as_events(events: Any) -> tuple[Any, ...]:
     listed = () if events is None else events if isinstance(events, Iterable) else [events]
     listed = tuple(listed)
     for one in listed:
-        if not isinstance(one, Event):
+        if not isinstance(one, AnyEvent):
             raise InputError(
                 "events must be a list of objects such as events.Payment(amount, times), got "
                 f"{one!r} in it."

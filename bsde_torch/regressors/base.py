@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from jaxtyping import Float
@@ -18,6 +18,13 @@ if TYPE_CHECKING:
     from bsde_torch.regressors.dense import Layers
 
 State = dict[str, Tensor]
+
+
+class Effort(NamedTuple):
+    """The miss to aim at, relative to the gradient, and a factor on a fit's units or training."""
+
+    goal: float
+    size: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.high_dim_net import HighDimNet
 from bsde_torch.regressors.low_dim_net import LowDimNet
-from bsde_torch.regressors.payoff_net import PayoffNet
 
 
 class MLP(Regressor):
@@ -29,6 +28,3 @@ class MLP(Regressor):
         if dim <= LOW_DIM:
             return LowDimNet(self.width or policy.network_width(dim, 0))
         return HighDimNet(self.width, guide)
-
-    def for_terms(self, dim: int, guide: RowFunction | None, *terms: RowFunction) -> Regressor:
-        return PayoffNet(self.width, terms if guide is None else [guide, *terms])

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from bsde_torch.analysis.entries import Entry, add_reference, plan_comparison, run_entries
-from bsde_torch.analysis.estimated_truth import checked_tolerance
+from bsde_torch.analysis.entries import Entry, plan_comparison, run_entries
+from bsde_torch.analysis.estimated_truth import add_reference, checked_tolerance
+from bsde_torch.backward.base import Scheme
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError, Mismatch, unknown
@@ -26,7 +27,6 @@ from bsde_torch.report.leaderboard import (
     training_of,
     uncertainties_of,
 )
-from bsde_torch.schemes.base import Scheme
 
 
 class Board:

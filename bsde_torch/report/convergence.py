@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from bsde_torch.analysis.snapshots import along_paths, exercise_region
 from bsde_torch.analysis.study import plan_study
+from bsde_torch.backward.base import Scheme
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
@@ -21,7 +22,6 @@ from bsde_torch.report.folder import Results, strict
 from bsde_torch.report.solution_figures import exercise_figure, paths_figure
 from bsde_torch.report.study_figures import orders_figure
 from bsde_torch.report.study_tables import error_rows, study_tables
-from bsde_torch.schemes.base import Scheme
 from bsde_torch.solver.solution import Solution, functions_of
 
 

@@ -4,6 +4,7 @@ from statistics import fmean
 
 from rich.console import Console
 
+from bsde_torch.backward.monitor import Reading
 from bsde_torch.core.files import write_atomically
 from bsde_torch.report.folder import Results, RunFolder
 from bsde_torch.report.plots import png, publish, table_card
@@ -11,7 +12,6 @@ from bsde_torch.report.study_figures import order_card, study_figures
 from bsde_torch.report.study_tables import error_rows, headline_table, study_tables
 from bsde_torch.report.tensorboard_log import TensorBoardLog
 from bsde_torch.report.text import csv_text
-from bsde_torch.schemes.monitor import Reading
 
 
 def log_reading(log: TensorBoardLog, group: str, steps: int, seed: int, reading: Reading) -> None:

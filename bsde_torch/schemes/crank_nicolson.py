@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bsde_torch.backward.base import Method
+from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.expectations import Step
 from bsde_torch.forward.steps import is_exact
 from bsde_torch.problem.sigma import column
-from bsde_torch.schemes.base import Method
 from bsde_torch.schemes.deep_splitting import require_smooth_terminal
 from bsde_torch.schemes.implicit import implicit_root
-from bsde_torch.schemes.regression import RegressionScheme
 
 
 def _trapezoidal_z(step: Step) -> Tensor:

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
+from bsde_torch.backward.base import Level, Method
+from bsde_torch.backward.divergence import DivergenceGuard
+from bsde_torch.backward.functions import DateFit, Result
 from bsde_torch.core.adam import Budget, Rates, constant
 from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.errors import InputError, Mismatch, real_number
@@ -14,13 +17,10 @@ from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.forward.chain import Chain
 from bsde_torch.regressors.base import Data, Regressor, State, fit_on_team, spread
-from bsde_torch.regressors.by_date import ModulesByDate, StackedLayers, WithZNetwork
-from bsde_torch.schemes.base import Level, Method
-from bsde_torch.schemes.divergence import DivergenceGuard
-from bsde_torch.schemes.functions import DateFit, Result
-from bsde_torch.schemes.training.path_fit import PathFit
-from bsde_torch.schemes.training.path_scheme import PathScheme
-from bsde_torch.schemes.training.paths import PathBatch
+from bsde_torch.training.by_date import ModulesByDate, StackedLayers, WithZNetwork
+from bsde_torch.training.path_fit import PathFit
+from bsde_torch.training.path_scheme import PathScheme
+from bsde_torch.training.paths import PathBatch
 
 _HUBER = 50.0  # as in the authors' code, a larger miss counts linearly
 _REGRESSION_PATHS = 4096  # on which each Y_k is regressed on X_k after the training

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from bsde_torch.backward.base import Method
+from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.core.errors import Mismatch
 from bsde_torch.equation.gradients import require_terminal_gradient
 from bsde_torch.expectations import Step
-from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.regression import RegressionScheme
 
 
 class DeepSplitting(RegressionScheme):

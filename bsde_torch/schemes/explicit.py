@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.expectations import Step
-from bsde_torch.schemes.regression import RegressionScheme
 
 
 class Explicit(RegressionScheme):

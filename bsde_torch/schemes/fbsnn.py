@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from bsde_torch.regressors.base import Regressor, State
 from bsde_torch.regressors.dense import Layers
-from bsde_torch.schemes.training.path_scheme import PathScheme
-from bsde_torch.schemes.training.paths import PathBatch
+from bsde_torch.training.path_scheme import PathScheme
+from bsde_torch.training.paths import PathBatch
 
 
 class FBSNN(PathScheme):

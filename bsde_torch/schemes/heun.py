@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from bsde_torch.core.calculus import dot, grad_of_sum, leaf
-from bsde_torch.schemes.training.coefficients import Coefficients
-from bsde_torch.schemes.training.path_scheme import PathScheme
-from bsde_torch.schemes.training.paths import PathBatch
+from bsde_torch.training.coefficients import Coefficients
+from bsde_torch.training.path_scheme import PathScheme
+from bsde_torch.training.paths import PathBatch
 
 # Over this share of the distance between two states, a smooth Φ is quadratic to well within
 # `_MISSED`, and a state or two in a hundred reach across a kink.

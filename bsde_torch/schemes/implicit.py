@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.core.calculus import grad_of_sum, leaf
 from bsde_torch.expectations import Step
-from bsde_torch.schemes.regression import RegressionScheme
 
 # Proved for Lipschitz data; for the neural schemes, up to the networks' approximation error.
 LIPSCHITZ_ORDERS: Mapping[str, float] = {"y_strong": 0.5, "e_p": 0.5}

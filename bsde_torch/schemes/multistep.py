@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from bsde_torch.schemes.descent import DescentScheme
+from bsde_torch.training.descent import DescentScheme
 
 
 class Multistep(DescentScheme):

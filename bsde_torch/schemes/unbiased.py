@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from bsde_torch.schemes.training.path_scheme import PathScheme
-from bsde_torch.schemes.training.paths import PathBatch
+from bsde_torch.training.path_scheme import PathScheme
+from bsde_torch.training.paths import PathBatch
 
 
 class Unbiased(PathScheme):

@@ -3,45 +3,53 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from bsde_torch import policy
+from bsde_torch.backward.base import Method
+from bsde_torch.backward.functions import Result
 from bsde_torch.core.calculus import joined
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Guess
-from bsde_torch.expectations import Antithetic, Lattice, MarkSample, Quadrature, Step, expected
+from bsde_torch.expectations import EXPECTATIONS, Quadrature, Step
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import rescaled
 from bsde_torch.expectations.quadrature import node_counts, quadrature_axes
 from bsde_torch.forward.dates import Place
 from bsde_torch.forward.steps import ForwardStep
-from bsde_torch.regressors.ridge_fit import Ridge
-from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.functions import Result
-from bsde_torch.schemes.training.networks import TrainedNetwork
 from bsde_torch.solver import storage
 
-# The rules that give u between dates. Stored solutions are evaluated by them, so they are fixed.
-_PAIRS_BETWEEN_DATES, _LATTICE_BETWEEN_DATES, _MARKS_BETWEEN_DATES = 32, 128, 16
+_SUCCESSORS = 64  # about as many as a state has between dates
 
 
 class DiscreteFunctions:
     """u^N and its Z with no checks on the input, for the analysis and the estimator."""
+
+    #: The one network of a `PathScheme`, which stands for the fits of all dates.
+    network: Any = None
+
+    def __new__(
+        cls, method: Method | None = None, steps: int = 0, result: Result | None = None
+    ) -> "DiscreteFunctions":
+        """A scheme or an expectation may have a subclass for its own kind of fits."""
+        if method is None or result is None:
+            return super().__new__(cls)
+        own = method.scheme._functions_type(result) or method.expectation.functions_type
+        return super().__new__(own or cls)
 
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self.method, self.equation, self.steps = method, method.equation, steps
         self.result, self.fits = result, result.fits
         self.chain = replace(method.chain(steps), guide=self.guess)
         self.own_chain = replace(self.chain, equation=self.equation.unsteered)
-        self.by_formula = method.expectation.on_gradients
-        self._by_lattice = bool(self.equation.events) or method.expectation is Lattice
+        own, usual = method.expectation, policy.defaults(self.equation).between_dates
+        #: How E_k is taken between dates, unless by quadrature.
+        self._between = own if own.serves_between_dates else EXPECTATIONS[usual]
         self.grid = self.chain.grid
         self.regressor = method.evaluator()
         self.fits_z = method.scheme.fits_z(method)
-        #: The one network of a `PathScheme`, which stands for the fits of all dates.
-        self.network = TrainedNetwork.of(method, steps, result)
         # `result` and the fits hold continuation values, to which a date's events are applied.
         y0, z0 = self.equation.settled(0.0, self.equation.x0[None], lambda _: self.continued(1))
         self.y0 = float(y0) if self.equation.events.actions(0.0) else result.y0
@@ -53,10 +61,6 @@ class DiscreteFunctions:
         return DiscreteFunctions(replace(self.method, equation=equation), self.steps, result)
 
     def function(self, k: int) -> Field:
-        if self.network:
-            return (
-                self.network.at(self.grid.dates[k]) if k < self.steps else Terminal(self.equation)
-            )
         if k == self.steps:
             fitted = Fitted(self.regressor, self.fits[k].state) if k in self.fits else None
             return Terminal(self.equation, fitted)
@@ -76,15 +80,12 @@ class DiscreteFunctions:
 
     def at_date(self, k: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The continuation value, its Z and any Hermite coefficients, at a fitted date or at T."""
-        if k == self.steps or self.network:
+        if k == self.steps:
             y, gradient = self.function(k).value_and_gradient(x)
             return y, self._z_of_gradient(k, x, y, gradient), x[:, :0]
         if self.fits_z:
             outputs = self.regressor.predict(self.fits[k].state, x)
             return outputs[:, 0], outputs[:, 1:], x[:, :0]
-        if self.by_formula and not self.method.scheme.z_is_gradient:
-            z = torch.cat([step.z for step in self.steps_from(Place(k, 0.0), x, 0)])
-            return self.function(k).value(x), z, x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
         z, hermite = (
             self._z_of_gradient(k, x, outputs[:, 0], gradient),
@@ -96,14 +97,9 @@ class DiscreteFunctions:
             hermite,
         )
 
-    def _truncated(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Y and Z as `at_date` has them, but within a ridge function's bounds."""
-        if k == self.steps or not isinstance(self.regressor, Ridge):
-            return self.at_date(k, x)[:2]
-        y, gradient = self.regressor.truncated(self.fits[k].state, x)
-        if self.method.scheme.z_is_gradient:
-            return y, self._z_of_gradient(k, x, y, gradient)
-        return y, torch.cat([step.truncated_z() for step in self.steps_from(Place(k, 0.0), x, 0)])
+    def _shown(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Y and Z at a fitted date or at T, as users get them."""
+        return self.at_date(k, x)[:2]
 
     def _z_of_gradient(self, k: int, x: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         t, equation = self.grid.clock(k), self.equation
@@ -115,7 +111,7 @@ class DiscreteFunctions:
         axes = quadrature_axes(self.equation, self.method.forward)
         if k in self.fits and self.fits[k].nodes:
             return self.fits[k].nodes
-        if axes > policy.MOST_QUADRATURE_AXES or self.by_formula or self._by_lattice:
+        if axes > policy.MOST_QUADRATURE_AXES or self._between.serves_between_dates:
             return 0
         return node_counts(axes, cheap=k + 1 == self.steps)[-1]
 
@@ -124,18 +120,15 @@ class DiscreteFunctions:
     ) -> Iterator[Step]:
         """Steps from a time to the next date, over x in pieces that fit the cache."""
         forward, following = forward or self.method.forward, self.function(place.k + 1)
-        chain, size, count = replace(self.chain, forward=forward), nodes, _PAIRS_BETWEEN_DATES
-        kind: type[Step] = Quadrature if nodes else Antithetic
-        if not nodes and self.by_formula:
-            kind, size = self.method.expectation, self.method.points(self.steps)
-        elif not nodes and self._by_lattice:
-            kind, size, count = Lattice, _LATTICE_BETWEEN_DATES, 1
+        chain, kind = replace(self.chain, forward=forward), Quadrature if nodes else self._between
+        size, count = (nodes, 1) if nodes else kind.between_dates(self.method, self.steps)
         # The same points at every call, so that the result is a function of (t, x).
         draws = kind.draw(chain, Stream(x, "between"), count, 1)
-        successors = kind.cost(chain, size) if nodes else 2 * _PAIRS_BETWEEN_DATES
+        successors = kind.cost(chain, size) if nodes else _SUCCESSORS
         for part in x.split(max(1, 2 * self.equation.chunk // successors)):
-            marks = MarkSample(Stream(x, "between", "marks"), _MARKS_BETWEEN_DATES, shared=True)
-            yield expected(kind, chain, place, part, following, draws, size, marks)
+            yield self.equation.jumps.between_dates(kind)(
+                chain, place, part, following, draws, size
+            )
 
     def __call__(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.equation.settled(self._snapped(t), x, partial(self.continuation, t))
@@ -146,30 +139,22 @@ class DiscreteFunctions:
 
     def stops(self, t: float, x: Tensor) -> Tensor:
         """Whether the holder ends the equation at t."""
-        passage = self.equation.events.at(self._snapped(t), x)
-        running = torch.ones_like(x[:, 0], dtype=torch.bool)
-        taken = ~running
-        for action, _, outcome in passage.settle(self.continuation(t, passage.x)[0]).links:
-            taken = taken | (running & (outcome.keep == 0) & (action.event.party > 0))
-            running = running & (outcome.keep != 0)
-        return taken
+        return self.equation.events.stops(self._snapped(t), x, partial(self.continuation, t))
 
     def continuation(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """Y and Z just after the events of time t."""
-        k, share = place = self.grid.locate(t)
-        on_date, scheme = not share, self.method.scheme
-        if self.network and k < self.steps:
-            clock = self.grid.clock(*place)
-            pairs = [self.network(t, clock, part) for part in x.split(self.equation.chunk)]
-        elif on_date and (k == self.steps or k in self.fits):
-            pairs = [self._truncated(k, part) for part in x.split(self.equation.chunk)]
-        else:
-            steps = (step.truncated() for step in self.steps_from(place, x, self.rule(k)))
-            pairs = [(scheme.target(step), scheme.hedge(step)) for step in steps]
-        y, z = joined(pairs)
-        if on_date and k == 0:
+        place = self.grid.locate(t)
+        y, z = joined(self._pieces(t, place, x))
+        if place == (0, 0.0):
             at_x0, (y0, z0) = (x == self.equation.start).all(1), self.continued(len(x))
             # Shifted, not replaced, so that a gradient in x survives.
             y = y + (y0 - y).detach() * at_x0
             z = z + (z0 - z).detach() * at_x0[:, None]
         return y, z
+
+    def _pieces(self, t: float, place: Place, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        k, scheme = place.k, self.method.scheme
+        if not place.share and (k == self.steps or k in self.fits):
+            return [self._shown(k, part) for part in x.split(self.equation.chunk)]
+        steps = (step.truncated() for step in self.steps_from(place, x, self.rule(k)))
+        return [(scheme.target(step), scheme.hedge(step)) for step in steps]

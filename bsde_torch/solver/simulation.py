@@ -1,6 +1,6 @@
 """A solution along fresh paths."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -8,8 +8,6 @@ from torch import Tensor
 
 from bsde_torch.core.limits import require_memory
 from bsde_torch.core.random import Stream
-from bsde_torch.equation.passage import Passage
-from bsde_torch.events import Payment
 from bsde_torch.forward.chain import stacked
 from bsde_torch.solver.discrete import DiscreteFunctions
 
@@ -40,33 +38,22 @@ class Paths(_Series):
     jump_term: Tensor | None
 
 
-class _Record:
-    """The paths so far."""
+class Record:
+    """The paths so far. `stream` is for what they may meet on their way."""
 
     def __init__(self, x: Tensor, horizon: float, noise_dim: int, stream: Stream) -> None:
-        self._noise_dim = noise_dim
-        self._stream, self.running = stream, torch.ones_like(x[:, 0], dtype=torch.bool)
+        self._noise_dim, self._stream = noise_dim, stream
         self.end_time = torch.full_like(x[:, 0], horizon)
         self.ended_by = torch.full_like(x[:, 0], -1, dtype=torch.long)
         self.states, self.values, self.payments = list[Tensor](), list[Tensor](), list[Tensor]()
-        #: Where each path that has ended stays.
-        self._x, self._y = x, torch.zeros_like(x[:, 0])
 
-    def add(self, t: float, passage: Passage, continuation: Tensor) -> None:
-        before, paid = self.running, torch.zeros_like(continuation)
-        x, y = passage.seen.where(before[:, None], self._x), continuation
-        for link in passage.settle(continuation).links:
-            keep, amount, _ = link.outcome
-            if isinstance(link.action.event, Payment):
-                paid = paid + amount.where(self.running, 0.0)
-            ends = self.running & (self._stream.uniform(len(x)) >= keep)
-            self._x = passage.last_state(link).where(ends[:, None], self._x)
-            self._y = (amount / (1 - keep)).where(ends, self._y)
-            self.ended_by = self.ended_by.masked_fill(ends, link.action.place)
-            self.end_time, self.running = self.end_time.masked_fill(ends, t), self.running & ~ends
-        self.states.append(x.where(self.running[:, None], self._x))
-        self.values.append(y.where(self.running, self._y) + paid)
-        self.payments.append(paid)
+    def add(self, t: float, passage: Any, continuation: Tensor) -> None:
+        self.states.append(passage.seen)
+        self.values.append(continuation)
+        self.payments.append(torch.zeros_like(continuation))
+
+    def while_running(self, rows: Tensor, otherwise: Tensor | float) -> Tensor:
+        return rows
 
     def paths(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, payments: Tensor) -> Paths:
         found = Paths(t, x, y, z[..., : self._noise_dim])
@@ -80,7 +67,7 @@ def simulate(level: DiscreteFunctions, paths: int, seed: int) -> Paths:
     numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 2)
     require_memory(numbers * equation.x0.element_size(), "These paths", "paths")
     stream, starts = Stream(equation.x0, "simulate", seed), equation.x0.repeat(paths, 1)
-    record = _Record(
+    record: Record = (equation.events.record_type or Record)(
         starts, grid.horizon, equation.noise_dim, Stream(starts, "simulate", seed, "exits")
     )
     if level.network:
@@ -91,8 +78,8 @@ def simulate(level: DiscreteFunctions, paths: int, seed: int) -> Paths:
     passage, (y, z), hedges = equation.events.at(0.0, starts), level.continued(paths), []
     record.add(0.0, passage, y)
     for k in range(level.steps):
-        hedges.append(z.where(record.running[:, None], 0.0))
-        x = passage.x.where(record.running[:, None], equation.start)  # a state that is safe
+        hedges.append(record.while_running(z, 0.0))
+        x = record.while_running(passage.x, equation.start)  # a state that is safe
         passage = chain.leg(
             k, x, chain.noise(k, stream, paths), chain.move_given(k, x, y, z)
         ).passage

@@ -10,18 +10,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bsde_torch.adapter.extrapolation import tolerated_share
+from bsde_torch.backward.base import Method, Scheme
+from bsde_torch.backward.functions import Result
+from bsde_torch.backward.record import TrainingRecord
 from bsde_torch.checks.fingerprint import fingerprints
 from bsde_torch.core.devices import moved_like, own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number, whole_number
 from bsde_torch.core.files import sent_by_value
 from bsde_torch.core.limits import LOW_DIM, MAX_PATHS
-from bsde_torch.events import Exercise
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
-from bsde_torch.schemes.base import Method, Scheme
-from bsde_torch.schemes.functions import Result
-from bsde_torch.schemes.training.record import TrainingRecord
 from bsde_torch.solver import storage
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import Paths, simulate
@@ -94,7 +93,7 @@ class Solution:
         Raises:
             InputError: If the model has no early exercise.
         """
-        if not any(isinstance(event, Exercise) for event in self._functions.equation.events):
+        if not any(event.party > 0 for event in self._functions.equation.events):
             raise InputError(f"{self._functions.equation.name} has no early exercise.")
         t, x = self._checked(t, x)
         if len(x) == 0:

@@ -9,6 +9,10 @@ from typing import Any, TypeVar
 import torch
 
 from bsde_torch import policy
+from bsde_torch.backward.base import Level, Method, Scheme, unreported
+from bsde_torch.backward.divergence import NO_SOLUTION
+from bsde_torch.backward.monitor import Listener
+from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.checks.closed_form import warn_of_wrong_solution
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import autograd_on
@@ -25,17 +29,13 @@ from bsde_torch.forward.resolution import warn_of_missed_features
 from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.forward.steps import (
     Euler,
-    ExponentialEuler,
     ForwardStep,
-    LogEuler,
     require_followed,
 )
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.regressors import MLP, Regressor
-from bsde_torch.schemes import Explicit, RegressionScheme, Scheme
-from bsde_torch.schemes.base import Level, Method, unreported
-from bsde_torch.schemes.divergence import NO_SOLUTION
-from bsde_torch.schemes.monitor import Listener
+from bsde_torch.regressors.base import Regressor
+from bsde_torch.regressors.mlp import MLP
+from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.solver.solution import Solution, functions_of
 
 Part = TypeVar("Part")
@@ -171,14 +171,26 @@ def _chosen_targets(
 ) -> str:
     if targets not in ("auto", *EXPECTATIONS):
         raise unknown("targets", targets, ("auto", *EXPECTATIONS))
-    lacking = lacking_for_formulas(equation, scheme, forward, regressor)
+    parts = equation, scheme, forward, regressor
     if targets == "auto":
-        targets = scheme.auto_targets or policy.targets(
-            equation, quadrature_axes(equation, forward), lacking is None, regressor.interpolates
-        )
-    if EXPECTATIONS[targets].on_gradients and lacking:
+        targets = scheme.auto_targets or _auto_targets(*parts)
+    if lacking := EXPECTATIONS[targets].lacks(*parts):
         raise Mismatch(f"targets={targets} needs {lacking}; use targets=auto.")
     return targets
+
+
+def _auto_targets(
+    equation: Equation, scheme: Scheme, forward: ForwardStep, regressor: Regressor
+) -> str:
+    own = policy.defaults(equation)
+    if own.targets:
+        return own.targets
+    if equation.dim >= own.formula_dim:
+        kind = EXPECTATIONS["formula"]
+        if not kind.lacks(equation, scheme, forward, regressor) and kind.suits(equation):
+            return kind.name
+    few = quadrature_axes(equation, forward) <= policy.MOST_QUADRATURE_AXES
+    return "quadrature" if few or regressor.interpolates else "antithetic"
 
 
 def _require_a_rule(method: Method) -> None:
@@ -194,20 +206,6 @@ def _require_a_rule(method: Method) -> None:
             f"Quadrature with {nodes} nodes on each of {axes} axes is above the limit of "
             f"{MAX_NODES:,} nodes; lower nodes, or use targets=antithetic."
         )
-
-
-def lacking_for_formulas(
-    equation: Equation, scheme: Scheme, forward: ForwardStep, regressor: Regressor
-) -> str | None:
-    """What targets=formula needs and these parts lack, if anything."""
-    needs = {
-        "forward=euler, whose step is Gaussian": type(forward)
-        in (Euler, ExponentialEuler, LogEuler),
-        "regressor=mlp with no width": type(regressor) is MLP and regressor.width is None,
-        "a scheme with `differentiable = True`": scheme.differentiable,
-        "b, σ and f that are continuous in x": not equation.traits.discontinuous_coefficients,
-    }
-    return next((need for need, met in needs.items() if not met), None)
 
 
 def part(name: str, given: Any, kind: type[Part], default: Callable[[], Part]) -> Part:

@@ -12,37 +12,34 @@ from torch import Tensor
 
 from bsde_torch import forward, regressors, schemes
 from bsde_torch.adapter.precision import mapped
+from bsde_torch.backward.base import Method
+from bsde_torch.backward.functions import DateFit, Result
+from bsde_torch.backward.record import TrainingRecord
 from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.checks.probe import check_model, prepare
 from bsde_torch.core.devices import checked_device, has_double, moved_to
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
-from bsde_torch.equation.steered import Steered
+from bsde_torch.core.lazy import Lazy
 from bsde_torch.equation.traits import Fingerprint
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
-from bsde_torch.forward.steps import ExponentialEuler, LogEuler
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.schemes.averaged import Averaged, AveragedUntilExit
-from bsde_torch.schemes.base import Method
-from bsde_torch.schemes.discounting import Discounting
-from bsde_torch.schemes.functions import DateFit, Result
-from bsde_torch.schemes.training.record import TrainingRecord
 
 FORMAT = 4
-# The classes that a file may name without their module, and that `load` makes by itself.
-_PACKAGES = {
-    key: {name: getattr(package, name) for name in package.__all__} | private
-    for key, package, private in (
-        (
-            "scheme",
-            schemes,
-            {kind.__name__: kind for kind in (Averaged, AveragedUntilExit, Discounting)},
-        ),
-        ("forward", forward, {"ExponentialEuler": ExponentialEuler, "LogEuler": LogEuler}),
-        ("regressor", regressors, {}),
-    )
-}
+# A file names these classes without their module, and `load` makes them by itself: the public ones
+# of each package, and those that `estimate` chooses.
+_PACKAGES = {"scheme": schemes, "forward": forward, "regressor": regressors}
+_PRIVATE = Lazy(
+    {
+        "Averaged": "estimation.averaged.Averaged",
+        "AveragedUntilExit": "estimation.averaged.AveragedUntilExit",
+        "Discounting": "estimation.discounting.Discounting",
+        "ExponentialEuler": "estimation.steps.ExponentialEuler",
+        "LogEuler": "estimation.steps.LogEuler",
+        "Steered": "estimation.steered.Steered",
+    }
+)
 # The steps agree wherever the old one was chosen rightly.
 _RENAMED = {"Lognormal": "LogEuler"}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -77,9 +74,13 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def _built_in(name: str, package: Any) -> Any:
+    return getattr(package, name) if name in package.__all__ else _PRIVATE.get(name)
+
+
 def _class_name(part: object, package: Any) -> str:
     kind = type(part)
-    built_in = package.get(kind.__name__) is kind
+    built_in = _built_in(kind.__name__, package) is kind
     return kind.__name__ if built_in else f"{kind.__module__}.{kind.__qualname__}"
 
 
@@ -113,7 +114,7 @@ def save(
     }
     grid = method.grid(steps)
     content |= {"dates": grid.dates, "widths": grid.widths, "clocks": grid.clocks}
-    content["steered"] = equation.strongest if isinstance(equation, Steered) else 0.0
+    content["steered"] = getattr(equation, "strongest", 0.0)
     # Without its seconds, so that one fit always gives one file.
     content["training"] = result.training and result.training._replace(seconds=None)._asdict()
     content, buffer = mapped(_plain, content), io.BytesIO()
@@ -166,8 +167,8 @@ def load(
         )
     for key, package in _PACKAGES.items():
         name = _RENAMED.get(content[key], content[key])
-        if parts[key] is None and name in package:
-            parts[key] = package[name]()
+        if parts[key] is None and (kind := _built_in(name, package)):
+            parts[key] = kind()
         if type(parts[key]).__name__ != name.rpartition(".")[2]:
             raise InputError(f"{path} was made with the {key} {name}; pass one as {key}=.")
     result = _result(content, equation.x0)
@@ -177,7 +178,7 @@ def load(
     if content["format"] > 1:
         grid = TimeGrid(content["dates"], content["widths"], content["clocks"])
     method = Method(
-        Steered(equation, content["steered"]) if content.get("steered") else equation,
+        _PRIVATE["Steered"](equation, content["steered"]) if content.get("steered") else equation,
         **parts,
         targets=content["targets"],
         paths=content["paths"],

@@ -4,7 +4,7 @@ import torch
 from bsde_torch.core.calculus import value_and_gradient
 from bsde_torch.core.random import Stream
 from bsde_torch.regressors import MLP, Data, Grid, Polynomial, Regressor
-from bsde_torch.regressors.ridge_fit import Ridge
+from bsde_torch.ridge.regressor import Ridge
 
 
 def fitted(regressor, function, dim, guide=None):

@@ -21,8 +21,8 @@ from bsde_torch.schemes import (
     Scheme,
     Unbiased,
 )
-from bsde_torch.schemes.training.paths import PathSource
 from bsde_torch.solver.solve import plan_level
+from bsde_torch.training.paths import PathSource
 
 SQUARE = toy(terminal=lambda x: x[:, 0] ** 2)
 

@@ -15,8 +15,8 @@ from bsde_torch.cli import progress
 from bsde_torch.models import Barenblatt
 from bsde_torch.regressors import Network
 from bsde_torch.schemes import DBDP1, DBDP2, Additive, DeepBSDE, Multistep, Unbiased
-from bsde_torch.schemes.training import loop
 from bsde_torch.solver.solve import fit, plan_level
+from bsde_torch.training import loop
 
 MODEL = toy([0.0, 0.5], driver=lambda t, x, y, z: z[:, 0] - y)
 SMALL = ("model=barenblatt", "model.dim=4", "scheme=additive", "eval_paths=32", "errors=[y0]")

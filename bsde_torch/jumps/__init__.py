@@ -1,0 +1,1 @@
+"""Equations whose X jumps: their class, their noise, and E_k over that noise."""

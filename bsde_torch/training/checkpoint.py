@@ -1,0 +1,101 @@
+"""The file from which a fit goes on. See docs/files.md."""
+
+import io
+import math
+import re
+import zipfile
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from bsde_torch.backward.base import Method
+from bsde_torch.checks.fingerprint import changed_part
+from bsde_torch.core.errors import InputError
+from bsde_torch.core.files import check_format, write_atomically
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.traits import Fingerprint
+
+FORMAT = 1
+#: The settings of a scheme or its regressor that may be raised, to go on from a checkpoint.
+BUDGET_KEYS = ("iterations", "first_iterations", "seconds")
+_SAME_LOSS = 1e-4  # relative; another processor's rounding stays well below it
+
+
+def described(method: Method) -> dict[str, str]:
+    """A method's settings but its budget, as text that is the same in every process."""
+    settings = {"paths": method.paths, "ranks": method.team.size, "dtype": method.equation.x0.dtype}
+    for part in ("scheme", "regressor"):
+        own = vars(getattr(method, part)).items()
+        settings |= {f"{part}.{k}": v for k, v in own if k[0] != "_" and k not in BUDGET_KEYS}
+    return {key: re.sub(r" at 0x\w+", "", repr(value)) for key, value in settings.items()}
+
+
+@dataclass
+class Checkpoint:
+    """Tensors and plain data only. A stage is one minimisation: a whole fit, or one date of it."""
+
+    #: What tells this fit from another: the settings, the equation's fingerprint, the shapes of
+    #: the tensors, and the first loss, which changes with the method's code.
+    settings: dict[str, str]
+    fingerprint: list[Fingerprint]
+    shapes: dict[str, list[int]]
+    first_loss: float
+    #: The seconds that an iteration took when it was timed, and those of all other work.
+    pace: tuple[float, float] | None = None
+    #: By stage: the iterations to make, those made, and the tensors after them.
+    counts: list[int] = field(default_factory=list)
+    done: list[int] = field(default_factory=list)
+    states: list[dict[str, torch.Tensor]] = field(default_factory=list)
+    #: The stage that was trained last, and the state of its optimiser.
+    optimiser: tuple[int, list[Any]] | None = None
+    #: The iterations that had been made each time that the budget was raised.
+    continued_from: list[int] = field(default_factory=list)
+    seconds: float = 0.0
+    #: The monitor's readings and its count.
+    readings: list[tuple[Any, ...]] = field(default_factory=list)
+    iteration: int = 0
+    #: Y_0, Z_0 and the fits, once the fit is finished.
+    result: dict[str, Any] | None = None
+
+    def is_of(self, other: "Checkpoint", equation: Equation) -> bool:
+        return (
+            # A later release may have more settings.
+            all(other.settings.get(key, value) == value for key, value in self.settings.items())
+            and not changed_part(self.fingerprint, equation)
+            and self.shapes == other.shapes
+            and math.isclose(self.first_loss, other.first_loss, rel_tol=_SAME_LOSS)
+        )
+
+    def with_counts(self, counts: list[int]) -> "Checkpoint":
+        """What still holds if the stages are to make these iterations, and none has made more."""
+        if not self.done or counts == self.counts:
+            return replace(self, counts=counts)
+        made = [*self.continued_from, sum(self.done)]
+        raised = replace(self, counts=counts, continued_from=made, result=None)
+        if counts[1:] != self.counts[1:]:
+            return raised
+        # Only the first stage goes on. The later ones begin again, or they would not gain from it.
+        optimiser = self.optimiser if self.optimiser and self.optimiser[0] == 0 else None
+        return replace(raised, done=self.done[:1], states=self.states[:1], optimiser=optimiser)
+
+    def write(self, path: Path) -> None:
+        buffer = io.BytesIO()
+        torch.save({"format": FORMAT, **vars(self)}, buffer)
+        write_atomically(path, buffer.getvalue())
+
+    @classmethod
+    def read(cls, path: Path, raw: bytes, device: torch.device) -> "Checkpoint":
+        """From the bytes of the file at `path`."""
+        try:
+            # torch.load does not look at the archive's checksums.
+            if zipfile.ZipFile(io.BytesIO(raw)).testzip() is not None:
+                raise ValueError("wrong checksum")
+            content = torch.load(io.BytesIO(raw), map_location=device, weights_only=True)
+        except Exception as error:  # damage surfaces as many kinds of exception
+            raise InputError(
+                f"{path} is damaged or is not a checkpoint; remove it to begin that fit again."
+            ) from error
+        check_format(path, content, "checkpoint", FORMAT)
+        return cls(**{key: value for key, value in content.items() if key != "format"})

@@ -1,0 +1,78 @@
+"""One trial of a `PathScheme`'s own methods, so that a slip in them is refused by name."""
+
+import itertools
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bsde_torch.core.errors import InputError, first_line
+from bsde_torch.training.coefficients import require_shape
+from bsde_torch.training.networks import PathMethod
+from bsde_torch.training.paths import PathBatch, PathSource
+
+
+def check_methods(scheme: PathMethod, network: nn.Module, source: PathSource, batch: int) -> None:
+    name, equation, steps = type(scheme).__name__, source.equation, len(source.h)
+    # A batch as long as another axis would let a wrong broadcast pass.
+    others = (steps, steps + 1, equation.dim, equation.noise_dim, equation.z_dim)
+    size = next(size for size in itertools.count(batch) if size not in others)
+    paths = source.sample("trial", size)
+    if scheme.overrides("network") and not scheme.overrides("evaluate"):
+        _check_is_value(name, network, paths)
+    pair = _called(f"{name}.evaluate", scheme.evaluate, network, paths)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{name}.evaluate must return the pair (y, z), got {type(pair).__name__}.")
+    require_shape(f"{name}.evaluate: y", pair[0], "(N + 1, batch)", (steps + 1, size))
+    require_shape(f"{name}.evaluate: z", pair[1], "(N, batch, q)", paths.dw.shape)
+    _check_loss(name, _called(f"{name}.loss", scheme.loss, network, paths), network)
+
+
+def _check_is_value(name: str, network: nn.Module, paths: PathBatch) -> None:
+    rows = paths.x.shape[:2]
+    try:
+        y = network(paths.t[:, None].expand(rows), paths.x)
+        require_shape("its output", y, "x.shape[:-1]", rows)
+    except Exception as error:
+        raise InputError(
+            f"{name} has its own `network` and no `evaluate`, so the network is called as "
+            f"u(t, x), which failed ({first_line(error)}); write evaluate(self, network, paths)."
+        ) from error
+
+
+def _check_loss(name: str, loss: object, network: nn.Module) -> None:
+    weights = [weight for weight in network.parameters() if weight.requires_grad]
+    if not weights:
+        raise InputError(f"{name}.network gives a module with no parameters to train.")
+    if not isinstance(loss, Tensor) or loss.ndim:
+        came = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+        raise InputError(
+            f"{name}.loss must return a scalar tensor, got {came}; end it with .mean(), and "
+            "without .item()."
+        )
+    slopes = torch.autograd.grad(loss, weights, allow_unused=True) if loss.requires_grad else ()
+    if all(slope is None for slope in slopes):
+        raise InputError(
+            f"{name}.loss has no gradient in the network's parameters; compute it from the "
+            "network's output, without .detach(), .item(), torch.no_grad() or NumPy."
+        )
+
+
+def _called(label: str, method: Callable[..., Any], network: nn.Module, paths: PathBatch) -> Any:
+    try:
+        return method(network, paths)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from error
+    except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
+        own_file = getattr(getattr(method, "__code__", None), "co_filename", None)
+        lines = [
+            f.line for f in traceback.extract_tb(error.__traceback__) if f.filename == own_file
+        ]
+        where = f" at `{lines[-1]}`" if lines and lines[-1] else ""
+        raise InputError(
+            f"{label} failed{where} ({first_line(error)}). Here paths.x has shape (N + 1, batch, "
+            f"d) = {tuple(paths.x.shape)} and paths.dw (N, batch, q) = {tuple(paths.dw.shape)}, "
+            f"in {paths.x.dtype}."
+        ) from error
