@@ -7,7 +7,7 @@ import sys
 
 from common import timed
 
-USUAL = ("4:1", "16:2", "50:0", "100:3", "barenblatt", "hjb")
+USUAL = ("50:0", "barenblatt", "hjb")
 
 if __name__ == "__main__":
     print(
