@@ -1,6 +1,6 @@
 """`estimate` with its defaults on a suite of problems, each in a process of its own.
 
-Times are for the whole process. B is Deep BSDE's time on `hjb`, taken as in speed.py.
+Times are for the whole process.
 """
 
 import argparse
@@ -42,17 +42,14 @@ def main() -> None:
     keep_freed_memory()
     if arguments.one:
         return run_one(arguments.one)
-    from speed import baseline_seconds
-
-    baseline = baseline_seconds("hjb")
-    print(f"B = {baseline:.0f} s\n| problem | rtol | Y_0 | known | seconds | of B | GB |")
+    print("| problem | rtol | Y_0 | known | seconds | GB |")
     for name in (name for given in arguments.names for name in SUITES.get(given, [given])):
         started = time.time()
         output = subprocess.check_output([sys.executable, __file__, "--one", name])
         cells, ended, gigabytes = json.loads(output)
         seconds = ended - started
         print(
-            f"| {name} | {cells} | {seconds:.0f} | {seconds / baseline:.2f} | {gigabytes:.1f} |",
+            f"| {name} | {cells} | {seconds:.0f} | {gigabytes:.1f} |",
             flush=True,
         )
 

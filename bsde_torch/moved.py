@@ -20,9 +20,7 @@ def _in(module: str, names: str) -> dict[str, str]:
 
 MODULES = {
     **_each("models", "problem", "base manufactured"),
-    **_each(
-        "schemes", "backward", "base divergence fronts functions monitor regression value_fits"
-    ),
+    **_each("schemes", "backward", "base divergence functions monitor regression value_fits"),
     **_each("schemes", "estimation", "averaged discounting"),
     **_each(
         "schemes.training", "training", "checkpoint checks coefficients landings loop networks"
@@ -50,9 +48,10 @@ MODULES = {
     "regressors.ridge_fit": "ridge.regressor",
     "regressors.ridge_values": "ridge.values",
     "schemes.descent": "training.descent",
+    "schemes.fronts": "backward.value_fits",
     "schemes.gradient_fits": "ridge.gradient_fits",
     "schemes.training": "training",
-    "schemes.training.record": "backward.record",
+    "schemes.training.record": "backward.functions",
     "solver.lightning_module": "training.lightning_module",
 }
 for _old in ("models", "problem"):
@@ -66,6 +65,7 @@ NAMES = {
     "analysis.rivals": _in("analysis.rival_study", "RivalStudy"),
     "checks.findings": _in("contracts.checks", "pays_nothing_negative"),
     "contracts.base": _in("equation.events", "Span"),
+    "correction.at_x0": _in("correction.sums", "EffectiveSizes"),
     "equation.discontinuities": _in("lattice.surfaces", "Surface excess find_surface located"),
     "equation.structure": _in("ridge.shape", "Shape edge_rank shape_of")
     | _in("contracts.checks", "is_nonnegative"),

@@ -8,7 +8,7 @@ import math
 
 from bsde_torch.analysis.fit_errors import FitErrors
 from bsde_torch.backward.base import Level
-from bsde_torch.backward.record import TrainingRecord
+from bsde_torch.backward.functions import TrainingRecord
 from bsde_torch.core.errors import Diverged
 from bsde_torch.core.random import derive_seed
 from bsde_torch.solver.discrete import DiscreteFunctions

@@ -9,18 +9,21 @@ from torch import Tensor
 from bsde_torch import policy
 from bsde_torch.backward.base import Level, checked_target
 from bsde_torch.backward.date_fitter import DateFitter
-from bsde_torch.backward.fronts import front_points
 from bsde_torch.backward.functions import DateFit
 from bsde_torch.core.calculus import RowFunction, joined, rms
 from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.expectations.fields import Field, Fitted, Terminal
 from bsde_torch.expectations.hermite import EVEN, hermite_terms
+from bsde_torch.forward.chain import Chain
 from bsde_torch.regressors.base import Data, FitsCoefficients, State, fit_on_team
 
 _RULE_PROBES = 128  # states, on which a cheaper rule must agree with the finest
 _JUDGED_POINTS = 512  # enough for a loss that is only reported
 _POINTS_TO_A_FEATURE = 20  # with fewer, a unit of that width would fit the gaps between them
+_HALVINGS = 12  # of the gap between two states, to well within the shortest step
+_REACH = 12.0  # the points lie up to this many standard deviations of a step from the front
 
 
 def _central(states: Tensor, x: Tensor) -> Tensor | slice:
@@ -202,3 +205,25 @@ class ValueFitter(DateFitter):
             return self.regressor.predict(state, x).reshape(values.shape)
 
         return smooth
+
+
+def front_points(
+    chain: Chain, k: int, following: Field, states: Tensor, count: int, stream: Stream
+) -> Tensor:
+    """Extra states where `following` is steep, for steps too short to smooth it.
+
+    In one dimension, they are drawn in proportion to its change, and then spread.
+    """
+    ordered = states.sort(0).values
+    values = following.value(ordered)
+    gaps = stream.choice(values.diff().abs() + 1e-30, count)
+    left, right = ordered[gaps], ordered[gaps + 1]
+    wanted = values[gaps].lerp(values[gaps + 1], stream.uniform(count))
+    for _ in range(_HALVINGS):
+        middle = (left + right) / 2
+        beyond = ((following.value(middle) - wanted) * (values[gaps + 1] - values[gaps]) > 0)[
+            :, None
+        ]
+        left, right = left.where(beyond, middle), middle.where(beyond, right)
+    noise = chain.noise(k, stream, count) * _REACH ** stream.uniform(count, 1)
+    return torch.clamp(chain.move(k, left)(noise), ordered[0], ordered[-1])

@@ -47,7 +47,10 @@ def prepare(
     """
     check_model(model)
     device = model.x0.device if device is None else checked_device(device)
-    _check_dtype(device, torch.float32 if dtype is None else dtype)
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
+    if dtype == torch.float64 and not has_double(device):
+        raise InputError("MPS has no float64; use float32 (trainer.precision=32-true), or the CPU.")
     model = snapshot(model)  # so that no later edit reaches a solution
     traits = _probe(model, starts)
     if dtype is None:
@@ -61,13 +64,6 @@ def prepare(
             stacklevel=5,
         )
     return equation_of(model, traits, device, dtype)
-
-
-def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
-    if dtype not in (torch.float32, torch.float64):
-        raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
-    if dtype == torch.float64 and not has_double(device):
-        raise InputError("MPS has no float64; use float32 (trainer.precision=32-true), or the CPU.")
 
 
 def check_model(model: FBSDE) -> None:

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from bsde_torch.adapter.extrapolation import tolerated_share
 from bsde_torch.backward.base import Method, Scheme
-from bsde_torch.backward.functions import Result
-from bsde_torch.backward.record import TrainingRecord
+from bsde_torch.backward.functions import Result, TrainingRecord
 from bsde_torch.checks.fingerprint import fingerprints
 from bsde_torch.core.devices import moved_like, own_numerics
 from bsde_torch.core.errors import InputError, OutsideFitWarning, real_number, whole_number

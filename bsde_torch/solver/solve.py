@@ -134,11 +134,24 @@ def choose_method(
     scheme = part("scheme", scheme, Scheme, Explicit)
     forward = part("forward", forward, ForwardStep, Euler)
     regressor = part("regressor", regressor, Regressor, MLP)
-    _require_taken(equation, scheme)
+    takes = (scheme.takes_contracts, scheme.takes_coupling, scheme.takes_jumps)
+    has = (equation.events, equation.feeds_back, equation.jumps)
+    if any(feature and not taken for feature, taken in zip(has, takes, strict=True)):
+        raise Mismatch(
+            f"{type(scheme).__name__} cannot solve an equation with {equation.kind}; use "
+            "scheme=explicit."
+        )
     require_followed(equation, forward)
     forward.check(equation)
     check_spacing(spacing)
-    targets = _chosen_targets(targets, equation, scheme, forward, regressor)
+
+    if targets not in ("auto", *EXPECTATIONS):
+        raise unknown("targets", targets, ("auto", *EXPECTATIONS))
+    if targets == "auto":
+        targets = scheme.auto_targets or _auto_targets(equation, scheme, forward, regressor)
+    if lacking := EXPECTATIONS[targets].lacks(equation, scheme, forward, regressor):
+        raise Mismatch(f"targets={targets} needs {lacking}; use targets=auto.")
+
     if paths is None:
         paths = scheme.default_paths(equation)
     paths = whole_number("paths", paths, 16 * team.size, MAX_PATHS)
@@ -152,31 +165,19 @@ def choose_method(
     method.evaluator()
     regressor.check(equation.dim, equation.x0)
     scheme.check(method)
-    _require_a_rule(method)
-    return method
 
-
-def _require_taken(equation: Equation, scheme: Scheme) -> None:
-    takes = (scheme.takes_contracts, scheme.takes_coupling, scheme.takes_jumps)
-    has = (equation.events, equation.feeds_back, equation.jumps)
-    if any(feature and not taken for feature, taken in zip(has, takes, strict=True)):
+    if regressor.interpolates and method.expectation.sparse:
         raise Mismatch(
-            f"{type(scheme).__name__} cannot solve an equation with {equation.kind}; use "
-            "scheme=explicit."
+            f"{type(regressor).__name__} interpolates, so it cannot average the noise of "
+            f"targets={targets}; use targets=quadrature."
         )
-
-
-def _chosen_targets(
-    targets: str, equation: Equation, scheme: Scheme, forward: ForwardStep, regressor: Regressor
-) -> str:
-    if targets not in ("auto", *EXPECTATIONS):
-        raise unknown("targets", targets, ("auto", *EXPECTATIONS))
-    parts = equation, scheme, forward, regressor
-    if targets == "auto":
-        targets = scheme.auto_targets or _auto_targets(*parts)
-    if lacking := EXPECTATIONS[targets].lacks(*parts):
-        raise Mismatch(f"targets={targets} needs {lacking}; use targets=auto.")
-    return targets
+    least, axes = nodes or 4, quadrature_axes(equation, forward)
+    if method.expectation.exact and least**axes > MAX_NODES:
+        raise InputError(
+            f"Quadrature with {least} nodes on each of {axes} axes is above the limit of "
+            f"{MAX_NODES:,} nodes; lower nodes, or use targets=antithetic."
+        )
+    return method
 
 
 def _auto_targets(
@@ -191,21 +192,6 @@ def _auto_targets(
             return kind.name
     few = quadrature_axes(equation, forward) <= policy.MOST_QUADRATURE_AXES
     return "quadrature" if few or regressor.interpolates else "antithetic"
-
-
-def _require_a_rule(method: Method) -> None:
-    """Refuse a way to take E_k that is too noisy for the regressor, or too large."""
-    if method.regressor.interpolates and method.expectation.sparse:
-        raise Mismatch(
-            f"{type(method.regressor).__name__} interpolates, so it cannot average the noise of "
-            f"targets={method.targets}; use targets=quadrature."
-        )
-    nodes, axes = method.nodes or 4, quadrature_axes(method.equation, method.forward)
-    if method.expectation.exact and nodes**axes > MAX_NODES:
-        raise InputError(
-            f"Quadrature with {nodes} nodes on each of {axes} axes is above the limit of "
-            f"{MAX_NODES:,} nodes; lower nodes, or use targets=antithetic."
-        )
 
 
 def part(name: str, given: Any, kind: type[Part], default: Callable[[], Part]) -> Part:

@@ -13,8 +13,7 @@ from torch import Tensor
 from bsde_torch import forward, regressors, schemes
 from bsde_torch.adapter.precision import mapped
 from bsde_torch.backward.base import Method
-from bsde_torch.backward.functions import DateFit, Result
-from bsde_torch.backward.record import TrainingRecord
+from bsde_torch.backward.functions import DateFit, Result, TrainingRecord
 from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.checks.probe import check_model, prepare
 from bsde_torch.core.devices import checked_device, has_double, moved_to

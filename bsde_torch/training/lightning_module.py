@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.backward.base import Level
-from bsde_torch.backward.record import TrainingRecord
+from bsde_torch.backward.functions import TrainingRecord
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.draws import OwnDraws

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from bsde_torch.adapter.guarded import source_of_nan
 from bsde_torch.backward.base import Level
-from bsde_torch.backward.functions import DateFit, Result
+from bsde_torch.backward.functions import DateFit, Result, TrainingRecord
 from bsde_torch.backward.monitor import Reading, Stopwatch
-from bsde_torch.backward.record import TrainingRecord
 from bsde_torch.core.adam import Budget, Descent, between_looks
 from bsde_torch.core.draws import OwnDraws
 from bsde_torch.core.errors import Diverged, InputError
