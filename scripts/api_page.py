@@ -144,6 +144,9 @@ def entry(name: str, *options: str) -> Iterator[str]:
 
 
 def filled(page: str) -> str:
+    for found in ENTRY.finditer(page):
+        if found[0].count("<!-- api: ") > 1:
+            raise SystemExit(f"The block of {found[2]} lacks its line <!-- end -->.")
     return ENTRY.sub(
         lambda m: "\n\n".join([m[1][:-1], *entry(*m[2].split()), "<!-- end -->"]), page
     )

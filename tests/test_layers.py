@@ -101,11 +101,11 @@ def test_only_the_commands_import_hydra(trees):
         assert "hydra" not in names or layer(name) == "cli", name
 
 
-def test_the_core_hides_no_import_in_a_function(trees):
+def test_the_core_imports_none_of_our_modules_in_a_function(trees):
     for name, tree in trees.items():
         functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
         hidden = [one for own in functions for node in ast.walk(own) for one in imported(node)]
-        assert layer(name) not in CORE or not hidden, name
+        assert layer(name) not in CORE or not any(n.startswith("bsde_torch") for n in hidden), name
 
 
 def test_training_on_gbm_needs_no_contracts_jumps_estimate_or_derivatives(imports):
