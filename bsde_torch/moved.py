@@ -72,7 +72,7 @@ NAMES = {
     "estimation.steered": _in("correction.coverage", "driver_pull"),
     "expectations": _in("ridge.formula", "Formula")
     | _in("lattice.rule", "Lattice")
-    | _in("jumps.expectation", "MarkSample"),
+    | _in("jumps.expectation", "MarkSample expected"),
     "forward.starts": _in("correction.coverage", "Sites"),
     "forward.steps": _in("estimation.steps", "ExponentialEuler LogEuler"),
     "jumps.poisson": _in("equation.jumps", "NoJumps jumps_of"),

@@ -96,7 +96,11 @@ def grid_for_events(equation: Equation, grid: TimeGrid) -> TimeGrid:
             for start, h in zip(grid.dates, grid.widths, strict=False)
         )
         grid = grid.cut([[s for s in own if 0.01 < s < 0.9] + [1.0] for own in shares])
-    return grid.graded_from(first_time_scale(equation, 0.0, equation.starts(1)))
+    return grid.graded_from(_first_time_scale(equation))
+
+
+def _first_time_scale(equation: Equation) -> float:
+    return first_time_scale(equation, 0.0, equation.starts(1))
 
 
 def _lifetime(equation: Equation) -> float:

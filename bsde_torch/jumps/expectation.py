@@ -38,16 +38,28 @@ class MarkSample(NamedTuple):
     split: bool = False
 
 
+def expected(
+    kind: type[Step],
+    chain: Chain,
+    place: Place,
+    x: Tensor,
+    following: Field,
+    draws: Tensor,
+    size: int,
+    marks: MarkSample,
+    hedge: Tensor | None = None,
+) -> Step:
+    """A step of this kind, under whatever noise the equation has."""
+    if not chain.equation.jumps:
+        return kind(chain, place, x, following, draws, size, hedge)
+    return Jumping(chain, place, x, following, draws, size).around(kind, marks)
+
+
 def with_marks(kind: type[Step], marks: MarkSample) -> Callable[..., Step]:
-    """Something to call like `kind`, which gives its step under jumps. A hedge is not used."""
-
-    def step(
-        chain: Chain, place: Place, x: Tensor, following: Field, draws: Tensor, size: int,
-        hedge: Tensor | None = None,
-    ) -> Step:  # fmt: skip
-        return Jumping(chain, place, x, following, draws, size).around(kind, marks)
-
-    return step
+    """The same, to be called like `kind` itself."""
+    return lambda chain, place, x, following, draws, size, hedge=None: expected(
+        kind, chain, place, x, following, draws, size, marks, hedge
+    )
 
 
 class Jumping(Step):

@@ -16,12 +16,11 @@ from bsde_torch.core.random import Stream
 from bsde_torch.estimation.pilot import terminal_law
 from bsde_torch.estimation.routes import Request
 from bsde_torch.estimation.steps import ExponentialEuler
-from bsde_torch.expectations import expected
 from bsde_torch.expectations.fields import Fitted, Terminal
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place, TimeGrid
 from bsde_torch.forward.steps import Euler
-from bsde_torch.jumps.expectation import MarkSample
+from bsde_torch.jumps.expectation import MarkSample, expected
 from bsde_torch.jumps.marks import Marks
 from bsde_torch.lattice.rule import Lattice
 from bsde_torch.ridge.formula import Formula

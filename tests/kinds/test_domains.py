@@ -16,7 +16,7 @@ from bsde_torch import (
     solve,
 )
 from bsde_torch.checks.probe import prepare
-from bsde_torch.estimation.pilot import first_time_scale
+from bsde_torch.estimation.pilot import _first_time_scale
 from bsde_torch.regressors import Grid
 from bsde_torch.schemes import DBDP1
 
@@ -25,8 +25,7 @@ slow = pytest.mark.slow
 
 def test_a_start_where_the_distance_has_no_slope():
     ends = events.Barrier(lambda t, x: 1 - x[:, 0] ** 2)
-    equation = prepare(problems.toy(given={"events": [ends]}))
-    assert first_time_scale(equation, 0.0, equation.starts(1)) == math.inf
+    assert _first_time_scale(prepare(problems.toy(given={"events": [ends]}))) == math.inf
 
 
 def test_order_1_and_not_a_half():
