@@ -41,6 +41,7 @@ MODULES = {
     "expectations.jumping": "jumps.expectation",
     "expectations.lattice": "lattice.rule",
     "expectations.stratified": "lattice.stratified",
+    "forward.brownian": "analysis.brownian",
     "problem.jumps": "jumps.model",
     "regressors.by_date": "training.by_date",
     "regressors.payoff_net": "contracts.payoff_net",
@@ -68,11 +69,14 @@ NAMES = {
     "correction.at_x0": _in("correction.sums", "EffectiveSizes"),
     "equation.discontinuities": _in("lattice.surfaces", "Surface excess find_surface located"),
     "equation.structure": _in("ridge.shape", "Shape edge_rank shape_of")
-    | _in("contracts.checks", "is_nonnegative"),
+    | _in("contracts.checks", "is_nonnegative")
+    | _in("estimation.assumptions", "only_discounts"),
     "estimation.steered": _in("correction.coverage", "driver_pull"),
     "expectations": _in("ridge.formula", "Formula")
     | _in("lattice.rule", "Lattice")
     | _in("jumps.expectation", "MarkSample expected"),
+    "forward.chain": _in("analysis.follower", "Follower"),
+    "forward.resolution": _in("correction.resolving", "Resolved resolving_grid"),
     "forward.starts": _in("correction.coverage", "Sites"),
     "forward.steps": _in("estimation.steps", "ExponentialEuler LogEuler"),
     "jumps.poisson": _in("equation.jumps", "NoJumps jumps_of"),

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bsde_torch.analysis.brownian import BrownianPath, depth_for
+from bsde_torch.analysis.follower import Follower
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation, Guess
 from bsde_torch.equation.gradients import typical_states
-from bsde_torch.forward.brownian import BrownianPath, depth_for
-from bsde_torch.forward.chain import Chain, Follower, stacked
+from bsde_torch.forward.chain import Chain, stacked
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Milstein, has_exact_paths
 from bsde_torch.solver.discrete import DiscreteFunctions

@@ -10,9 +10,9 @@ from bsde_torch.analysis.reference import best_step
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.random import Stream
+from bsde_torch.correction.resolving import resolving_grid
 from bsde_torch.equation.base import Equation
 from bsde_torch.forward.chain import Chain
-from bsde_torch.forward.resolution import resolving_grid
 from bsde_torch.forward.steps import Euler, Exact
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import simulate

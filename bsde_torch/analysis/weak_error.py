@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bsde_torch.analysis.follower import Follower
 from bsde_torch.analysis.norms import Measured
 from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import dot
@@ -12,7 +13,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.equation.base import Equation
 from bsde_torch.expectations.fields import Terminal
-from bsde_torch.forward.chain import Chain, Follower
+from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Exact, has_exact_paths
 

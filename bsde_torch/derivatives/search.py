@@ -13,6 +13,7 @@ from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import finite
 from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.errors import InputError, real_number
+from bsde_torch.correction.resolving import Resolved
 from bsde_torch.derivatives.fits import SharedFits
 from bsde_torch.derivatives.nearby import Nearby, Offsets
 from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
@@ -26,7 +27,6 @@ from bsde_torch.estimation.pilot import terminal_law
 from bsde_torch.estimation.plan import Plan
 from bsde_torch.estimation.routes import route_for
 from bsde_torch.estimation.search import Search
-from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.solver.solution import Solution

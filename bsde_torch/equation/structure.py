@@ -23,22 +23,6 @@ def is_affine(equation: Equation, times: list[float], states: list[Tensor]) -> b
     return True
 
 
-def only_discounts(equation: Equation, times: list[float], states: list[Tensor]) -> bool:
-    """Whether an affine f is a + b y, with the same a and b at all these times and states."""
-    stream = Stream(equation.x0, "probe", "discounts")
-    size = rms(finite(equation.terminal(states[-1]))) or 1.0
-    for y in (0.0, size):
-        values = [
-            equation.driver(
-                t, x, torch.full_like(x[:, 0], y), size * stream.normal(len(x), equation.noise_dim)
-            )
-            for t, x in zip(times, states, strict=True)
-        ]
-        if not (torch.cat(values) == values[0][0]).all():
-            return False
-    return True
-
-
 def is_proportional(equation: Equation, times: list[float], states: list[Tensor]) -> bool:
     """Whether X keeps its signs, with row i of b and of σ equal to x_i times a function of t."""
     tolerance = max(1e-6, 30 * torch.finfo(equation.x0.dtype).eps)

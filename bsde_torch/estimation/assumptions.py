@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from bsde_torch.contracts.checks import is_nonnegative
+from bsde_torch.core.calculus import finite, rms
 from bsde_torch.core.random import Stream
-from bsde_torch.equation.structure import is_affine, is_proportional, only_discounts
+from bsde_torch.equation.base import Equation
+from bsde_torch.equation.structure import is_affine, is_proportional
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.steps import GaussianStep
 
@@ -60,3 +62,19 @@ def check(made: frozenset[Assumption], chain: Chain, k: int, x: Tensor, x_next: 
     for assumption in Assumption if len(x) else ():
         if assumption in made and not _HOLDS[assumption](chain, k, x, x_next):
             raise Refuted(assumption)
+
+
+def only_discounts(equation: Equation, times: list[float], states: list[Tensor]) -> bool:
+    """Whether an affine f is a + b y, with the same a and b at all these times and states."""
+    stream = Stream(equation.x0, "probe", "discounts")
+    size = rms(finite(equation.terminal(states[-1]))) or 1.0
+    for y in (0.0, size):
+        values = [
+            equation.driver(
+                t, x, torch.full_like(x[:, 0], y), size * stream.normal(len(x), equation.noise_dim)
+            )
+            for t, x in zip(times, states, strict=True)
+        ]
+        if not (torch.cat(values) == values[0][0]).all():
+            return False
+    return True

@@ -6,6 +6,7 @@ from bsde_torch.backward.base import Level, Method
 from bsde_torch.core.limits import LOW_DIM, machine_memory
 from bsde_torch.correction.coverage import importance_of
 from bsde_torch.correction.linearised import Unfitted
+from bsde_torch.correction.resolving import Resolved
 from bsde_torch.estimation.assumptions import Assumption
 from bsde_torch.estimation.expansions import (
     Degenerate,
@@ -20,7 +21,6 @@ from bsde_torch.estimation.expansions import (
 )
 from bsde_torch.estimation.routes import Route
 from bsde_torch.estimation.steered import Steered
-from bsde_torch.forward.resolution import Resolved
 from bsde_torch.forward.steps import Euler
 from bsde_torch.regressors.base import Effort
 from bsde_torch.regressors.grid import Grid

@@ -13,6 +13,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.correction.at_x0 import Correction
 from bsde_torch.correction.coverage import Coverage, importance_of, with_importance
 from bsde_torch.correction.linearised import Linearised
+from bsde_torch.correction.resolving import Resolved, resolving_grid
 from bsde_torch.estimation.assumptions import Assumption, Refuted, check
 from bsde_torch.estimation.discounting import Discounting
 from bsde_torch.estimation.pilot import (
@@ -26,7 +27,6 @@ from bsde_torch.estimation.plan import POOR_RIDGES, Plan, doubled_to
 from bsde_torch.estimation.rare import find_importance
 from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.forward.chain import Chain
-from bsde_torch.forward.resolution import Resolved, resolving_grid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, GaussianStep, is_exact
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.schemes.explicit import Explicit

@@ -1,4 +1,4 @@
-"""Brownian paths, forward steps, and the states on which fits are made."""
+"""Dates, forward steps, and the states on which fits are made."""
 
 from bsde_torch.forward.starts import Box, Gaussian
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, Milstein

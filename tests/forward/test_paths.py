@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from problems import toy
 
 from bsde_torch import InputError, models
+from bsde_torch.analysis.brownian import BrownianPath, depth_for
 from bsde_torch.checks.probe import prepare
 from bsde_torch.forward import Euler, Exact, Milstein, states
-from bsde_torch.forward.brownian import BrownianPath, depth_for
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
 
