@@ -15,6 +15,7 @@ from bsde_torch.ridge.whitening import Frame
 
 # Of the range, and of the steepest slope. The next state may well be the most extreme so far.
 _MARGIN, _SLOPE_MARGIN = 0.1, 0.25
+_EXPLAINED = 0.9  # a trend that leaves more of the targets' spread is none
 
 
 def _trend(state: State, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,6 +29,10 @@ def with_envelope(state: State, frame: Frame, v: Tensor, y: Tensor, gradient: Te
     hessian = frame.white @ (parts[1:] + parts[1:].T) @ frame.white.T / 2
     state = state | {"trend_g": frame.white @ parts[0], "trend_hessian": hessian, "scale": scale}
     trend, slope = _trend(state, v)
+    if (y - trend).std() > _EXPLAINED * y.std():
+        # The trend of a wave is chance. It would let the bounds creep outward from date to date.
+        state |= {name: 0 * state[name] for name in ("trend_g", "trend_hessian")}
+        trend, slope = 0 * trend, 0 * slope
     steepest = ((gradient - slope) * scale).norm(dim=1).max()
     return state | {"bounds": torch.stack([*y.aminmax(), *(y - trend).aminmax(), steepest])}
 

@@ -168,6 +168,11 @@ class Formula(Antithetic):
         # Y_{k+1} is a control variate, since its own mean is known.
         sampled = self._average(self.y_next)
         spread, along = (self.y_next - sampled).detach(), (values - average).detach()
+        if self._has_bounds:
+            # All states share the slope, so one wild successor would put noise into every mean.
+            low, high = self._state["bounds"][:2]
+            tame = ((self.y_next.detach() - (low + high) / 2).abs() <= 1.5 * (high - low)).all(0)
+            spread, along = (v.where(tame | ~tame.any(), 0.0) for v in (spread, along))
         slope = finite((spread * along).sum() / spread.square().sum())
         return average + slope * (self.y_mean - sampled)
 
