@@ -57,8 +57,8 @@ def imports(trees):
         if own in trees or own in LAZY:
             return own
         package, _, attribute = own.rpartition(".")
-        if package in LAZY:
-            found = getattr(importlib.import_module(f"bsde_torch.{package}"), attribute)
+        if package in ("", *LAZY):
+            found = getattr(importlib.import_module(name.rpartition(".")[0]), attribute)
             return found.__module__.removeprefix("bsde_torch.")
         return package
 

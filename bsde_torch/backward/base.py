@@ -98,6 +98,8 @@ class Level:
     checkpoint: Path | None = None
     #: A trained scheme's iterations in its first stage and in each later one, if not its own.
     counts: tuple[int, int] | None = None
+    #: An earlier fit, from whose weights this one begins.
+    warm_start: Result | None = None
 
     def monitor(self) -> Monitor:
         return Monitor(self.listener)
@@ -153,6 +155,8 @@ class Scheme(nn.Module):
     takes_coupling: bool = False
     #: Whether it takes jumps. The jump term is then a last column of every Z.
     takes_jumps: bool = False
+    #: Whether it reads `level.warm_start`.
+    takes_warm_start: bool = False
 
     def solve(self, level: Level) -> Result:
         raise unwritten(self, "solve", "level")

@@ -23,7 +23,7 @@ class DateFit:
 
 
 class TrainingRecord(NamedTuple):
-    """The budget that a fit came to. A scheme with these counts repeats it exactly.
+    """The budget that a fit came to. Unless it was `replanned`, these counts repeat it exactly.
 
     Attributes:
         iterations: Steps of the optimiser; for a backward scheme, at each date but the last.
@@ -31,8 +31,10 @@ class TrainingRecord(NamedTuple):
         parameters: The trained numbers, of all dates together.
         continued_from: The iterations that had been made each time that the budget was raised.
             If there are any, the rate fell and rose again, which it does in no unbroken run.
-        seconds: The time of the training, over all sessions, without warm-up, measuring and
-            checkpoints. None once it has been saved and loaded.
+        seconds: The time of the training, with its set-up and over all restarts, but without
+            trials, measuring and checkpoints. None once it has been saved and loaded.
+        flops: The floating-point operations of the training. Only `compare` counts them.
+        replanned: Whether the counts were changed on the way, to keep a budget of seconds.
     """
 
     iterations: int
@@ -40,6 +42,8 @@ class TrainingRecord(NamedTuple):
     parameters: int
     continued_from: tuple[int, ...] = ()
     seconds: float | None = None
+    flops: int | None = None
+    replanned: bool = False
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ Weights = dict[str, Tensor]
 #: Called now and then with the iterations since the last call, the loss and the weights.
 Watch = Callable[[int, Tensor, Weights], None]
 #: From an iteration to its learning rate.
-Rates = Callable[[int], float]
+Rates = Callable[[float], float]
 
 # Enough looks for a smooth curve, and far enough apart to cost little.
 _LOOKS, _LEAST_BETWEEN_LOOKS = 40, 25
@@ -62,18 +62,20 @@ class Descent:
     """Steps some leaf tensors in place, with their gradients averaged over the team."""
 
     def __init__(self, tensors: Sequence[Tensor], budget: Budget, team: Team = SOLO) -> None:
-        self._tensors, self._rate, self._team = list(tensors), budget.rates, team
-        optimiser = budget.optimiser
+        self._tensors, self._team, optimiser = list(tensors), team, budget.optimiser
         make = optimiser.make if optimiser else partial(_Adam, beta2=budget.beta2)
-        self._optimiser = make(self._tensors, lr=self._rate(0))
+        self._optimiser = make(self._tensors, lr=budget.rate)
+        # Groups of parameters keep the proportions of their rates.
+        self._factors = [float(group["lr"]) / budget.rate for group in self._optimiser.param_groups]
         self._schedule = optimiser and optimiser.schedule and optimiser.schedule(self._optimiser)
 
-    def step(self, loss: Callable[[int], Tensor], iteration: int) -> Tensor:
-        """One step on `loss(iteration)`, whose value before the step is returned."""
+    def step(self, loss: Callable[[], Tensor], rate: float) -> Tensor:
+        """One step on `loss()`, whose value before the step is returned."""
         check_time()
-        for group in [] if self._schedule else self._optimiser.param_groups:
-            group["lr"] = self._rate(iteration)
-        value = self._optimiser.step(lambda: self._differentiated(loss(iteration)))
+        if not self._schedule:
+            for group, factor in zip(self._optimiser.param_groups, self._factors, strict=True):
+                group["lr"] = rate * factor
+        value = self._optimiser.step(lambda: self._differentiated(loss()))
         if self._schedule:
             by_loss = isinstance(self._schedule, torch.optim.lr_scheduler.ReduceLROnPlateau)
             self._schedule.step(*[value] * by_loss)
@@ -138,9 +140,9 @@ def minimise(
         return start
     weights = {name: leaf(value.contiguous().clone()) for name, value in start.items()}
     descent = Descent(list(weights.values()), budget, team)
-    every = between_looks(budget.iterations)
+    every, rates = between_looks(budget.iterations), budget.rates
     for iteration in range(budget.iterations):
-        value = descent.step(partial(loss, weights), iteration)
+        value = descent.step(partial(loss, weights, iteration), rates(iteration))
         if watch and iteration % every == every - 1:
             watch(every, value, {name: tensor.detach() for name, tensor in weights.items()})
     return {name: value.detach() for name, value in weights.items()}

@@ -114,7 +114,7 @@ class DeepBSDE(PathScheme):
     `TrainedScheme`.
     """
 
-    takes_coupling = True
+    takes_coupling, takes_warm_start = True, False
     pathwise = False  # its Y_k are regressed on X_k afterwards
 
     def __init__(

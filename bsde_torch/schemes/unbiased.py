@@ -1,4 +1,4 @@
-"""The unbiased Euler loss, Un-EM-BSDE: Seo, Lee and Lee 2026."""
+"""The unbiased Shotgun loss: Seo, Lee and Lee 2026."""
 
 from torch import Tensor, nn
 
@@ -10,7 +10,8 @@ class Unbiased(PathScheme):
     """The product of two independent means of R_k = u(t_{k+1}, X_{k+1}) − Y_k + h f_k − Z_k·ΔW_k.
 
     Both are taken from one state, so the product's mean is (E_k R_k)², without the variance that
-    biases E R_k². Each is over mirrored pairs of successors, in which Z·ΔW cancels.
+    biases E R_k². Each is over mirrored pairs of successors, in which Z·ΔW cancels. The paper
+    draws them over a shorter time than h. Its loss without mirroring is `UnEM`.
     """
 
     #: Successors in each of the two means.

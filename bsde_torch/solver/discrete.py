@@ -5,12 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from bsde_torch import policy
 from bsde_torch.backward.base import Method
 from bsde_torch.backward.functions import Result
 from bsde_torch.core.calculus import joined
+from bsde_torch.core.errors import InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Guess
 from bsde_torch.expectations import EXPECTATIONS, Quadrature, Step
@@ -22,6 +23,7 @@ from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.solver import storage
 
 _SUCCESSORS = 64  # about as many as a state has between dates
+NO_NETWORK = "this solution has a fit for each date instead; only a PathScheme's has one"
 
 
 class DiscreteFunctions:
@@ -59,6 +61,9 @@ class DiscreteFunctions:
         equation = self.equation.in_double()
         result = storage.moved(self.result, equation.x0)
         return DiscreteFunctions(replace(self.method, equation=equation), self.steps, result)
+
+    def module(self) -> nn.Module:
+        raise InputError(f"solution.network is one network for all dates, and {NO_NETWORK}.")
 
     def function(self, k: int) -> Field:
         if k == self.steps:

@@ -1,13 +1,14 @@
 """A solution as users see it: its functions with checked input, its paths and its file."""
 
 import warnings
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
 from bsde_torch.adapter.extrapolation import tolerated_share
 from bsde_torch.backward.base import Method, Scheme
@@ -63,6 +64,15 @@ class Solution:
     def training(self) -> TrainingRecord | None:
         """The budget that a trained scheme came to; None for a regression scheme."""
         return self._functions.result.training
+
+    @cached_property
+    def network(self) -> nn.Module:
+        """The module that a `PathScheme` trained, in eval mode. It is a copy, and yours to change.
+
+        Raises:
+            InputError: For a scheme that has a fit for each date instead.
+        """
+        return self._functions.module()
 
     def __repr__(self) -> str:
         return f"Solution({self._functions.equation.name}, steps={self.steps}, y0={self.y0:.9g})"

@@ -11,6 +11,7 @@ import torch
 from bsde_torch import policy
 from bsde_torch.backward.base import Level, Method, Scheme, unreported
 from bsde_torch.backward.divergence import NO_SOLUTION
+from bsde_torch.backward.functions import Result
 from bsde_torch.backward.monitor import Listener
 from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.checks.closed_form import warn_of_wrong_solution
@@ -60,6 +61,7 @@ def solve(
     start: Start | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    warm_start: Solution | None = None,
 ) -> Solution:
     """Solve the discrete equation on one grid of dates.
 
@@ -78,6 +80,7 @@ def solve(
         start: A Box, a Gaussian or a torch distribution of other starts for which u is wanted.
         device: Where to work; by default where the model is.
         dtype: torch.float32 or torch.float64; by default it follows from the problem.
+        warm_start: A solution by a `PathScheme`, at any N, from whose weights to begin.
 
     Raises:
         InputError: For a wrong model or setting.
@@ -86,9 +89,9 @@ def solve(
     level = plan_level(
         model, steps, dates=dates, spacing=spacing, seed=seed, scheme=scheme, forward=forward,
         regressor=regressor, targets=targets, paths=paths, nodes=nodes, start=start,
-        device=device, dtype=dtype,
+        device=device, dtype=dtype, warm_start=warm_start,
     )  # fmt: skip
-    return fit(level.method, level.steps, level.seed)
+    return fit(level.method, level.steps, level.seed, warm_start=level.warm_start)
 
 
 def plan_level(
@@ -100,6 +103,7 @@ def plan_level(
     seed: int = 0,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    warm_start: Solution | None = None,
     **parts: Any,
 ) -> Level:
     """Check the arguments of `solve`. `parts` go to `choose_method`."""
@@ -114,7 +118,16 @@ def plan_level(
     steps = policy.default_steps(equation) if steps is None else steps
     check_level(method, steps, seed)
     warn_of_missed_features(equation, method.grid(steps))
-    return Level(method, int(steps), int(seed))
+    if warm_start is None:
+        return Level(method, int(steps), int(seed))
+    if not isinstance(warm_start, Solution):
+        raise InputError(f"warm_start must be a Solution, got {type(warm_start).__name__}.")
+    if not method.scheme.takes_warm_start:
+        raise Mismatch(
+            f"{type(method.scheme).__name__} has no one network for all dates, so it takes no "
+            "warm_start; use a PathScheme such as schemes.Additive()."
+        )
+    return Level(method, int(steps), int(seed), warm_start=functions_of(warm_start).result)
 
 
 @autograd_on()
@@ -233,9 +246,10 @@ def fit(
     report: Callable[[float], None] = unreported,
     listener: Listener | None = None,
     checkpoint: Path | None = None,
+    warm_start: Result | None = None,
 ) -> Solution:
     check_level(method, steps, seed)
-    level = Level(method, int(steps), int(seed), report, listener, checkpoint)
+    level = Level(method, int(steps), int(seed), report, listener, checkpoint, None, warm_start)
     solution = Solution(method, level.steps, method.scheme.solve(level))
     guided = isinstance(method.scheme, RegressionScheme) and method.equation.unsteered.feeds_back
     return _settled(level, solution) if guided and method.guide is None else solution

@@ -17,7 +17,7 @@ from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.traits import Fingerprint
 
-FORMAT = 1
+FORMAT = 2
 #: The settings of a scheme or its regressor that may be raised, to go on from a checkpoint.
 BUDGET_KEYS = ("iterations", "first_iterations", "seconds")
 _SAME_LOSS = 1e-4  # relative; another processor's rounding stays well below it
@@ -34,7 +34,7 @@ def described(method: Method) -> dict[str, str]:
 
 @dataclass
 class Checkpoint:
-    """Tensors and plain data only. A stage is one minimisation: a whole fit, or one date of it."""
+    """Tensors and plain data only."""
 
     #: What tells this fit from another: the settings, the equation's fingerprint, the shapes of
     #: the tensors, and the first loss, which changes with the method's code.
@@ -42,17 +42,28 @@ class Checkpoint:
     fingerprint: list[Fingerprint]
     shapes: dict[str, list[int]]
     first_loss: float
+    #: The budget of seconds, and what had been spent of it before the first stage.
+    asked: float | None = None
+    setup: float = 0.0
     #: The seconds that an iteration took when it was timed, and those of all other work.
     pace: tuple[float, float] | None = None
     #: By stage: the iterations to make, those made, and the tensors after them.
     counts: list[int] = field(default_factory=list)
     done: list[int] = field(default_factory=list)
     states: list[dict[str, torch.Tensor]] = field(default_factory=list)
+    #: Whether a count has been changed to keep the seconds, and the last such change: the stage,
+    #: an iteration, and the progress at that iteration.
+    replanned: bool = False
+    knot: tuple[int, int, float] | None = None
+    #: Of the phase under way: its start and its end on the clock, and what its `begin` gave.
+    span: tuple[float, float] = (0.0, 0.0)
+    prepared: dict[str, torch.Tensor] | None = None
     #: The stage that was trained last, and the state of its optimiser.
     optimiser: tuple[int, list[Any]] | None = None
     #: The iterations that had been made each time that the budget was raised.
     continued_from: list[int] = field(default_factory=list)
     seconds: float = 0.0
+    flops: int | None = None
     #: The monitor's readings and its count.
     readings: list[tuple[Any, ...]] = field(default_factory=list)
     iteration: int = 0
@@ -68,12 +79,28 @@ class Checkpoint:
             and math.isclose(self.first_loss, other.first_loss, rel_tol=_SAME_LOSS)
         )
 
+    def progress(self, index: int, iteration: int) -> float:
+        """The share of a stage that is done. It goes on evenly from the last change of plan."""
+        _, at, reached = self.knot if self.knot and self.knot[0] == index else (index, 0, 0.0)
+        return reached + (1 - reached) * (iteration - at) / (self.counts[index] - at)
+
+    def replan(self, index: int, last: int, done: int, iterations: float) -> None:
+        """Share these among the stages from `index`, which has made `done`, to `last`."""
+        self.replanned, self.knot = True, (index, done - 1, self.progress(index, done - 1))
+        made = [done, *self.done[index + 1 :], *[0] * len(self.counts)]
+        left = [
+            count - own for count, own in zip(self.counts[index : last + 1], made, strict=False)
+        ]
+        for j, own in enumerate(left):
+            more = round(iterations * own / sum(left) if sum(left) else iterations / len(left))
+            self.counts[index + j] = max(1, made[j] + more)
+
     def with_counts(self, counts: list[int]) -> "Checkpoint":
         """What still holds if the stages are to make these iterations, and none has made more."""
         if not self.done or counts == self.counts:
             return replace(self, counts=counts)
         made = [*self.continued_from, sum(self.done)]
-        raised = replace(self, counts=counts, continued_from=made, result=None)
+        raised = replace(self, counts=counts, continued_from=made, knot=None, result=None)
         if counts[1:] != self.counts[1:]:
             return raised
         # Only the first stage goes on. The later ones begin again, or they would not gain from it.

@@ -14,20 +14,24 @@ from bsde_torch.training.networks import PathMethod
 from bsde_torch.training.paths import PathBatch, PathSource
 
 
-def check_methods(scheme: PathMethod, network: nn.Module, source: PathSource, batch: int) -> None:
-    name, equation, steps = type(scheme).__name__, source.equation, len(source.h)
+def trial_paths(source: PathSource, batch: int) -> PathBatch:
     # A batch as long as another axis would let a wrong broadcast pass.
+    equation, steps = source.equation, len(source.h)
     others = (steps, steps + 1, equation.dim, equation.noise_dim, equation.z_dim)
-    size = next(size for size in itertools.count(batch) if size not in others)
-    paths = source.sample("trial", size)
+    return source.sample("trial", next(n for n in itertools.count(batch) if n not in others))
+
+
+def check_evaluate(scheme: PathMethod, network: nn.Module, source: PathSource, batch: int) -> None:
+    name, paths = type(scheme).__name__, trial_paths(source, batch)
     if scheme.overrides("network") and not scheme.overrides("evaluate"):
         _check_is_value(name, network, paths)
     pair = _called(f"{name}.evaluate", scheme.evaluate, network, paths)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{name}.evaluate must return the pair (y, z), got {type(pair).__name__}.")
-    require_shape(f"{name}.evaluate: y", pair[0], "(N + 1, batch)", (steps + 1, size))
+    require_shape(f"{name}.evaluate: y", pair[0], "(N + 1, batch)", paths.x.shape[:2])
     require_shape(f"{name}.evaluate: z", pair[1], "(N, batch, q)", paths.dw.shape)
-    _check_loss(name, _called(f"{name}.loss", scheme.loss, network, paths), network)
+    if not any(weight.requires_grad for weight in network.parameters()):
+        raise InputError(f"{name}.network gives a module with no parameters to train.")
 
 
 def _check_is_value(name: str, network: nn.Module, paths: PathBatch) -> None:
@@ -42,22 +46,51 @@ def _check_is_value(name: str, network: nn.Module, paths: PathBatch) -> None:
         ) from error
 
 
-def _check_loss(name: str, loss: object, network: nn.Module) -> None:
-    weights = [weight for weight in network.parameters() if weight.requires_grad]
+def check_loss(
+    scheme: PathMethod,
+    method: Callable[..., Any],
+    network: nn.Module,
+    weights: list[Tensor],
+    paths: PathBatch,
+) -> None:
+    label = _label(scheme, method, "loss")
     if not weights:
-        raise InputError(f"{name}.network gives a module with no parameters to train.")
+        raise InputError(f"The phase of {label} has no parameters to train.")
+    loss = _called(label, method, network, paths)
     if not isinstance(loss, Tensor) or loss.ndim:
         came = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
         raise InputError(
-            f"{name}.loss must return a scalar tensor, got {came}; end it with .mean(), and "
+            f"{label} must return a scalar tensor, got {came}; end it with .mean(), and "
             "without .item()."
         )
     slopes = torch.autograd.grad(loss, weights, allow_unused=True) if loss.requires_grad else ()
     if all(slope is None for slope in slopes):
         raise InputError(
-            f"{name}.loss has no gradient in the network's parameters; compute it from the "
+            f"{label} has no gradient in the parameters that it trains; compute it from the "
             "network's output, without .detach(), .item(), torch.no_grad() or NumPy."
         )
+
+
+def called_begin(
+    scheme: PathMethod, method: Callable[..., Any], network: nn.Module, paths: PathBatch
+) -> dict[str, Tensor] | None:
+    label = _label(scheme, method, "begin")
+    prepared = _called(label, method, network, paths)
+    if prepared is None:
+        return None
+    values = prepared.values() if isinstance(prepared, dict) else [None]
+    if not all(isinstance(value, Tensor) for value in values):
+        raise InputError(
+            f"{label} must return None or a dictionary of tensors, which a checkpoint can keep, "
+            f"got {type(prepared).__name__}{' with other values' * isinstance(prepared, dict)}."
+        )
+    # Copies, since it may return weights that the phase goes on to change.
+    return {name: value.detach().clone() for name, value in prepared.items()}
+
+
+def _label(scheme: PathMethod, method: Callable[..., Any], role: str) -> str:
+    name = getattr(method, "__name__", "")
+    return f"{type(scheme).__name__}.{name if name.isidentifier() else role}"
 
 
 def _called(label: str, method: Callable[..., Any], network: nn.Module, paths: PathBatch) -> Any:

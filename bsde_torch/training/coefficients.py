@@ -11,7 +11,7 @@ from torch import Tensor
 from bsde_torch.adapter.copies import placed
 from bsde_torch.adapter.many_times import ManyTimes
 from bsde_torch.core.calculus import leaf
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, real_number
 from bsde_torch.equation.base import Equation
 
 
@@ -23,6 +23,12 @@ class OverDates:
         self._bare = _bare(equation) if vectorise else None
         self._times = equation.x0.new_tensor(clocks)
         self._many: dict[str, ManyTimes] = {}
+
+    def at(self, clocks: Sequence[float]) -> "OverDates":
+        """At other times, with what has been learnt of the model's methods."""
+        twin = copy.copy(self)
+        twin.clocks, twin._times = clocks, self.equation.x0.new_tensor(clocks)
+        return twin
 
     def __call__(self, name: str, x: Tensor, *others: Tensor) -> Tensor:
         if self._bare and name not in self._many:
@@ -82,6 +88,35 @@ class Coefficients:
         """σ*∇u, of shape (N, batch, q), for ∇u of shape (N, batch, d)."""
         require_shape("paths.z_from_gradient: ∇u", gradient, "(N, batch, d)", self.x.shape)
         return self._over_dates("z_from_gradient", self.x, gradient)
+
+
+class AtAnyState:
+    """The equation for a number t and x of shape (rows, d), without the model's answer."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self.x0, self.horizon = equation, equation.x0.clone(), equation.horizon
+
+    def drift(self, t: float | Tensor, x: Tensor) -> Tensor:
+        return self._equation.drift(*self.checked("equation.drift", t, x))
+
+    def diffusion(self, t: float | Tensor, x: Tensor) -> Tensor:
+        return self._equation.diffusion(*self.checked("equation.diffusion", t, x))
+
+    def driver(self, t: float | Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        t, x = self.checked("equation.driver", t, x)
+        require_shape("paths.equation.driver: y", y, "(rows,)", x.shape[:1])
+        require_shape("paths.equation.driver: z", z, "(rows, q)", (len(x), self._equation.z_dim))
+        return self._equation.driver(t, x, y, z)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return self._equation.terminal(self.checked("equation.terminal", 0.0, x)[1])
+
+    def checked(self, name: str, t: float | Tensor, x: Tensor) -> tuple[float, Tensor]:
+        if isinstance(t, Tensor) and t.numel() != 1:
+            raise InputError(f"paths.{name}: t must be one number, got shape {tuple(t.shape)}.")
+        rows = x.shape[:-1].numel() if isinstance(x, Tensor) else 1
+        require_shape(f"paths.{name}: x", x, "(rows, d)", (rows, len(self.x0)))
+        return real_number(f"paths.{name}: t", t), x
 
 
 def require_shape(

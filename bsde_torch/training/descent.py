@@ -24,8 +24,9 @@ from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import Layers, Mode, is_trained, tanh
 from bsde_torch.regressors.network import budget_for
 from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit
-from bsde_torch.training.loop import Stage, Training
+from bsde_torch.training.loop import Training
 from bsde_torch.training.scheme import TrainedScheme
+from bsde_torch.training.stage import Moment, Objective, Stage
 
 _FEWEST_BATCHES = 8  # of a date, since one of them is held out
 
@@ -108,7 +109,8 @@ class DescentScheme(TrainedScheme):
         return Implicit() if self.z_network else None
 
     def solve(self, level: Level) -> Result:
-        return _BackwardFit(self, level).run()
+        with self._last_fit.replaced(self):
+            return _BackwardFit(self, level).run()
 
 
 class _BackwardFit:
@@ -242,11 +244,12 @@ class _BackwardFit:
         state = {n: v.contiguous().clone().requires_grad_(is_trained(n)) for n, v in start.items()}
         held, *others = (batch for batch in batches if batch is batches[0] or len(batch.x) > 1)
 
-        def loss(iteration: int) -> Tensor:
-            miss = self._miss(k, state, others[iteration % len(others)], self._mode(k))[1]
+        def loss(moment: Moment) -> Tensor:
+            miss = self._miss(k, state, others[moment.iteration % len(others)], self._mode(k))[1]
             return (miss / state["y_scale"]).square().mean()
 
         def look(count: int, value: Tensor) -> None:
             self._watch(k, held, state, count, value * state["y_scale"] ** 2)
 
-        return Stage(state, loss, self._budget(k), look, k)
+        weights = [tensor for tensor in state.values() if tensor.requires_grad]
+        return Stage(lambda: state, [Objective(weights, loss, self._budget(k))], look, k)

@@ -1,48 +1,104 @@
 """A `PathScheme` on one model, for a user's own `lightning.Trainer`."""
 
+import bisect
+import itertools
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
 
-from bsde_torch.backward.base import Level
 from bsde_torch.backward.functions import TrainingRecord
+from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.draws import OwnDraws
-from bsde_torch.core.team import SOLO
+from bsde_torch.core.errors import InputError
+from bsde_torch.core.team import SOLO, Team
 from bsde_torch.problem.base import FBSDE
+from bsde_torch.regressors.base import State
 from bsde_torch.solver.solution import Solution
 from bsde_torch.solver.solve import plan_level
+from bsde_torch.training.loop import own_draws
+from bsde_torch.training.pace import split
 from bsde_torch.training.path_scheme import PathScheme
-from bsde_torch.training.paths import Batches
+from bsde_torch.training.stage import Moment, Stage, Stepper
 
 # The paths never run out. An epoch is how often Lightning's callbacks save and stop.
 _BATCHES_AN_EPOCH = 100
+_KEY = "bsde_torch"  # of our entry in Lightning's checkpoints
+
+
+class _Ranks(Team):
+    def __init__(self, trainer: lightning.Trainer) -> None:
+        self._strategy = trainer.strategy
+        self.rank, self.size = trainer.global_rank, trainer.world_size
+
+    def sum(self, value: Tensor) -> Any:
+        return self._strategy.reduce(value.clone(), reduce_op="sum")
+
+    def gather(self, value: Tensor) -> Tensor:
+        return self._strategy.all_gather(value.contiguous()).flatten(0, 1)
+
+    def broadcast(self, value: Any) -> Any:
+        return self._strategy.broadcast(value)
 
 
 class PathModule(lightning.LightningModule):
     """It draws its own batches, and its rate falls over the steps that the trainer is to take.
 
     It logs `loss` at every step, and `y0` and `held_out` at the end of every epoch of 100 steps.
+    Several phases share those steps, and are stepped by their own optimisers.
     """
 
     @own_numerics()
-    def __init__(self, scheme: PathScheme, model: FBSDE, steps: int | None, **keys: Any) -> None:
+    def __init__(
+        self, scheme: PathScheme, model: FBSDE, steps: int | None = None, **keys: Any
+    ) -> None:
         super().__init__()
-        self._fit = scheme.fit_of(plan_level(model, steps, scheme=scheme, **keys))
-        self.network = self._fit.network
+        self._fit = fit = scheme.fit_of(plan_level(model, steps, scheme=scheme, **keys))
+        self.network = fit.network
+        self.automatic_optimization = not (fit.is_phased or fit.phases[0].against)
+        self._forget_the_stages()
+        if not fit.is_phased:
+            stage = fit.stages()[0]
+            with stage.undone():
+                stage.check(None)
+
+    def _forget_the_stages(self) -> None:
+        self._stages: list[Stage] = []
+        #: The phase under way, its optimisers and what its `begin` gave; and those of a checkpoint.
+        self._current: tuple[int, Stepper, State | None] | None = None
+        self._stored: tuple[int, list[Any], State | None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_stages": [], "_current": None}
 
     def train_dataloader(self) -> range:
         return range(_BATCHES_AN_EPOCH)
 
+    @property
+    def _iterations(self) -> int:
+        steps = self.trainer.estimated_stepping_batches
+        return int(steps) if 0 < steps < math.inf else self._fit.budget.iterations
+
+    @property
+    def lr(self) -> float:
+        """The first learning rate, under the name that Lightning's `lr_find` sets."""
+        return self._fit.budget.rate
+
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        self._fit.budget = self._fit.budget._replace(rate=rate)
+
     def configure_optimizers(self) -> Any:
-        budget, steps = self._fit.budget, self.trainer.estimated_stepping_batches
-        budget = budget._replace(iterations=int(steps)) if math.isfinite(steps) else budget
-        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
+        if not self.automatic_optimization:
+            # Lightning counts the steps of an optimiser that it knows. This one moves nothing.
+            return torch.optim.SGD([torch.zeros(1, requires_grad=True)])
+        weights, _, budget = self._fit.stages()[0].objectives[0]
+        budget = budget._replace(iterations=self._iterations)
         if budget.optimiser:
             optimiser = budget.optimiser.make(weights, lr=budget.rate)
         else:
@@ -59,28 +115,80 @@ class PathModule(lightning.LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": each_step}
 
     @own_numerics()
-    def on_fit_start(self) -> None:
-        self._follow_the_weights()
-        fit, rank, ranks = self._fit, self.global_rank, self.trainer.world_size
-        size = max(2, -(-fit.budget.batch // ranks))
-        fit.batches = Batches(fit.source, lambda *keys: fit.level.shared_stream(rank, *keys), size)
+    def on_train_start(self) -> None:
+        self._follow_the_weights(_Ranks(self.trainer) if self.trainer.world_size > 1 else SOLO)
+        self._stages, self._current = self._fit.stages(), None
 
-    def _follow_the_weights(self) -> None:
+    def on_train_end(self) -> None:
+        self._follow_the_weights(SOLO)
+
+    def _follow_the_weights(self, team: Team) -> None:
         """Lightning moves the network between devices and precisions, and not the equation."""
         like, level = next(self.network.parameters()), self._fit.level
         equation = level.method.equation
         if (like.device, like.dtype) != (equation.x0.device, equation.x0.dtype):
             equation = prepare(equation.original, like.device, like.dtype)
-            method = replace(level.method, equation=equation, team=SOLO)
-            self._fit.move(Level(method, level.steps, level.seed))
+        if equation is not level.method.equation or team is not level.method.team:
+            method = replace(level.method, equation=equation, team=team)
+            self._fit.move(replace(level, method=method))
 
     @own_numerics()
     def training_step(self, batch: Any, index: int) -> Tensor:
-        iteration, level = self.current_epoch * _BATCHES_AN_EPOCH + index, self._fit.level
-        with OwnDraws("training", level.seed, level.steps, self.global_rank, 0, iteration):
-            loss = self._fit.loss(iteration)
+        iteration = self.current_epoch * _BATCHES_AN_EPOCH + index
+        if self.automatic_optimization:
+            stage, progress = self._stages[0], min(iteration / self._iterations, 1.0)
+            with self._draws(0, 0 if stage.fixed else iteration):
+                loss = stage.objectives[0].loss(Moment(iteration, progress))
+        else:
+            loss = self._step_of_a_phase(iteration)
+            counter: Any = self.optimizers()
+            counter.step()
         self.log("loss", loss.detach() * self._fit.unit, prog_bar=True, batch_size=1)
         return loss
+
+    def _draws(self, phase: int, iteration: int, which: int = 0) -> Any:
+        return own_draws(self._fit.level, self.global_rank, phase, iteration, which)
+
+    def _step_of_a_phase(self, iteration: int) -> Tensor:
+        counts = split(self._iterations, [phase.share for phase in self._fit.phases])
+        starts = [0, *itertools.accumulate(counts[:-1])]
+        index = bisect.bisect_right(starts, iteration) - 1
+        if self._current is None or self._current[0] != index:
+            self._current = self._entered(index)
+        (_, stepper, prepared), own, count = self._current, iteration - starts[index], counts[index]
+        return stepper.step(Moment(own, min(own, count - 1) / count, prepared), count)
+
+    def _entered(self, index: int) -> tuple[int, Stepper, State | None]:
+        stage, prepared = self._stages[index], None
+        stepper = Stepper(stage, self._fit.team, partial(self._draws, index))
+        if self._stored and self._stored[0] == index:
+            stepper.load_state_dict(self._stored[1])
+            prepared = self._stored[2] and {
+                k: v.to(self.device) for k, v in self._stored[2].items()
+            }
+        if prepared is None and stage.begin:
+            prepared = stage.begin()
+        with stage.undone():
+            stage.check(prepared)
+        self._stored = None
+        return index, stepper, prepared
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own: dict[str, Any] = {"fingerprint": [self._fit.source.equation.traits.fingerprint]}
+        if self._current:
+            index, stepper, prepared = self._current
+            own["phase"] = index, stepper.state_dict(), prepared
+        checkpoint[_KEY] = own
+
+    @own_numerics()
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own, equation = checkpoint.get(_KEY, {}), self._fit.source.equation
+        if own and (part := changed_part(own["fingerprint"], equation)):
+            raise InputError(
+                f"This checkpoint is of another equation than this {equation.name}: its {part} "
+                "differs. To begin from its weights all the same, use warm_start."
+            )
+        self._stored = own.get("phase")
 
     @own_numerics()
     def on_train_epoch_end(self) -> None:
@@ -90,8 +198,8 @@ class PathModule(lightning.LightningModule):
     @own_numerics()
     def solution(self) -> Solution:
         """The solution that the network now gives. Further training leaves it as it is."""
-        self._follow_the_weights()
+        self._follow_the_weights(self._fit.team)
         level, parameters = self._fit.level, self.network.parameters()
         count = sum(weight.numel() for weight in parameters if weight.requires_grad)
         result = replace(self._fit.result(), training=TrainingRecord(self.global_step, None, count))
-        return Solution(level.method, level.steps, result)
+        return Solution(replace(level.method, team=SOLO), level.steps, result)

@@ -16,12 +16,12 @@ from bsde_torch.core.errors import InputError
 from bsde_torch.expectations.fields import Field, Terminal
 from bsde_torch.forward.dates import Place
 from bsde_torch.regressors.base import State
-from bsde_torch.solver.discrete import DiscreteFunctions
+from bsde_torch.solver.discrete import NO_NETWORK, DiscreteFunctions
 from bsde_torch.training.landings import FINAL_MARKS
 from bsde_torch.training.paths import PathBatch, PathSource
+from bsde_torch.training.phase import Phase
 from bsde_torch.training.value import Value
 
-_PILOT_PATHS = 1024  # scales to within about 2%
 _PATHS_AT_ONCE = 256  # `evaluate` holds every date, and may hold a graph of them
 _PREFIX, _SETTINGS = "network.", "network settings"
 
@@ -40,13 +40,13 @@ class PathMethod(Protocol):
     def budget(self) -> Budget: ...
     def network(self, paths: PathBatch) -> nn.Module: ...
     def evaluate(self, network: nn.Module, paths: PathBatch) -> tuple[Tensor, Tensor]: ...
-    def loss(self, network: nn.Module, paths: PathBatch) -> Tensor: ...
+    def phases(self, network: nn.Module) -> list[Phase]: ...
     def terminal_penalty(self, network: nn.Module, paths: PathBatch) -> Tensor: ...
 
 
 def made_network(scheme: PathMethod, source: PathSource, seed: int) -> nn.Module:
     """It is the same on every rank."""
-    like, pilot = source.equation.x0, source.sample("pilot", _PILOT_PATHS)
+    like, pilot = source.equation.x0, source.pilot()
     with OwnDraws("network", seed, len(source.h)), torch.device(like.device):
         network = scheme.network(pilot)
     if not isinstance(network, nn.Module):
@@ -67,10 +67,34 @@ def _register_plain_tensors(network: nn.Module) -> None:
 
 def stored_network(scheme: PathMethod, network: nn.Module, seed: int) -> State:
     """Its tensors, and the settings that it takes to make it again."""
-    exact = any(isinstance(part, Value) and part.exact_terminal for part in network.modules())
-    numbers = [scheme.width, scheme.depth, exact, seed]
+    numbers = [scheme.width, scheme.depth, _is_exact(network), seed]
     state = {_PREFIX + key: value.detach().clone() for key, value in network.state_dict().items()}
     return state | {_SETTINGS: torch.tensor(numbers, device=next(network.parameters()).device)}
+
+
+def _is_exact(network: nn.Module) -> bool:
+    return any(isinstance(part, Value) and part.exact_terminal for part in network.modules())
+
+
+def start_from(result: Result, scheme: PathMethod, network: nn.Module) -> None:
+    """Load the weights of an earlier fit. Either network may have modules that the other lacks."""
+    if not holds_a_network(result):
+        raise InputError(f"warm_start needs the weights of one network, and {NO_NETWORK}.")
+    state, own = result.fits[max(result.fits)].state, network.state_dict()
+    stored = {key.removeprefix(_PREFIX): v for key, v in state.items() if key != _SETTINGS}
+    shared = own.keys() & stored.keys()
+    width, depth, exact, _ = state[_SETTINGS].tolist()
+    if (
+        len(shared) < min(len(own), len(stored))
+        or any(own[key].shape != stored[key].shape for key in shared)
+        or bool(exact) != _is_exact(network)
+    ):
+        raise InputError(
+            f"warm_start has another network than this {type(scheme).__name__}. It needs the same "
+            f"dimension and architecture: there, width={width}, depth={depth} and "
+            f"exact_terminal={bool(exact)}."
+        )
+    network.load_state_dict({key: stored[key] for key in shared}, strict=False)
 
 
 class TrainedNetwork:
@@ -81,7 +105,9 @@ class TrainedNetwork:
         scheme.width, scheme.depth, exact, seed = state[_SETTINGS].tolist()
         scheme.exact_terminal = bool(exact)
         self._source = PathSource(method, steps, vectorise=False)
-        self.module = made_network(scheme, self._source, seed).eval().requires_grad_(False)
+        self.module = made_network(scheme, self._source, seed).eval()
+        self._trained = [name for name, w in self.module.named_parameters() if w.requires_grad]
+        self.module.requires_grad_(False)
         own = {key.removeprefix(_PREFIX): v for key, v in state.items() if key != _SETTINGS}
         try:
             self.module.load_state_dict(own)
@@ -90,6 +116,12 @@ class TrainedNetwork:
                 f"The stored weights are of another network than this {type(scheme).__name__}'s; "
                 f"pass the scheme and the regressor as they were. {' '.join(str(error).split())}"
             ) from None
+
+    def own_copy(self) -> nn.Module:
+        module = copy.deepcopy(self.module)
+        for name in self._trained:
+            module.get_parameter(name).requires_grad_()
+        return module
 
     def __call__(self, t: float, clock: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """u at t, and Z with σ read at `clock`."""
@@ -137,6 +169,9 @@ class NetworkFunctions(DiscreteFunctions):
         super().__init__(method, steps, result)
         scheme: Any = method.scheme
         self.network = TrainedNetwork(scheme, method, steps, result.fits[steps].state)
+
+    def module(self) -> nn.Module:
+        return self.network.own_copy()
 
     def function(self, k: int) -> Field:
         return self.network.at(self.grid.dates[k]) if k < self.steps else Terminal(self.equation)

@@ -1,8 +1,9 @@
 """One fit of a `PathScheme`, whether our loop trains it or Lightning does."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,13 +11,18 @@ from torch import Tensor
 from bsde_torch.backward.base import Level
 from bsde_torch.backward.divergence import DivergenceGuard
 from bsde_torch.backward.functions import DateFit, Result
+from bsde_torch.backward.monitor import Stopwatch
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.draws import OwnDraws
+from bsde_torch.regressors.base import State
 from bsde_torch.regressors.network import budget_for
-from bsde_torch.training.checks import check_methods
-from bsde_torch.training.loop import Stage, Training
-from bsde_torch.training.networks import PathMethod, made_network, stored_network
+from bsde_torch.training import checks
+from bsde_torch.training.loop import Training
+from bsde_torch.training.networks import PathMethod, made_network, start_from, stored_network
+from bsde_torch.training.own_state import undone
 from bsde_torch.training.paths import Batches, PathBatch, PathSource
+from bsde_torch.training.phase import Phase, checked_phases, weights_of
+from bsde_torch.training.stage import Moment, Objective, Stage
 from bsde_torch.training.value import Value
 
 _HELD_PATHS = 128  # a held-out miss to about 6%, for a few iterations' work
@@ -27,49 +33,116 @@ class PathFit:
         self.scheme, self.level, self.team = scheme, level, level.method.team
         self.budget = budget_for(level.method.regressor, scheme.budget())
         self.source = PathSource(level.method, level.steps)
-        size = max(2, self.team.share(self.budget.batch))
-        self.batches = Batches(self.source, level.stream, size)
-        self.network = made_network(scheme, self.source, level.seed)
-        with self.evaluating():
-            check_methods(scheme, self.network, self.source, size)
+        self.source.warm_up()
+        clock = Stopwatch()
+        self.network = made_network(scheme, self.source, level.seed).train()
+        if level.warm_start is not None:
+            start_from(level.warm_start, scheme, self.network)
+        with OwnDraws("phases", level.seed):
+            self.phases = checked_phases(type(scheme).__name__, scheme.phases(self.network))
+        self._spent = clock.seconds
         own_architecture = scheme.overrides("network") and scheme.overrides("evaluate")
         exact = isinstance(self.network, Value) and self.network.exact_terminal
         self.penalised, self.unit = not (own_architecture or exact), self.unit_of_loss()
+        with undone(scheme, self.network), self.evaluating():
+            checks.check_evaluate(scheme, self.network, self.source, self._share(self.budget.batch))
+
+    @property
+    def is_phased(self) -> bool:
+        return len(self.phases) > 1 or self.phases[0].begin is not None
 
     def unit_of_loss(self) -> float:
         """The loss is divided by this, so that no optimiser depends on the units of Y."""
         return float(self.network.y_scale) ** 2 if isinstance(self.network, Value) else 1.0
 
     def move(self, level: Level) -> None:
-        """Go on with the same network, which has been moved to this level's device and dtype."""
-        self.level, self.source = level, PathSource(level.method, level.steps)
+        """Go on with the same network, on this level's team, device and dtype."""
+        self.level, self.team = level, level.method.team
+        self.source = PathSource(level.method, level.steps)
         for part in self.network.modules():
             if isinstance(part, Value):
                 part.equation = level.method.equation
         for name in ("held_out", "_boxes"):
             vars(self).pop(name, None)
 
-    def loss(self, iteration: int) -> Tensor:
-        paths = self.batches(iteration)
-        loss = self.scheme.loss(self.network, paths)
-        if self.penalised:
-            loss = loss + self.scheme.terminal_penalty(self.network, paths)
-        return loss / self.unit
-
     def train(self) -> Result:
-        training = Training(self.level, self.scheme.seconds)
+        training = Training(self.level, self.scheme.seconds, self._spent)
 
         def look(count: int, value: Tensor) -> None:
             training.monitor(count, value * self.unit, self.measure, self.result)
 
-        state = dict(self.network.named_parameters()) | dict(self.network.named_buffers())
-        stage = Stage(state, self.loss, self.budget, look)
-        if finished := training.begin(stage, [self.budget.iterations]):
+        stages, iterations = self.stages(look), self.budget.iterations
+        shares = [phase.share for phase in self.phases]
+        if finished := (
+            training.begin_phases(stages, shares, iterations)
+            if self.is_phased
+            else training.begin(stages[0], [iterations])
+        ):
             return finished
-        training.run(0, stage)
-        if self.team.size > 1:  # each rank has running statistics of its own
-            stage.load(self.team.broadcast({k: v.cpu() for k, v in stage.copied().items()}))
+        for index in range(len(stages)):
+            training.run(index, stages.pop(0))  # a finished stage lets go of its paths
+        self._agree()  # each rank has running statistics of its own
         return training.finish(self.result)
+
+    def stages(self, look: Callable[[int, Tensor], None] = lambda count, loss: None) -> list[Stage]:
+        return [self._stage(index, phase, look) for index, phase in enumerate(self.phases)]
+
+    def _stage(self, index: int, phase: Phase, look: Callable[[int, Tensor], None]) -> Stage:
+        objectives, trials = list[Objective](), []
+        budget, steps, fixed, before = self.budget, self.level.steps, False, None
+        # The first phase has the paths of a method with one loss.
+        streams = partial(self.level.stream, "phase", index) if index else self.level.stream
+        for part in phase._in_turn():
+            budget, steps, fixed = part._budget(budget), part.steps or steps, part.fixed or fixed
+            if before != (before := (steps, budget.batch, fixed)):
+                batches = Batches(self._source(steps), streams, self._share(budget.batch), fixed)
+            weights = weights_of(part, self.phases, self.network)
+            loss = partial(self._loss, part, batches, self.penalised and part is phase)
+            objectives.append(Objective(weights, loss, budget))
+            trials.append((part, weights, batches))
+
+        def check(prepared: State | None) -> None:
+            for part, weights, own in trials:
+                paths = checks.trial_paths(own.source, own.size).at(0.0, prepared)
+                with self.evaluating():
+                    checks.check_loss(self.scheme, part.loss, self.network, weights, paths)
+
+        begin = phase.begin and partial(self._begin, index, phase.begin, trials[0][2])
+        owners = self.scheme, self.network
+        return Stage(self._state, objectives, look, None, begin, check, phase.fixed, owners)
+
+    def _loss(self, phase: Phase, batches: Batches, penalised: bool, moment: Moment) -> Tensor:
+        paths = batches(moment.iteration).at(moment.progress, moment.prepared)
+        loss = phase.loss(self.network, paths)
+        if penalised:
+            loss = loss + self.scheme.terminal_penalty(self.network, paths)
+        return loss / self.unit
+
+    def _begin(self, index: int, begin: Callable[..., object], batches: Batches) -> State | None:
+        level, paths = self.level, batches.apart("begin")
+        with OwnDraws("begin", level.seed, level.steps, self.team.rank, index):
+            prepared = checks.called_begin(self.scheme, begin, self.network, paths)
+        self._agree()  # it may have set weights from this rank's paths
+        return prepared
+
+    def _source(self, steps: int) -> PathSource:
+        if steps == self.level.steps:
+            return self.source
+        return PathSource(replace(self.level.method, base=None), steps)
+
+    def _share(self, batch: int) -> int:
+        return max(2, self.team.share(batch))
+
+    def _state(self) -> State:
+        return dict(self.network.named_parameters()) | dict(self.network.named_buffers())
+
+    @torch.no_grad()
+    def _agree(self) -> None:
+        """Give every rank the tensors of the first."""
+        if self.team.size > 1:
+            own = self._state()
+            for name, value in self.team.broadcast({k: v.cpu() for k, v in own.items()}).items():
+                own[name].copy_(value)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:

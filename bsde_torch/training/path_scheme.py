@@ -17,6 +17,7 @@ from bsde_torch.regressors.dense import Layers
 from bsde_torch.training.networks import NetworkFunctions, holds_a_network
 from bsde_torch.training.path_fit import PathFit
 from bsde_torch.training.paths import PathBatch
+from bsde_torch.training.phase import Phase
 from bsde_torch.training.scheme import TrainedScheme
 from bsde_torch.training.value import Value
 
@@ -27,7 +28,7 @@ _RESULT_PATHS = 1024  # enough for the box of the fitted states, and for a held-
 
 
 class PathScheme(TrainedScheme):
-    """Write `loss`, and for another architecture `network` and `evaluate` too.
+    """Write `loss`, or `phases`; and for another architecture, `network` and `evaluate`.
 
     The paths, scaling, seeding, optimiser, logging, checkpoints and saving are done for it.
 
@@ -43,7 +44,7 @@ class PathScheme(TrainedScheme):
             by `terminal_penalty`. None means the first, if Φ is continuous and has a gradient.
     """
 
-    takes_jumps = True
+    takes_jumps = takes_warm_start = True
     #: Of the default network's body.
     activation: Callable[[Tensor], Tensor] = staticmethod(silu)
 
@@ -73,6 +74,10 @@ class PathScheme(TrainedScheme):
     def loss(self, network: nn.Module, paths: PathBatch) -> Tensor:
         """The number to minimise on one batch, as a 0-d tensor."""
         raise unwritten(self, "loss", "network, paths")
+
+    def phases(self, network: nn.Module) -> list[Phase]:
+        """The minimisations to make in turn. By default there is one, of `loss`."""
+        return [Phase(self.loss)]
 
     def network(self, paths: PathBatch) -> nn.Module:
         """The module to train. `paths` is a sample, for shapes and scales."""
@@ -135,7 +140,7 @@ class PathScheme(TrainedScheme):
 
     def check(self, method: Method) -> None:
         super().check(method)
-        if not self.overrides("loss"):
+        if not (self.overrides("loss") or self.overrides("phases")):
             raise unwritten(self, "loss", "network, paths")
 
     def default_paths(self, equation: Equation) -> int:
@@ -151,7 +156,8 @@ class PathScheme(TrainedScheme):
         return PathFit(self, level)
 
     def solve(self, level: Level) -> Result:
-        return self.fit_of(level).train()
+        with self._last_fit.replaced(self):
+            return self.fit_of(level).train()
 
 
 def is_pathwise(scheme: Scheme) -> bool:

@@ -1,9 +1,11 @@
 """The batches of paths that a loss is given, drawn many batches ahead."""
 
+import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any, Self
 
 import torch
 from jaxtyping import Float
@@ -11,12 +13,16 @@ from torch import Tensor, nn
 
 from bsde_torch.backward.base import Method
 from bsde_torch.core.calculus import dot
-from bsde_torch.core.errors import InputError, whole_number
+from bsde_torch.core.errors import InputError, real_number, whole_number
+from bsde_torch.core.flops import uncounted
+from bsde_torch.core.limits import MAX_STEPS
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.gradients import passes, require_terminal_gradient
 from bsde_torch.forward.chain import Chain, stacked
+from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import draw_starts
-from bsde_torch.training.coefficients import Coefficients, OverDates, require_shape
+from bsde_torch.problem.base import SAME_TIME
+from bsde_torch.training.coefficients import AtAnyState, Coefficients, OverDates, require_shape
 from bsde_torch.training.landings import Landings, landings, read_jumps
 
 #: From further keys to a stream, as `Level.stream`.
@@ -25,6 +31,7 @@ Streams = Callable[..., Stream]
 # A block is large enough to spread Python's cost for each date over many batches, and small
 # enough to stay in the cache and to be drawn many times in a trial that is timed.
 _NUMBERS_AHEAD, _MOST_BATCHES_AHEAD = 2**20, 32
+_PILOT_PATHS = 1024  # scales to within about 2%
 
 
 class PathSource:
@@ -46,6 +53,27 @@ class PathSource:
         #: Whether f ignored y on the first batch that was run forward.
         self.driver_ignored_y: bool | None = None
 
+    def between(self, start: float, end: float, steps: int) -> "PathSource":
+        """The same on an even grid of its own."""
+        twin, x0 = copy.copy(self), self.equation.x0
+        dates = [start + (end - start) * k / steps for k in range(steps)] + [end]
+        grid = TimeGrid.through(dates, self.equation.breaks)
+        twin.chain = replace(self.chain, grid=grid)
+        twin.t, twin.h = x0.new_tensor(grid.dates), x0.new_tensor(grid.widths)
+        starts, ends = zip(*grid.clocks, strict=True)
+        twin.at_starts, twin.at_ends = self.at_starts.at(starts), self.at_ends.at(ends)
+        return twin
+
+    def warm_up(self) -> None:
+        """The first calls, whose imports and trials are no part of a method's own work."""
+        paths = self.sample("warm-up", 2)
+        if self.smooth_terminal:
+            paths.z_from_gradient(paths.x[1:])
+        paths.increments(paths.terminal.expand(len(self.h), -1), torch.zeros_like(paths.dw))
+
+    def pilot(self) -> "PathBatch":
+        return self.sample("pilot", _PILOT_PATHS)
+
     @cached_property
     def smooth_terminal(self) -> bool:
         """Whether autograd's ∇Φ is all of its change."""
@@ -54,11 +82,14 @@ class PathSource:
 
     def block(self, streams: Streams, count: int, spread_out: bool = True) -> "Block":
         """Fresh paths, every other one from the method's `start` if it has one."""
-        chain, start, stream = self.chain, self.method.start, streams("paths")
-        x = self.equation.starts(count)
+        start, stream, x = self.method.start, streams("paths"), self.equation.starts(count)
         if start is not None and spread_out:
             x[1::2] = draw_starts(start, self.equation.x0, count // 2, float(stream.uniform(1)))
-        legs = list(chain.legs(x, lambda k: chain.noise(k, stream, count)))
+        with uncounted():
+            return self.walked(x, stream, streams)
+
+    def walked(self, x: Tensor, stream: Stream, streams: Streams) -> "Block":
+        legs = list(self.chain.legs(x, lambda k: self.chain.noise(k, stream, len(x))))
         states = torch.stack([x, *(leg.x_next for leg in legs)])
         return Block(self, states, stacked([leg.noise for leg in legs]), streams)
 
@@ -74,8 +105,9 @@ class Block:
     """The paths of several batches."""
 
     def __init__(self, source: PathSource, x: Tensor, noise: Tensor, streams: Streams) -> None:
-        self.source, self.x, self.noise, self._streams = source, x, noise, streams
+        self.source, self.x, self.noise, self.streams = source, x, noise, streams
         self._successors: dict[tuple[int, int], Tensor] = {}
+        self._branches: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
         self._landings: dict[bool, Landings] = {}
 
     @cached_property
@@ -89,16 +121,28 @@ class Block:
 
     def landings(self, training: bool) -> Landings:
         if training not in self._landings:
-            stream = self._streams("marks") if training else None
+            stream = self.streams("marks") if training else None
             self._landings[training] = landings(self.source.chain, self.x, self.noise, stream)
         return self._landings[training]
 
     def successors(self, call: int, count: int) -> Tensor:
         if (call, count) not in self._successors:
-            stream, dates = self._streams("successors", call), range(len(self.noise))
-            by_date = [self._mirrored(k, stream, count // 2) for k in dates]
+            stream, dates = self.streams("successors", call), range(len(self.noise))
+            with uncounted():
+                by_date = [self._mirrored(k, stream, count // 2) for k in dates]
             self._successors[call, count] = torch.stack(by_date, 1)
         return self._successors[call, count]
+
+    def branches(self, call: int, count: int) -> tuple[Tensor, Tensor]:
+        if (call, count) not in self._branches:
+            chain, stream, states, dw = self.source.chain, self.streams("branches", call), [], []
+            with uncounted():
+                for k, x in enumerate(self.x[:-1]):
+                    noise = chain.noise(k, stream, count * len(x))
+                    states.append(chain.move(k, x)(noise.unflatten(0, (count, -1))))
+                    dw.append(chain.multipliers(k, noise).unflatten(0, (count, -1)))
+            self._branches[call, count] = torch.stack(states, 1), torch.stack(dw, 1)
+        return self._branches[call, count]
 
     def _mirrored(self, k: int, stream: Stream, pairs: int) -> Tensor:
         chain, x = self.source.chain, self.x[k]
@@ -115,15 +159,20 @@ class PathBatch:
         x: The states, (N + 1, batch, d).
         dw: The Brownian increments, (N, batch, q). Under jumps a last column holds what the jump
             term multiplies in a step of Y, ΔN/λ − h, and q counts that column wherever z occurs.
+        progress: The share of the phase that is done, from 0 to 1, under either kind of budget.
+        prepared: What the phase's `begin` returned.
     """
 
     t: Float[Tensor, " N_plus_1"]
     h: Float[Tensor, " N"]
     x: Float[Tensor, "N_plus_1 batch d"]
     dw: Float[Tensor, "N batch q"]
+    progress: float = 0.0
+    prepared: Any = None
 
     def __init__(self, block: Block, rows: slice = slice(None)) -> None:
         self._block, self._rows, self._calls = block, rows, itertools.count()
+        self._restarts = itertools.count()
         self.source = source = block.source
         self.t, self.h = source.t, source.h
         # Copies, so that a loss may use `view` on them, or edit them.
@@ -133,6 +182,34 @@ class PathBatch:
             _copied(block.dw[:, rows]) if equation.jumps else self.noise[..., : equation.noise_dim]
         )
         self.at_starts = Coefficients(source.at_starts, self.t[:-1], self.x[:-1])
+
+    def at(self, progress: float, prepared: Any) -> Self:
+        self.progress, self.prepared = progress, prepared
+        return self
+
+    @cached_property
+    def equation(self) -> AtAnyState:
+        """Has `x0`, `horizon`, `drift(t, x)`, `diffusion(t, x)`, `driver(t, x, y, z)` and
+        `terminal(x)`, for a number t and x of shape (rows, d)."""
+        return AtAnyState(self.source.equation)
+
+    def restart(
+        self, t: float | Tensor, x: Tensor, steps: int, until: float | Tensor | None = None
+    ) -> "PathBatch":
+        """Fresh paths from the states x, (rows, d), at time t, in even steps to `until` or T.
+
+        Their `t` runs from t on, and their `terminal` is Φ of their last states.
+        """
+        (t, x), horizon = self.equation.checked("restart", t, x), self.equation.horizon
+        end = horizon if until is None else real_number("paths.restart: until", until)
+        if not 0 <= t < min(end, horizon) or end > horizon * (1 + SAME_TIME):
+            raise InputError(
+                f"paths.restart needs 0 ≤ t < until ≤ T = {horizon:g}, got {t:g} and {end:g}."
+            )
+        steps = whole_number("paths.restart: steps", steps, high=MAX_STEPS)
+        streams = partial(self._block.streams, "restart", self._rows.start, next(self._restarts))
+        block = self.source.between(t, min(end, horizon), steps).walked(x, streams(), streams)
+        return PathBatch(block).at(self.progress, self.prepared)
 
     @cached_property
     def terminal(self) -> Float[Tensor, " batch"]:
@@ -216,6 +293,14 @@ class PathBatch:
             raise InputError(f"paths.successors: count must be even, to make pairs, got {count}.")
         return _copied(self._block.successors(next(self._calls), count)[:, :, self._rows])
 
+    def branches(
+        self, count: int
+    ) -> tuple[Float[Tensor, "count N batch d"], Float[Tensor, "count N batch q"]]:
+        """Independent draws of each X_{k+1} given X_k, and the `dw` that led to each."""
+        count = whole_number("paths.branches: count", count)
+        x, dw = self._block.branches(next(self._calls), count)
+        return _copied(x[:, :, self._rows]), _copied(dw[:, :, self._rows])
+
 
 def _copied(value: Tensor) -> Tensor:
     return value.clone(memory_format=torch.contiguous_format)
@@ -224,16 +309,20 @@ def _copied(value: Tensor) -> Tensor:
 class Batches:
     """The batch of each iteration. It depends on the streams and the iteration alone."""
 
-    def __init__(self, source: PathSource, streams: Streams, size: int) -> None:
-        self._source, self._streams, self._size = source, streams, size
+    def __init__(self, source: PathSource, streams: Streams, size: int, fixed: bool) -> None:
+        self.source, self.size, self._streams, self._fixed = source, size, streams, fixed
         equation = source.equation
         numbers = size * max(len(source.t) * equation.dim, equation.sigma_size)
-        self._ahead = min(max(_NUMBERS_AHEAD // numbers, 1), _MOST_BATCHES_AHEAD)
+        self._ahead = 1 if fixed else min(max(_NUMBERS_AHEAD // numbers, 1), _MOST_BATCHES_AHEAD)
         self._last: tuple[int, Block] | None = None
 
     def __call__(self, iteration: int) -> PathBatch:
-        index, place = divmod(iteration, self._ahead)
+        index, place = (0, 0) if self._fixed else divmod(iteration, self._ahead)
         if self._last is None or self._last[0] != index:
             streams = partial(self._streams, "batches", index)
-            self._last = index, self._source.block(streams, self._ahead * self._size)
-        return PathBatch(self._last[1], slice(place * self._size, (place + 1) * self._size))
+            self._last = index, self.source.block(streams, self._ahead * self.size)
+        return PathBatch(self._last[1], slice(place * self.size, (place + 1) * self.size))
+
+    def apart(self, key: str) -> PathBatch:
+        """A batch that no iteration sees."""
+        return PathBatch(self.source.block(partial(self._streams, key), self.size))

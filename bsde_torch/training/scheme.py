@@ -13,6 +13,7 @@ from bsde_torch.equation.gradients import require_driver_gradient
 from bsde_torch.expectations import Step
 from bsde_torch.regressors.network import named_optimizer
 from bsde_torch.schemes.implicit import implicit_target
+from bsde_torch.training.own_state import LastFit
 
 
 class TrainedScheme(Scheme):
@@ -42,9 +43,11 @@ class TrainedScheme(Scheme):
         self.rate = real_number("scheme.rate", rate, above=0)
         self.seconds = None if seconds is None else real_number("scheme.seconds", seconds, above=0)
         self.optimizer = named_optimizer("scheme.optimizer", optimizer)
+        self._last_fit = LastFit()
 
     def with_seconds(self, seconds: float) -> Self:
         """A copy that trains for about this long, in the place of its number of iterations."""
+        self._last_fit.rewind()
         twin = copy.copy(self)
         twin.seconds = real_number("seconds", seconds, above=0)
         return twin

@@ -1,6 +1,7 @@
 """The default network of a `PathScheme`: one standardised u(t, x)."""
 
-from typing import Self
+import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +33,13 @@ class Value(nn.Module):
         self.register_buffer("y_centre", paths.terminal.mean())
         self.register_buffer("y_scale", _spread_of_y(paths))
         settle(self.body, self._inputs(paths.t[:, None].expand(paths.x.shape[:2]), paths.x))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy shares the equation."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        memo[id(self.equation)] = self.equation
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)

@@ -12,6 +12,7 @@ from torch import nn
 
 from bsde_torch import InputError, convergence, solve
 from bsde_torch.cli import progress
+from bsde_torch.core.adam import Descent
 from bsde_torch.models import Barenblatt
 from bsde_torch.regressors import Network
 from bsde_torch.schemes import DBDP1, DBDP2, Additive, DeepBSDE, Multistep, Unbiased
@@ -107,8 +108,11 @@ def test_a_backward_scheme_goes_on_at_every_date(file):
     assert len(fractions) == 1 + 2 * 3 + 1 and better.training.continued_from == (8, 10)
 
 
-def test_a_backward_scheme_shares_its_seconds_among_the_dates():
-    timed = solve(MODEL, 3, scheme=DBDP1(first_iterations=3, iterations=1, seconds=0.2), paths=256)
+def test_a_backward_scheme_shares_its_seconds_among_the_dates(monkeypatch):
+    now, step = [0.0], Descent.step
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(Descent, "step", lambda *a: (now.append(now.pop() + 1 / 64), step(*a))[1])
+    timed = solve(MODEL, 3, scheme=DBDP1(first_iterations=3, iterations=1, seconds=0.5), paths=256)
     later, first = timed.training[:2]
     assert abs(first - 3 * later) <= 2  # by rounding
     again = DBDP1(first_iterations=first, iterations=later)
@@ -145,8 +149,8 @@ def test_a_damaged_or_newer_checkpoint_is_refused(file):
     file.write_bytes(raw)
     with pytest.raises(InputError, match="damaged"):
         fitted(file, Additive(2))
-    torch.save({"format": 2}, file)
-    with pytest.raises(InputError, match="newer format 2"):
+    torch.save({"format": 3}, file)
+    with pytest.raises(InputError, match="newer format 3"):
         fitted(file, Additive(2))
 
 
@@ -159,8 +163,8 @@ def test_seconds_become_a_count_that_repeats_the_fit(clocked):
 def test_the_count_is_kept_by_the_checkpoint(clocked, file):
     with pytest.raises(KeyboardInterrupt):
         fitted(file, clocked(seconds=0.25), stop=0.5)
-    # On this clock `Additive` takes no time, so timing it would never end.
-    resumed = fitted(file, Additive().with_seconds(0.25))[0]
+    resumed, fractions, _ = fitted(file, clocked().with_seconds(0.25))
+    assert fractions[0] > 0.4 and resumed.training.seconds == 0.25
     assert resumed.y0 == fitted(None, Additive(16))[0].y0
 
 
