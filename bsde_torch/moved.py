@@ -83,6 +83,7 @@ NAMES = {
     "policy": _in("analysis.defaults", "eval_paths ladder")
     | _in("ridge.shape", "suits_formulas")
     | _in("training.descent", "descent_paths"),
+    "report.leaderboard": _in("report.lineup", "contestants varied_parts"),
     "problem.base": _in("contracts.base", "NEVER"),
 }
 

@@ -5,6 +5,7 @@ defaults:
   - forward: euler
   - scheme: null
   - regressor: mlp
+  - start: null
   - trainer: default
   - experiment: null
 
@@ -14,6 +15,7 @@ schemes: null
 regressors: null
 forwards: null
 scheme: null
+start: null
 # Settings for the members of those lists, by name. These give the trained schemes about the
 # same time, and keep the default comparison to minutes.
 tune:
@@ -25,9 +27,16 @@ tune:
   additive: {iterations: 400}
   unbiased: {iterations: 250}
   heun: {iterations: 120}
+  un_em: {iterations: 200}
+  diffusion: {iterations: 400}
+  deep_picard: {iterations: 240}
+  martingale: {iterations: 160}
 folders: null  # report on these run folders, and run nothing
+board: null  # a stored board whose rows join the table: a file, or suite
 
-seconds: null  # the training time of each fit by a trained scheme, in the place of its iterations
+# The training time of each fit by a trained scheme, in the place of its iterations; or a list.
+seconds: null
+time_step: false  # add a row with the errors that the time step alone leaves
 reference: null  # a tolerance such as 1e-3, to which u and Z are estimated if the model lacks them
 steps: [4, 8, 16]
 spacing: even

@@ -1,6 +1,7 @@
 """One method on one model, run level by level, and the loop that runs a comparison's entries."""
 
-from collections.abc import Callable, Iterable
+import errno
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from bsde_torch.analysis.claims import jump_errors
@@ -9,12 +10,18 @@ from bsde_torch.analysis.snapshots import value_without_driver
 from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.backward.base import unreported
 from bsde_torch.backward.monitor import Listener
-from bsde_torch.core.errors import first_line, real_number
+from bsde_torch.checks.fingerprint import fingerprints
+from bsde_torch.core import flops
+from bsde_torch.core.errors import InputError, as_list, first_line, real_number
+from bsde_torch.core.source import code_digest
 from bsde_torch.equation.base import Equation
+from bsde_torch.forward.starts import draw_starts
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.solver.solution import Solution
 from bsde_torch.training.scheme import TrainedScheme
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_STARTS = 256  # that are drawn to see how far they reach
 #: The absolute errors that a comparison measures besides the relative ones.
 COMPARED = ("y0", "z0", "y_strong", "z_strong")
 #: Begins a piece of work with a label and a size, and returns what takes the fraction done.
@@ -23,6 +30,32 @@ Progress = Callable[[str, int], Callable[[float], None]]
 
 def silent(label: str, size: int) -> Callable[[float], None]:
     return unreported
+
+
+def checked_budgets(seconds: Any) -> list[float | None]:
+    if seconds is None:
+        return [None]
+    budgets = sorted(real_number("seconds", one, above=0) for one in as_list(seconds))
+    if not budgets or len(set(budgets)) < len(budgets):
+        raise InputError(f"seconds must be one or more numbers, none repeated, got {seconds}.")
+    return [*budgets]
+
+
+def budgets_for(scheme: Any, budgets: Sequence[float | None]) -> Sequence[float | None]:
+    """A method that is not trained is fitted once."""
+    return budgets if isinstance(scheme, TrainedScheme) else [None]
+
+
+def identity(study: Study | RivalStudy) -> dict[str, Any]:
+    """The entries of the results by which an edit of the user's code is noticed."""
+    equation = study.equation
+    if isinstance(study, RivalStudy):
+        return {"fingerprint": [equation.traits.fingerprint]}
+    start, x0 = study.method.start, equation.x0
+    starts = x0[None] if start is None else draw_starts(start, x0, _STARTS)
+    parts = ("scheme", "forward", "regressor")
+    code = {key: code_digest(getattr(study.method, key)) for key in parts}
+    return {"fingerprint": fingerprints(equation, starts), "code": code}
 
 
 def plan_comparison(
@@ -46,16 +79,39 @@ class Entry:
         self.study, self.ladder, self.results = study, study.ladder, results
         #: The (N, seed) that are still to be run.
         self.due = [(steps, seed) for steps in self.ladder for seed in study.seeds]
+        self._crashes: list[Run] = []
 
     @property
     def work(self) -> int:
         return sum(self.study.work(steps) for steps, _ in self.due)
 
+    @property
+    def with_crashes(self) -> dict[str, Any]:
+        """The results, with the fits that raised. Those are not stored, so they run again."""
+        return self.results | {"runs": self.results["runs"] + self._crashes}
+
     def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
         for seed in (seed for level, seed in self.due if level == steps):
             title = f"{label}{self.study.label(steps)} seed={seed}"
-            report = progress(title, self.study.work(steps))
-            self.keep(*self.study.run(steps, seed, report, self.listener(steps, seed)))
+            self.run_seed(steps, seed, progress(title, self.study.work(steps)))
+
+    def run_seed(self, steps: int, seed: int, report: Callable[[float], None]) -> None:
+        self.keep(*self.study.run(steps, seed, report, self.listener(steps, seed)))
+
+    def run_sparing_the_others(self, progress: Progress, label: str) -> list[BaseException]:
+        """All levels. An exception costs the seed that raised it, and is returned."""
+        raised = []
+        for steps, seed in sorted(self.due):
+            title = f"{label}{self.study.label(steps)} seed={seed}"
+            try:
+                self.run_seed(steps, seed, progress(title, self.study.work(steps)))
+            except BaseException as error:  # a method's own code may even call sys.exit
+                if isinstance(error, KeyboardInterrupt) or getattr(error, "errno", 0) in NO_ROOM:
+                    raise
+                raised.append(error)
+                failed = {"status": "failed", "reason": first_line(error)}
+                self._crashes.append(self.study.blank_run(steps, seed) | failed)
+        return raised
 
     def listener(self, steps: int, seed: int) -> Listener | None:
         return None
@@ -68,26 +124,15 @@ class Entry:
         return self.results.get("without_driver") or value_without_driver(self.study.equation)
 
 
-def run_entries(
-    entries: Iterable[Entry], progress: Progress = silent
-) -> tuple[list[dict[str, Any]], list[Exception]]:
-    """The results of each entry, and what was raised: one method's fault spares the others."""
-    results, raised, linear = [], [], dict[str, Any]()
+def run_entries(entries: Iterable[Entry], progress: Progress = silent) -> list[BaseException]:
+    """Run them all, and return what was raised."""
+    raised, linear = [], dict[str, Any]()
     for entry in entries:
-        model = entry.results["names"]["model"]
+        model, budget = entry.results["names"]["model"], entry.results["settings"].get("seconds")
         if linear.get(model):  # worked out once for a model
             entry.results.setdefault("without_driver", linear[model])
-        label, crashes = "{model} {scheme} ".format(**entry.results["names"]), []
-        for steps in entry.ladder:
-            try:
-                entry.run_level(steps, progress, label)
-            except OSError:
-                raise
-            except Exception as error:
-                raised.append(error)
-                reason = first_line(error)
-                # Not kept by the entry, so that it runs again once it is mended.
-                crashes.append({"steps": steps, "seed": -1, "status": "failed", "reason": reason})
+        label = "{model} {scheme} ".format(**entry.results["names"])
+        with flops.switched_on():
+            raised += entry.run_sparing_the_others(progress, label + f"{budget} s " * bool(budget))
         linear[model] = entry.results.get("without_driver")
-        results.append(entry.results | {"runs": entry.results["runs"] + crashes})
-    return results, raised
+    return raised

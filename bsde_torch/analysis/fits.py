@@ -14,6 +14,7 @@ from bsde_torch.analysis.fit_errors import (
     from_fresh_paths,
     from_held_out,
 )
+from bsde_torch.analysis.sampled_flops import sampled_flops
 from bsde_torch.analysis.training_error import training_error
 from bsde_torch.backward.base import Method, unreported
 from bsde_torch.backward.monitor import Listener, Reading, Stopwatch
@@ -91,6 +92,7 @@ class Fits:
         self._correction_paths = correction_paths
         self.checkpoints: Path | None = None
         self._own: dict[tuple[int, int], Fit] = {}
+        self._flops: dict[int, int | None] = {}
         self._grids: dict[int, DiscreteFunctions] = {}
         self._errors: dict[tuple[int, int], FitErrors] = {}
         self._at_x0: dict[tuple[int, int], AtX0] = {}
@@ -130,6 +132,12 @@ class Fits:
         solution = fit(self.method, steps, seed, report, listen, checkpoint)
         trained = solution.training and solution.training.seconds
         return Fit(solution, trained or clock.seconds, readings)
+
+    def flops(self, steps: int) -> int | None:
+        """Of a scheme that does not count its own."""
+        if steps not in self._flops:
+            self._flops[steps] = sampled_flops(self.method, steps)
+        return self._flops[steps]
 
     def grid(self, steps: int) -> DiscreteFunctions:
         assert self.grid_method is not None

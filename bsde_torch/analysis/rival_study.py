@@ -43,12 +43,15 @@ class RivalStudy:
     def work(self, rung: int) -> int:
         return _WORK
 
+    def blank_run(self, rung: int, seed: int) -> Run:
+        return {"steps": rung, "rung": self._labels[rung], "seed": seed}
+
     def run(
         self, rung: int, seed: int, report: Callable[[float], None], listener: object = None
     ) -> tuple[Run, None]:
         started, true_z0 = time.perf_counter(), self.truth and self.truth["z0"]
         y0, z0, note = self._rival.run(self.equation, rung, seed)
-        run: Run = {"steps": rung, "rung": self._labels[rung], "seed": seed, "status": "ok"}
+        run: Run = self.blank_run(rung, seed) | {"status": "ok"}
         run |= {"seconds": time.perf_counter() - started, "y0": y0, "z0": z0.tolist()}
         run["errors"] = {"z0": math.dist(run["z0"], true_z0)} if true_z0 else {}
         if not math.isfinite(y0):

@@ -1,5 +1,6 @@
 """A convergence study: a run for each level and seed, and the orders that they show."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,6 +21,7 @@ from bsde_torch.analysis.truth import find_truth
 from bsde_torch.backward.base import Method, unreported
 from bsde_torch.backward.monitor import Reading
 from bsde_torch.backward.regression import RegressionScheme
+from bsde_torch.core import flops
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, as_list, real_number, whole_number
@@ -118,6 +120,10 @@ class Study:
             return str(self.truth["source"])
         return SUCCESSIVE
 
+    def blank_run(self, steps: int, seed: int) -> Run:
+        asked = getattr(self.method.scheme, "seconds", None)
+        return {"steps": steps, "seed": seed} | ({"asked_seconds": asked} if asked else {})
+
     @own_numerics()
     def run(
         self,
@@ -128,7 +134,7 @@ class Study:
     ) -> tuple[Run, Solution | None]:
         """The entry of `runs` for this level, and its solution unless the fit diverged."""
         started = time.perf_counter()
-        run: Run = {"steps": steps, "seed": seed, "errors": {}}
+        run: Run = self.blank_run(steps, seed) | {"errors": {}}
         self._fits.forget_below(steps // 2)
         curve = Curve(self.method, self.closed, self.truth, steps, seed, self.estimated)
 
@@ -148,10 +154,16 @@ class Study:
         run["relative"] = relative_errors(
             level, self.closed, self.truth, paths, seed, self.estimated
         )
+        lost = [name for name, e in run["relative"].items() if e and not math.isfinite(e)]
+        if lost and not self.with_budget:
+            reason = f"Its error of {lost[0]} is not finite: it gives NaN or ∞ on some fresh paths."
+            return run | {"status": "failed", "reason": reason}, None
         run["stored_numbers"] = stored_numbers(level)
         if solution.training is not None:
             run["training"] = solution.training._asdict()
             del run["training"]["seconds"]
+        elif flops.wanted.get():
+            run["flops"] = self._fits.flops(steps)
         if curve.points:
             run["curve"] = [*curve.points, {"seconds": seconds} | run["relative"]]
         run |= self._errors(level, seed, lambda done: report(0.5 + done / 2))

@@ -81,6 +81,19 @@ def changed_part(stored: list[Any], equation: Equation) -> str | None:
     return None
 
 
+def are_alike(first: list[Any] | None, second: list[Any] | None) -> bool:
+    """Whether two stored lists of fingerprints may be of one equation. Either may be missing."""
+    if not first or not second or isinstance(first[0], dict) != isinstance(second[0], dict):
+        return True
+    if not isinstance(first[0], dict):
+        return _close(first, second)
+    old, new = first[0]["means"], second[0]["means"]
+    if not _close(first[0]["shape"], second[0]["shape"]) or old.keys() != new.keys():
+        return False
+    pairs = (pair for name in old for pair in zip(old[name], new[name], strict=True))
+    return all(_close(one, other, _SAME * max(map(abs, one), default=0)) for one, other in pairs)
+
+
 def _close(first: list[float], second: list[float], slack: float = 0.0) -> bool:
     pairs = zip(first, second, strict=False)
     close = all(math.isclose(a, b, rel_tol=_SAME, abs_tol=_ZERO + slack) for a, b in pairs)

@@ -1,7 +1,6 @@
 """What the three commands share: Hydra's start, and errors without tracebacks."""
 
 import contextlib
-import errno
 import math
 import os
 import re
@@ -17,6 +16,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from bsde_torch.analysis.entries import NO_ROOM
 from bsde_torch.cli.config import CONF, GROUPS, option_names, possible_keys
 from bsde_torch.cli.streams import forgiving_streams, plain_warnings
 from bsde_torch.cli.sweep import Sweep, summary
@@ -103,7 +103,7 @@ def _run_job(task: Task, config: DictConfig) -> float:
     except KeyboardInterrupt:
         raise KeyboardInterrupt(resume) from None
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in NO_ROOM:
             raise Unfinished(f"Cannot write: {error}. {resume}") from None
         raise
     finally:

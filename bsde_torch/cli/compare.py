@@ -2,18 +2,21 @@
 
 import itertools
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from bsde_torch.analysis.entries import COMPARED, run_entries
+from bsde_torch.analysis.entries import COMPARED, budgets_for, checked_budgets, run_entries
 from bsde_torch.analysis.estimated_truth import add_reference, checked_tolerance
+from bsde_torch.analysis.time_step import add_time_step
 from bsde_torch.cli import app
 from bsde_torch.cli.config import (
     GROUPS,
     Settings,
+    build,
     chosen_names,
     environment,
     option,
@@ -27,9 +30,12 @@ from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Launcher, Runtime
 from bsde_torch.cli.sweep import Sweep
 from bsde_torch.core.errors import InputError, Mismatch, unknown
+from bsde_torch.report import board_file
+from bsde_torch.report.board import Board
 from bsde_torch.report.comparison import report_comparison
-from bsde_torch.report.folder import Results, RunFolder, read_results
-from bsde_torch.report.leaderboard import contestants, leaderboard, overall_error, varied_parts
+from bsde_torch.report.folder import Results, RunFolder, read_results, strict
+from bsde_torch.report.leaderboard import leaderboard, overall_error
+from bsde_torch.report.lineup import contestants, same_problem, varied_parts
 from bsde_torch.report.tensorboard_log import TensorBoardLog
 from bsde_torch.report.text import plain_console
 
@@ -37,7 +43,7 @@ _RIVALS = "rival"  # the group of the methods that `schemes` takes besides the s
 _LISTS = tuple(f"{group}s" for group in GROUPS)
 _SHARED = (
     "seconds", "targets", "paths", "nodes", "steps", "spacing", "p", "seed", "repeats",
-    "eval_paths", "trainer", "reference",
+    "eval_paths", "trainer", "reference", "start",
 )  # fmt: skip
 
 
@@ -46,10 +52,15 @@ def compare(config: DictConfig) -> float:
     runtime = Launcher(settings["trainer"], "compare").launch()
     header = {"command": "compare", "settings": settings}
     # Each method's own folder refuses a change of `tune` or of a budget that it cannot take.
-    folder = RunFolder(path, header, growing=(*GROWING, *BUDGETS, *_LISTS, "tune", "folders"))
+    growing = (*GROWING, *BUDGETS, *_LISTS, "tune", "folders", "board", "time_step")
+    folder = RunFolder(path, header, growing)
+    stored = board_file.load(str(settings["board"])) if settings["board"] else []
     planned, tolerance = list[Levels](), checked_tolerance(settings["reference"])
-    if settings["folders"] and tolerance:
-        raise InputError("folders runs nothing, so it cannot take reference; set it in those runs.")
+    for key in ("reference", "time_step") if settings["folders"] else ():
+        if settings[key]:
+            raise InputError(
+                f"folders runs nothing, so it cannot take {key}; set it in those runs."
+            )
     if settings["folders"]:
         others = _existing(_listed("folders", settings["folders"]))
     else:
@@ -59,14 +70,19 @@ def compare(config: DictConfig) -> float:
         _log_by_method(planned, path / (Sweep.current.run_name() if Sweep.current else ""))
         if planned:
             folder.update({"environment": environment(planned[0].study.equation.x0)})
-        with WorkBar(sum(levels.work for levels in planned)) as bar:
-            for model in dict.fromkeys(levels.model for levels in planned):
-                own = [levels for levels in planned if levels.model is model]
-                add_reference(model, own, tolerance, bar.piece)
-            results = run_entries(planned, bar.piece)[0] + others
-        lineup = contestants(results)
-        folder.update(_joined(results) | {"leaderboard": leaderboard(lineup)})
-        report_comparison(folder, lineup, log, plain_console())
+        try:
+            with WorkBar(sum(levels.work for levels in planned)) as bar:
+                for model in dict.fromkeys(levels.model for levels in planned):
+                    own = [levels for levels in planned if levels.model is model]
+                    add_reference(model, own, tolerance, bar.piece)
+                    add_time_step(own, settings["time_step"], bar.piece)
+                run_entries(planned, bar.piece)
+        except KeyboardInterrupt:
+            if any(levels.results["runs"] for levels in planned):
+                _report(folder, [levels.with_crashes for levels in planned] + others, stored, log)
+            raise
+        fresh = [levels.with_crashes for levels in planned] + others
+        _report(folder, fresh, stored, log)
     app.say_where(path)
     runs = folder.results["runs"]
     failed = sum(run["status"] != "ok" for run in runs)
@@ -74,7 +90,24 @@ def compare(config: DictConfig) -> float:
         raise app.Unfinished(
             f"{failed} of {len(runs)} fits failed; the notes under the table say why."
         )
-    return overall_error(folder.results["leaderboard"])
+    return overall_error(leaderboard(contestants(fresh)))
+
+
+def _report(
+    folder: RunFolder, fresh: list[Results], stored: list[Results], log: TensorBoardLog
+) -> None:
+    """Of a stored board, the problems that were run join in, but not the methods that were."""
+    names = {results["names"]["scheme"] for results in fresh}
+    joining = [
+        one
+        for one in stored
+        if one["names"]["scheme"] not in names and any(same_problem(one, own) for own in fresh)
+    ]
+    if stored and not joining:
+        warnings.warn("board: it has no other method on these problems.", stacklevel=1)
+    board = Board(strict(joining + fresh))
+    folder.update(_joined(fresh) | {"leaderboard": leaderboard(contestants(joining + fresh))})
+    report_comparison(folder, board, log, plain_console())
 
 
 def _folder_name(names: Iterable[str]) -> str:
@@ -85,8 +118,11 @@ def _log_by_method(planned: list[Levels], path: Path) -> None:
     """A method is one run of TensorBoard, with one colour, on all problems."""
     names, runs = [levels.results["names"] for levels in planned], dict[Path, TensorBoardLog]()
     varied = varied_parts(names)
+    several = len({levels.results["settings"]["seconds"] for levels in planned} - {None}) > 1
     for levels, own in zip(planned, names, strict=True):
         folder = path / "curves" / _folder_name(own[key] for key in ("scheme", *varied))
+        if several and (budget := levels.results["settings"]["seconds"]):
+            folder = folder.with_name(f"{folder.name}+{budget:g}s")
         if folder not in runs:
             folder.mkdir(parents=True, exist_ok=True)
             runs[folder] = TensorBoardLog(folder)
@@ -171,8 +207,7 @@ def _plan(
         own |= {key: settings[key] for key in _SHARED}
         if isinstance(own["paths"], dict):
             own["paths"] = own["paths"].get(names["scheme"], "auto")
-        own |= {"start": None, "errors": list(COMPARED), "limit_law": False}
-        folder = path / "methods" / _folder_name(names.values())
+        own |= {"errors": list(COMPARED), "limit_law": False}
         if _is_rival("scheme", names["scheme"]):
             if (names["model"], names["scheme"]) in rivals:
                 continue  # it takes no other parts
@@ -180,14 +215,28 @@ def _plan(
         if (key := repr(own["model"])) not in problems:
             problems[key] = problem_of(own, runtime)
         try:
-            planned.append(
-                ComparedLevels(own, names, folder, runtime, "compare method", problems[key])
-            )
+            for folder, budget in _by_budget(own, path / "methods" / _folder_name(names.values())):
+                at_budget = own | {"seconds": budget}
+                planned.append(
+                    ComparedLevels(
+                        at_budget, names, folder, runtime, "compare method", problems[key]
+                    )
+                )
         except Mismatch as error:
-            refused.append({"names": names, "settings": own, "runs": [], "refused": str(error)})
+            results = {"names": names, "settings": own | {"seconds": None}, "runs": []}
+            prints = [problems[key][1].traits.fingerprint]
+            refused.append(results | {"fingerprint": prints, "refused": str(error)})
     if not planned:
         raise InputError(refused[0]["refused"])
     return planned, refused
+
+
+def _by_budget(settings: Settings, folder: Path) -> list[tuple[Path, float | None]]:
+    """A single budget may be raised in its folder. Those of a list have a folder each."""
+    if not isinstance(settings["seconds"], list):
+        return [(folder, settings["seconds"])]
+    budgets = budgets_for(build("scheme", settings["scheme"]), checked_budgets(settings["seconds"]))
+    return [(folder.with_name(f"{folder.name}+{b:g}s") if b else folder, b) for b in budgets]
 
 
 def _existing(folders: list[str]) -> list[Results]:

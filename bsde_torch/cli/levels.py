@@ -3,18 +3,15 @@
 from functools import partial
 from pathlib import Path
 
-from bsde_torch.analysis.entries import Entry, Progress, plan_comparison
+from bsde_torch.analysis.entries import Entry, Progress, identity, plan_comparison
 from bsde_torch.analysis.rival_study import RivalStudy
 from bsde_torch.analysis.study import Run, Study, plan_study
 from bsde_torch.backward.monitor import Listener, Reading
-from bsde_torch.checks.fingerprint import fingerprints
 from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.config import Settings, build, environment
 from bsde_torch.cli.runtime import Runtime
-from bsde_torch.core.source import code_digest
 from bsde_torch.core.team import Team
 from bsde_torch.equation.base import Equation
-from bsde_torch.forward.starts import draw_starts
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.folder import Results, RunFolder, differing_keys, flattened, read_results
@@ -32,7 +29,6 @@ GROWING = ("steps", "repeats", "trainer.threads")
 # These may be raised, and each trained fit then goes on from its checkpoint.
 BUDGETS = ("seconds", *(f"{part}.{key}" for part in ("scheme", "regressor") for key in BUDGET_KEYS))
 
-_STARTS = 256  # that are drawn to see how far they reach
 _STUDY_KEYS = (
     "steps", "spacing", "seed", "repeats", "paths", "nodes", "errors", "p", "eval_paths",
     "limit_law",
@@ -72,18 +68,6 @@ def _planned(
     return plan_comparison(*problem, seconds=settings["seconds"], **keys)
 
 
-def _identity(study: Study | RivalStudy) -> Results:
-    """The entries by which a later run notices an edit of the user's code."""
-    equation = study.equation
-    if isinstance(study, RivalStudy):
-        return {"fingerprint": [equation.traits.fingerprint]}
-    start, x0 = study.method.start, equation.x0
-    starts = x0[None] if start is None else draw_starts(start, x0, _STARTS)
-    parts = ("scheme", "forward", "regressor")
-    code = {key: code_digest(getattr(study.method, key)) for key in parts}
-    return {"fingerprint": fingerprints(equation, starts), "code": code}
-
-
 class Levels(Entry):
     """Making one checks all the settings, and writes nothing."""
 
@@ -105,7 +89,7 @@ class Levels(Entry):
             "names": names,
             "resolved": study.resolved,
             "environment": environment(study.equation.x0, self.team.size),
-            **_identity(study),
+            **identity(study),
             "truth": study.truth,
         }
         trained = isinstance(study, Study) and isinstance(study.method.scheme, TrainedScheme)
@@ -178,7 +162,8 @@ class Levels(Entry):
 class ComparedLevels(Levels):
     """A method of a comparison, whose errors are logged as soon as it has finished a problem."""
 
-    def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
-        super().run_level(steps, progress, label)
-        if self.log and steps == self.ladder[-1]:
+    def run_sparing_the_others(self, progress: Progress, label: str) -> list[BaseException]:
+        raised = super().run_sparing_the_others(progress, label)
+        if self.log:
             log_errors(self.log, self.results)
+        return raised

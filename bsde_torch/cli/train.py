@@ -12,7 +12,8 @@ from bsde_torch.cli.levels import Levels
 from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Launcher
 from bsde_torch.core.team import SOLO
-from bsde_torch.report.leaderboard import contestants, leaderboard, overall_error
+from bsde_torch.report.leaderboard import leaderboard, overall_error
+from bsde_torch.report.lineup import contestants
 from bsde_torch.report.study import log_level, report_study
 from bsde_torch.report.text import plain_console
 from bsde_torch.solver import storage

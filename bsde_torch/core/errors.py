@@ -35,10 +35,6 @@ class OutsideFitWarning(UserWarning):
     """A solution was asked for states far from those that it was fitted on."""
 
 
-class BudgetWarning(UserWarning):
-    """A fit could not keep its budget of seconds."""
-
-
 class ModelWarning(UserWarning):
     """Something about a model that does not stop the solver, and that its author should know."""
 

@@ -1,4 +1,4 @@
-"""Error against seconds: a marker for each finished fit, and a curve for its training."""
+"""Error against cost: a marker for each finished fit, and a curve for its training."""
 
 from typing import Any
 
@@ -9,15 +9,20 @@ from matplotlib.lines import Line2D
 
 from bsde_torch.report.board_table import NO_DRIVER
 from bsde_torch.report.folder import Results
-from bsde_torch.report.leaderboard import Contestant, rows_of
+from bsde_torch.report.leaderboard import Row, rows_of
+from bsde_torch.report.lineup import Contestant, Slot
 from bsde_torch.report.plots import card_axes, legend, log_ticks, panels
 
 _LABELS = {"y0": "error of $Y_0$", "u": "error of $u$", "z": "error of $Z$", "value": "$Y_0$"}
+#: The entry of a row that each axis shows, and its label.
+AXES = {"seconds": "seconds", "flops": "flops", "steps": "N", "dim": "dimension"}
 _CURVE_POINTS = 40  # at which the seeds' curves are interpolated, to be averaged
 
 
-def seconds_figure(lineup: list[Contestant], models: list[str]) -> Figure:
-    """A row of panels for each of `models`, with a panel for each error."""
+def cost_figure(lineup: list[Contestant], x: str = "seconds", only: str | None = None) -> Figure:
+    """A panel for each error, in a row for each problem; against the dimension, in a single row."""
+    models = [only] if only else list(dict.fromkeys(one.model for one in lineup))
+    models = [""] if x == "dim" else models
     names = {model: _known_errors(lineup, model) for model in models}
     columns = max(map(len, names.values()))
     figure, axes = panels(columns * len(models), columns)
@@ -25,18 +30,18 @@ def seconds_figure(lineup: list[Contestant], models: list[str]) -> Figure:
     for index, axis in enumerate(axes):
         model, column = models[index // columns], index % columns
         if column < len(names[model]):
-            _panel(axis, lineup, model, names[model][column])
+            _panel(axis, lineup, model, names[model][column], x)
         else:
             axis.set_visible(False)
     legend(figure, handles=_handles(axes), loc="outside right upper")
     return figure
 
 
-def seconds_card(lineup: list[Contestant], model: str) -> Figure:
+def cost_card(lineup: list[Contestant], x: str, model: str) -> Figure:
     """The error that ranks the methods, alone."""
     (figure, axis), names = card_axes(right=0.68), _known_errors(lineup, model)
     name = "u" if "u" in names else names[0]
-    _panel(axis, lineup, model, name)
+    _panel(axis, lineup, model, name, x)
     axis.set_ylabel("")
     axis.set_title(f"{model}: {_LABELS[name].replace('$', '')}", parse_math=False, fontsize=9)
     options = {"frameon": False, "labelspacing": 0.2, "handlelength": 1.0, "handletextpad": 0.4}
@@ -50,6 +55,7 @@ def mean_curve(runs: list[Results], name: str) -> tuple[np.ndarray, np.ndarray] 
     curves = [
         np.log([(p["seconds"], p[name]) for p in run.get("curve", ()) if p["seconds"] and p[name]])
         for run in runs
+        if run["status"] == "ok"
     ]
     if not curves or min(map(len, curves)) < 2:
         return None
@@ -63,7 +69,7 @@ def _spread_out(times: np.ndarray) -> np.ndarray:
 
 
 def _known_errors(lineup: list[Contestant], model: str) -> list[str]:
-    rows = [row for one in lineup if one.model == model for row in rows_of(one)]
+    rows = [row for one in lineup if model in ("", one.model) for row in rows_of(one)]
     return [n for n in ("y0", "u", "z") if any(r.get(f"{n}_relative") for r in rows)] or ["value"]
 
 
@@ -87,38 +93,48 @@ def _handles(axes: list[Any]) -> list[Line2D]:
     ]  # fmt: skip
 
 
-def _panel(axis: Any, lineup: list[Contestant], model: str, name: str) -> None:
-    own = [one for one in lineup if one.model == model]
-    drawn = [_draw(axis, one, name, _style(lineup, one.method)) for one in own]
-    linear, truth = own[0].without_driver.get("y0"), own[0].truth
+def _panel(axis: Any, lineup: list[Contestant], model: str, name: str, x: str) -> None:
+    """With no `model`, of all problems."""
+    own, drawn = [one for one in lineup if model in ("", one.model)], []
+    for method in dict.fromkeys(one.method for one in own):
+        entrants, style = [one for one in own if one.method == method], _style(lineup, method)
+        key = name if name == "value" else f"{name}_relative"
+        rows = [row for one in entrants for row in _shown(one, key, x)]
+        if rows:
+            drawn.append(_markers(axis, sorted(rows, key=lambda row: row[x]), x, key, style))
+        if rows and x == "seconds" and name != "value":
+            slot = Slot(rows[-1]["steps"], rows[-1]["budget"])
+            _training(axis, entrants[0].levels[slot], name, style["color"])
+    linear, truth = own[0].without_driver.get("y0") if model else None, own[0].truth
     if linear is not None and name in ("y0", "value"):
         height = abs(linear / truth["y0"] - 1) if truth and name == "y0" else linear
         axis.axhline(height, color="k", ls=":", label=NO_DRIVER)
-    if any(drawn):
+    if drawn:
         axis.set(xscale="log", yscale="linear" if name == "value" else "log")
         log_ticks(axis.xaxis)
         if name != "value":
             log_ticks(axis.yaxis, percent=True)
-    axis.set(xlabel="seconds", ylabel=_LABELS[name])
+    axis.set(xlabel=AXES[x], ylabel=_LABELS[name])
     axis.set_title(model, parse_math=False, fontsize=11)
 
 
-def _draw(axis: Any, one: Contestant, name: str, style: dict[str, Any]) -> bool:
-    """The fits over N, joined by dots, and the training at the largest N with its range."""
-    key = name if name == "value" else f"{name}_relative"
-    rows = [row for row in rows_of(one) if row["status"] == "ok" and row[key] is not None]
-    if not rows:
-        return False
-    seconds, values, spreads = np.array(
-        [(row["seconds"], row[key], row[f"{key}_std"] or 0.0) for row in rows]
-    ).T
-    below = spreads if name == "value" else np.minimum(spreads, 0.9 * values)  # on a log scale
-    axis.errorbar(seconds, values, [below, spreads], ls=":", lw=1, capsize=2, **style)
-    curve = None if name == "value" else mean_curve(one.levels[rows[-1]["steps"]], name)
-    if curve is not None:
+def _shown(one: Contestant, key: str, x: str) -> list[Row]:
+    """Against N the largest budget, and against the dimension the largest N too."""
+    rows = [r for r in rows_of(one) if r["status"] == "ok" and r[key] is not None and r[x]]
+    if x == "steps":
+        return list({row["steps"]: row for row in rows if not row["rung"]}.values())
+    return rows[-1:] if x == "dim" else rows
+
+
+def _markers(axis: Any, rows: list[Row], x: str, key: str, style: dict[str, Any]) -> Any:
+    costs, values, spreads = np.array([(r[x], r[key], r[f"{key}_std"] or 0.0) for r in rows]).T
+    below = spreads if key == "value" else np.minimum(spreads, 0.9 * values)  # on a log scale
+    return axis.errorbar(costs, values, [below, spreads], ls=":", lw=1, capsize=2, **style)
+
+
+def _training(axis: Any, runs: list[Results], name: str, color: Any) -> None:
+    """The course of the training, with its range over the seeds."""
+    if (curve := mean_curve(runs, name)) is not None:
         times, errors = curve
-        axis.plot(times, errors.mean(0), color=style["color"], lw=1.3)
-        axis.fill_between(
-            times, errors.min(0), errors.max(0), color=style["color"], alpha=0.2, lw=0
-        )
-    return True
+        axis.plot(times, errors.mean(0), color=color, lw=1.3)
+        axis.fill_between(times, errors.min(0), errors.max(0), color=color, alpha=0.2, lw=0)

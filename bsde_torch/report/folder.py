@@ -26,6 +26,9 @@ _LATER_KEYS = {
     "trainer.num_nodes": ((*_STUDIES, "estimate"), 1),
     "points": (("estimate",), None),
     "reference": (("compare", "compare method"), None),
+    "start": (("compare",), None),
+    "board": (("compare",), None),
+    "time_step": (("compare",), False),
 }
 
 

@@ -93,8 +93,12 @@ def png(figure: Figure) -> bytes:
 
 
 def publish(figures: dict[str, Figure], folder: Path, log: TensorBoardLog) -> None:
-    """Each figure as a PNG file and as a TensorBoard image."""
+    """Each figure as a PNG and a PDF file, and as a TensorBoard image."""
     for name, figure in figures.items():
         picture = png(figure)
         write_atomically(folder / "figures" / f"{name}.png", picture)
         log.image(f"figures/{name}", picture)
+        document = io.BytesIO()
+        # Without its date, so that one figure always gives one file.
+        figure.savefig(document, format="pdf", metadata={"CreationDate": None})
+        write_atomically(folder / "figures" / f"{name}.pdf", document.getvalue())

@@ -17,7 +17,7 @@ from bsde_torch.report.text import csv_text
 def log_reading(log: TensorBoardLog, group: str, steps: int, seed: int, reading: Reading) -> None:
     values = {name: getattr(reading, name) for name in ("loss", "held_out", "y0")}
     tags = {f"{group}training_{name}/N={steps} seed={seed}": v for name, v in values.items()}
-    log.scalars(tags, reading.iteration)
+    (log.course if group else log.scalars)(dict(tags), reading.iteration)
 
 
 def log_level(log: TensorBoardLog, results: Results, steps: int) -> None:

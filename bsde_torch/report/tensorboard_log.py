@@ -27,6 +27,7 @@ class TensorBoardLog:
         stamps = (path.name.split(".")[3] for path in folder.glob(EVENT_FILES))
         stamp = max([int(time.time()), *(int(s) + 1 for s in stamps if s.isdigit())])
         self._path = folder / EVENT_FILES.replace("*", str(stamp))
+        self._first_points: dict[tuple[str, ...], tuple[dict[str, float | None], int] | None] = {}
         # A reader drops what came before any start but the first that it sees.
         start = Event(wall_time=time.time(), session_log=SessionLog(status=SessionLog.START))
         self._write([Event(wall_time=time.time(), file_version="brain.Event:2"), start, start])
@@ -47,6 +48,16 @@ class TensorBoardLog:
         ]
         self._add(Summary(value=known), step)
 
+    def course(self, values: dict[str, float | None], step: int) -> None:
+        """The same, but a first point waits for a second, since one dot makes no chart."""
+        first = self._first_points.setdefault(key := tuple(values), (values, step))
+        if first and first[0] is values:
+            return
+        if first:
+            self.scalars(*first)
+            self._first_points[key] = None
+        self.scalars(values, step)
+
     def image(self, tag: str, png: bytes) -> None:
         width, height = (int.from_bytes(png[i : i + 4]) for i in (16, 20))
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
@@ -63,4 +74,5 @@ class TensorBoardLog:
         # The first summary would fix the columns. Without it, TensorBoard shows those of all runs.
         for content in summary.hparams(values, metrics)[1:]:
             self._add(content)
-        self.scalars(metrics, 0)
+        if metrics:
+            self.scalars(metrics, 0)

@@ -23,13 +23,20 @@ BUDGET_KEYS = ("iterations", "first_iterations", "seconds")
 _SAME_LOSS = 1e-4  # relative; another processor's rounding stays well below it
 
 
+def settings_as_text(part: object) -> dict[str, str]:
+    """An object's public attributes, as text that is the same in every process."""
+    public = ((key, value) for key, value in vars(part).items() if key[0] != "_")
+    return {key: re.sub(r" at 0x\w+", "", repr(value)) for key, value in public}
+
+
 def described(method: Method) -> dict[str, str]:
-    """A method's settings but its budget, as text that is the same in every process."""
-    settings = {"paths": method.paths, "ranks": method.team.size, "dtype": method.equation.x0.dtype}
+    """A method's settings but its budget."""
+    shared = {"paths": method.paths, "ranks": method.team.size, "dtype": method.equation.x0.dtype}
+    settings = {key: repr(value) for key, value in shared.items()}
     for part in ("scheme", "regressor"):
-        own = vars(getattr(method, part)).items()
-        settings |= {f"{part}.{k}": v for k, v in own if k[0] != "_" and k not in BUDGET_KEYS}
-    return {key: re.sub(r" at 0x\w+", "", repr(value)) for key, value in settings.items()}
+        own = settings_as_text(getattr(method, part)).items()
+        settings |= {f"{part}.{key}": value for key, value in own if key not in BUDGET_KEYS}
+    return settings
 
 
 @dataclass

@@ -134,7 +134,7 @@ class Training:
         self.kept.result = {"y0": result.y0, "z0": result.z0, "fits": fits}
         self._write()
         self.level.report(1.0)
-        if self.seconds is not None:
+        if self.seconds is not None and not flops.wanted.get():  # a comparison's table says so
             pace.warn_if_missed(self.kept.seconds, self.seconds)
         return replace(result, training=self._record())
 

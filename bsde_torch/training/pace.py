@@ -5,8 +5,6 @@ import math
 import warnings
 from collections.abc import Sequence
 
-from bsde_torch.core.errors import BudgetWarning
-
 #: A fit whose time is further than this share from its budget says so.
 KEPT_WITHIN = 0.15
 # Shares of the time by which the planned end may drift. The first is wide, since a fit that is
@@ -59,6 +57,5 @@ def warn_if_missed(taken: float, seconds: float) -> None:
         warnings.warn(
             f"The fit took {taken:.2g} s of a budget of {seconds:g} s, which is too short for its "
             "set-up and its single steps; raise seconds.",
-            BudgetWarning,
             stacklevel=1,
         )

@@ -1,0 +1,10 @@
+_target_: bsde_torch.schemes.Martingale
+iterations: 2000
+batch: 16
+rate: 0.01
+width: 64
+depth: 2
+seconds: null  # a time to train for, in the place of iterations
+optimizer: null  # Adam, or a name such as torch.optim.AdamW
+exact_terminal: null  # false draws u to the terminal condition by a penalty, which suits a kink
+tests: 128
