@@ -178,15 +178,17 @@ def test_the_docs_show_the_examples_that_are_tested(name):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (n == "suite")) for n in options("experiment")],
+    [pytest.param(n, marks=[pytest.mark.slow] * ("suite" in n)) for n in options("experiment")],
 )
 def test_experiments_build_all_their_parts(cli, name, monkeypatch):
-    def stop(self, steps, bar, label=""):
+    def stop(self, steps, seed, report):
         built.append(self.ladder)
         raise KeyboardInterrupt
 
     # Every method is made and checked before the first level runs.
     built = []
-    monkeypatch.setattr(Levels, "run_level", stop)
+    monkeypatch.setattr(Levels, "run_seed", stop)
+    for name in ("add_reference", "add_time_step"):
+        monkeypatch.setattr(f"bsde_torch.cli.compare.{name}", lambda *arguments: None)
     done = cli("train" if name == "paper" else "compare", f"experiment={name}")
     assert done.status == 130 and built[0]

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from bsde_torch.analysis.entries import Entry, Progress, silent
+from bsde_torch.analysis.rounds import Rounds, draw
 from bsde_torch.analysis.study import Study
+from bsde_torch.analysis.time_step import explicit_on, halved
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import finite, rms
-from bsde_torch.core.devices import to_numpy, widest
+from bsde_torch.core.devices import moved_like, to_numpy, widest
 from bsde_torch.core.errors import Mismatch, real_number
 from bsde_torch.core.random import Stream
 from bsde_torch.correction.coverage import Sites
@@ -29,6 +31,7 @@ _PATHS, _SEED = 192, 0  # each is read at one date; they give an error to about 
 _MOST_DATES = 32
 _SECONDS = 300.0
 _Z_TOLERANCE, _LEAST_Z_TOLERANCE = 10, 0.02  # times that of u; Z is far dearer
+_NOISY_Z, _LEAST_STEPS, _Z_COPIES = 0.1, 16, 4
 _MOST_UNKNOWN = 0.1  # the share of the points that may lack an interval
 
 
@@ -74,7 +77,8 @@ class EstimatedTruth:
         self._points: dict[object, _Points] = {}
         self.entry: dict[str, Any] = dict.fromkeys(("y0", "y0_uncertainty", "u", "z", "reason"))
         rows, count = [np.append(0.0, to_numpy(equation.x0))[None]], 1
-        for key, chain in {_key(chain): chain for chain in chains}.items():
+        distinct_chains = {_key(chain): chain for chain in chains}
+        for key, chain in distinct_chains.items():
             dates, paths, x = _on_paths(chain)
             rows.append(np.column_stack([np.array(chain.grid.dates)[dates], to_numpy(x)]))
             self._points[key] = _Points(dates, paths, count + np.arange(len(paths)))
@@ -101,7 +105,33 @@ class EstimatedTruth:
             self._points = {}
         elif self._points:
             self.entry["u"] = _relative((widths[known] ** 2).sum(), (self._y[known] ** 2).sum())
-            self.entry["z"] = _relative(4 * self._z_noise[known].sum(), (self._z[known] ** 2).sum())
+            if (self._z_uncertainty() or 0) > _NOISY_Z:
+                states = torch.from_numpy(np.concatenate(rows)[:, 1:])
+                for key, points in self._points.items():
+                    self._sharpen_z(distinct_chains[key], points, moved_like(states, equation.x0))
+            self.entry["z"] = self._z_uncertainty()
+
+    def _z_uncertainty(self) -> float | None:
+        rows = np.flatnonzero(self._known[1:]) + 1  # the first is x0, which is for Y_0 alone
+        return _relative(4 * self._z_noise[rows].sum(), (self._z[rows] ** 2).sum())
+
+    def _sharpen_z(self, chain: Chain, points: _Points, states: Tensor) -> None:
+        """Z by gradients along paths, extrapolated from two levels, where the equation is smooth.
+
+        The noise of the weights ΔW/h grows with the number of Brownian motions, and this does not.
+        """
+        factor = -(-_LEAST_STEPS // chain.grid.steps)
+        method = explicit_on(chain.equation, chain.forward, chain.grid.refined(factor))
+        if not (levels := halved(method) if method else []):
+            return
+        for k in np.unique(points.dates).tolist():
+            rows = points.rows[points.dates == k]
+            pair = [Rounds(own, n * factor * k, states[rows], k) for n, own in enumerate(levels, 1)]
+            draw([(one, _Z_COPIES) for one in pair])
+            z = to_numpy(2 * pair[1].means.value - pair[0].means.value)[..., 1:]
+            noise = z.var(0, ddof=1).sum(1) / len(z)
+            if noise.sum() < self._z_noise[rows].sum():
+                self._z[rows], self._z_noise[rows] = z.mean(0), noise
 
     def errors(self, level: DiscreteFunctions) -> dict[str, float | None]:
         """The relative errors of u and Z, if the level's paths are among those of the chains."""

@@ -13,12 +13,16 @@ from bsde_torch.analysis.around_truth import AroundTruth
 from bsde_torch.analysis.entries import Entry, Progress, silent
 from bsde_torch.analysis.norms import GROUPS
 from bsde_torch.analysis.rounds import Rounds, draw
-from bsde_torch.analysis.scores import Scores
+from bsde_torch.analysis.scores import SCORES, Scores
 from bsde_torch.analysis.squares import mean_square
 from bsde_torch.analysis.study import Study
+from bsde_torch.backward.base import Method
 from bsde_torch.core.errors import Diverged, InputError
 from bsde_torch.core.random import Stream
 from bsde_torch.correction.pathwise import AroundFit, Pathwise, is_differentiable
+from bsde_torch.equation.base import Equation
+from bsde_torch.forward.dates import TimeGrid
+from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
@@ -40,24 +44,30 @@ def add_time_step(entries: Sequence[Entry], wanted: bool, progress: Progress = s
         entry.results["time_step"] = found
 
 
+def explicit_on(equation: Equation, forward: ForwardStep, grid: TimeGrid) -> Method | None:
+    """The explicit scheme on these dates, if its exact solution can be sampled along paths."""
+    if equation.kind or equation.traits.discontinuous:
+        return None
+    method = replace(choose_method(equation, forward=forward), base=grid)
+    return method if is_differentiable(method) else None
+
+
+def halved(method: Method) -> list[Pathwise]:
+    """Linearised around its fits on its own dates, and on steps half as long."""
+    assert method.base is not None
+    try:
+        return [AroundFit(functions_of(fit(method, n * method.base.steps, 0))) for n in (1, 2)]
+    except Diverged:
+        return []
+
+
 def time_step_errors(study: Study, steps: int) -> Scores:
     """Against the closed form, or else twice the gap to 2N. None where they cannot be sampled."""
-    given, closed = study.method, study.closed
-    unknown: Scores = dict.fromkeys(("y0", "u", "z"))
-    if given.equation.kind or given.equation.traits.discontinuous:
-        return unknown
-    method = choose_method(given.equation, forward=given.forward, spacing=given.spacing)
-    if not is_differentiable(method):
-        return unknown
-    levels: list[Pathwise]
-    if closed:
-        levels = [AroundTruth(method, steps, closed)]
-    else:
-        method = replace(method, base=method.grid(steps))
-        try:
-            levels = [AroundFit(functions_of(fit(method, n, 0))) for n in (steps, 2 * steps)]
-        except Diverged:
-            return unknown
+    given, closed, grid = study.method, study.closed, study.method.grid(steps)
+    method = explicit_on(given.equation, given.forward, grid)
+    levels = method and ([AroundTruth(method, steps, closed)] if closed else halved(method))
+    if not levels:
+        return dict.fromkeys(SCORES)
     chain, x0 = levels[0].chain, levels[0].equation.x0
     states = [leg.x for leg in chain.sample(Stream(x0, "time step"), _STATES)]
 

@@ -63,6 +63,12 @@ def _definition(code: Any, seen: dict[int, Any]) -> Iterator[str]:
         tree = ast.parse(textwrap.dedent(inspect.getsource(code)))
     except (OSError, TypeError, SyntaxError):  # it has no file, or is part of a longer expression
         yield code.__qualname__
+        # A class of a notebook: its methods are all that shows an edit.
+        for method in vars(code).values() if isinstance(code, type) else ():
+            if isinstance(method, FunctionType):
+                own = method.__code__
+                constants = [value for value in own.co_consts if _is_constant(value)]
+                yield f"{own.co_qualname} {own.co_code.hex()} {own.co_names} {constants}"
         return
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef | ast.ClassDef) and ast.get_docstring(node):

@@ -44,10 +44,10 @@ class PathMethod(Protocol):
     def terminal_penalty(self, network: nn.Module, paths: PathBatch) -> Tensor: ...
 
 
-def made_network(scheme: PathMethod, source: PathSource, seed: int) -> nn.Module:
+def made_network(scheme: PathMethod, pilot: PathBatch, seed: int) -> nn.Module:
     """It is the same on every rank."""
-    like, pilot = source.equation.x0, source.pilot()
-    with OwnDraws("network", seed, len(source.h)), torch.device(like.device):
+    like = pilot.source.equation.x0
+    with OwnDraws("network", seed, len(pilot.h)), torch.device(like.device):
         network = scheme.network(pilot)
     if not isinstance(network, nn.Module):
         name = type(scheme).__name__
@@ -105,7 +105,10 @@ class TrainedNetwork:
         scheme.width, scheme.depth, exact, seed = state[_SETTINGS].tolist()
         scheme.exact_terminal = bool(exact)
         self._source = PathSource(method, steps, vectorise=False)
-        self.module = made_network(scheme, self._source, seed).eval()
+        # The default network keeps all that it takes from the pilot among its stored tensors.
+        own_network, source = scheme.overrides("network"), self._source
+        pilot = source.pilot() if own_network else source.sample("shapes", 2)
+        self.module = made_network(scheme, pilot, seed).eval()
         self._trained = [name for name, w in self.module.named_parameters() if w.requires_grad]
         self.module.requires_grad_(False)
         own = {key.removeprefix(_PREFIX): v for key, v in state.items() if key != _SETTINGS}

@@ -20,7 +20,7 @@ from bsde_torch.training import checks
 from bsde_torch.training.loop import Training
 from bsde_torch.training.networks import PathMethod, made_network, start_from, stored_network
 from bsde_torch.training.own_state import undone
-from bsde_torch.training.paths import Batches, PathBatch, PathSource
+from bsde_torch.training.paths import PILOT_PATHS, Batches, PathBatch, PathSource
 from bsde_torch.training.phase import Phase, checked_phases, weights_of
 from bsde_torch.training.stage import Moment, Objective, Stage
 from bsde_torch.training.value import Value
@@ -35,7 +35,7 @@ class PathFit:
         self.source = PathSource(level.method, level.steps)
         self.source.warm_up()
         clock = Stopwatch()
-        self.network = made_network(scheme, self.source, level.seed).train()
+        self.network = made_network(scheme, self.source.pilot(), level.seed).train()
         if level.warm_start is not None:
             start_from(level.warm_start, scheme, self.network)
         with OwnDraws("phases", level.seed):
@@ -185,5 +185,7 @@ class PathFit:
 
     @cached_property
     def _boxes(self) -> tuple[Tensor, Tensor]:
-        low, high = self.source.sample("pilot", self.level.method.paths).x.aminmax(dim=1)
+        source, count = self.source, self.level.method.paths
+        paths = source.pilot() if count == PILOT_PATHS else source.sample("pilot", count)
+        low, high = paths.x.aminmax(dim=1)
         return low, high

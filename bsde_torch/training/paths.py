@@ -31,7 +31,7 @@ Streams = Callable[..., Stream]
 # A block is large enough to spread Python's cost for each date over many batches, and small
 # enough to stay in the cache and to be drawn many times in a trial that is timed.
 _NUMBERS_AHEAD, _MOST_BATCHES_AHEAD = 2**20, 32
-_PILOT_PATHS = 1024  # scales to within about 2%
+PILOT_PATHS = 1024  # scales to within about 2%
 
 
 class PathSource:
@@ -65,14 +65,21 @@ class PathSource:
         return twin
 
     def warm_up(self) -> None:
-        """The first calls, whose imports and trials are no part of a method's own work."""
-        paths = self.sample("warm-up", 2)
+        """The pilot and the first calls, whose imports and trials are no method's own work."""
+        paths = PathBatch(self.pilot()._block, slice(2))
         if self.smooth_terminal:
             paths.z_from_gradient(paths.x[1:])
         paths.increments(paths.terminal.expand(len(self.h), -1), torch.zeros_like(paths.dw))
 
     def pilot(self) -> "PathBatch":
-        return self.sample("pilot", _PILOT_PATHS)
+        """For shapes and scales. The equation keeps the last one, which all seeds share."""
+        method, memo = self.method, self.equation.memo
+        key = self.chain.grid, repr(vars(method.forward)), type(method.forward), id(method.start)
+        known = memo.get(PathSource)
+        if not known or known[0] != key or known[1].source.equation is not self.equation:
+            block = self.block(partial(Stream, self.equation.x0, "pilot"), PILOT_PATHS)
+            known = memo[PathSource] = key, block
+        return PathBatch(Block(self, known[1].x, known[1].noise, known[1].streams))
 
     @cached_property
     def smooth_terminal(self) -> bool:

@@ -1,9 +1,12 @@
 import csv
+import sys
 from pathlib import Path
 
 import pytest
 from helpers import ROOT, events_in, results_in
 from reference import DISCRETE, TRUTH
+
+from bsde_torch import Board
 
 EXAMPLES = ("--config-dir", ROOT / "examples" / "conf")
 SMALL = ("repeats=2", "eval_paths=256", "paths=512")
@@ -130,3 +133,47 @@ def test_published_methods_reach_their_papers_accuracy(cli, words, tolerance):
     assert cli("compare", *words).status == 0
     for row in board().values():
         assert float(row["y0_error"]) < tolerance * abs(float(row["true_y0"]))
+
+
+OWN = "from bsde_torch.schemes import Additive\nclass Own(Additive):\n    def loss(self, n, p):\n"
+TINY = ("model=logistic", "steps=2", "repeats=1", "eval_paths=32")
+
+
+def own_scheme(body, *names):
+    Path("own_loss.py").write_text(f"{OWN}        {body}\n")
+    sys.modules.pop("own_loss", None)
+    Path("mine/scheme").mkdir(parents=True, exist_ok=True)
+    for name in names:
+        Path(f"mine/scheme/{name}.yaml").write_text("_target_: own_loss.Own\niterations: 2\n")
+
+
+def test_folders_keep_edited_code_and_other_names_apart(cli):
+    for folder, body in (
+        ("a", "return super().loss(n, p)"),
+        ("b", "return super().loss(n, p) / 2"),
+    ):
+        own_scheme(body, "own", "twin")
+        schemes = "schemes=[own,twin]" if folder == "a" else "schemes=[own]"
+        cli("compare", "--config-dir", "mine", schemes, *TINY, f"hydra.run.dir=runs/{folder}")
+    assert cli("compare", "folders=runs").status == 0
+    assert {method for method, _ in board()} == {"own (code 1)", "own (code 2)", "twin"}
+
+
+def test_ctrl_c_leaves_the_table_of_what_has_finished(cli):
+    own_scheme("raise KeyboardInterrupt", "own")
+    words = ("schemes=[additive,own]", "tune.additive.iterations=2", *TINY)
+    done = cli("compare", "--config-dir", "mine", *words)
+    assert done.status == 130 and "additive" in done.out and list(board()) == [("additive", "2")]
+
+
+def test_budgets_a_stored_board_and_what_tensorboard_shows(cli):
+    assert cli("compare", "schemes=[explicit]", *TINY, "hydra.run.dir=earlier").status == 0
+    words = ("schemes=[additive]", "seconds=[0.1,0.2]", "board=earlier/board.json", *TINY)
+    done = cli("compare", *words)
+    assert done.status == 0 and all(n in done.out for n in ("additive, 0.1 s", "explicit"))
+    assert [row["budget"] for row in Board.load("run/board.json").records()] == [None, 0.1, 0.2]
+    assert Path("run/figures/work_precision_1_logistic.pdf").read_bytes().startswith(b"%PDF")
+    assert len(list(Path("run/table").glob("*/events*"))) == 3
+    for folder in (*Path("run/curves").iterdir(), *Path("earlier/curves").iterdir()):
+        events = events_in(folder)
+        assert all(len(events.Scalars(tag)) > 1 for tag in events.Tags()["scalars"])

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import numbers, results_in, run_script, snapshot
+from methods import MODEL, fitted, noisy
 from problems import toy
 from recurrent import Recurrent
-from torch import nn
 
 from bsde_torch import InputError, convergence, solve
 from bsde_torch.cli import progress
@@ -16,35 +16,13 @@ from bsde_torch.core.adam import Descent
 from bsde_torch.models import Barenblatt
 from bsde_torch.regressors import Network
 from bsde_torch.schemes import DBDP1, DBDP2, Additive, DeepBSDE, Multistep, Unbiased
-from bsde_torch.solver.solve import fit, plan_level
 from bsde_torch.training import loop
 
-MODEL = toy([0.0, 0.5], driver=lambda t, x, y, z: z[:, 0] - y)
 SMALL = ("model=barenblatt", "model.dim=4", "scheme=additive", "eval_paths=32", "errors=[y0]")
-
-
-def noisy(inputs, outputs):
-    return nn.Sequential(
-        nn.Linear(inputs, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Dropout(0.2), nn.Linear(8, outputs)
-    )
 
 
 def halving(optimiser):
     return torch.optim.lr_scheduler.StepLR(optimiser, 4, 0.5)
-
-
-def fitted(checkpoint, scheme, stop=2.0, model=MODEL, **parts):
-    """The solution, the fractions at which it trained, and its readings."""
-    fractions, readings = [], []
-
-    def report(fraction):
-        if fraction >= stop:
-            raise KeyboardInterrupt
-        fractions.append(fraction)
-
-    level = plan_level(model, 3, scheme=scheme, paths=256, **parts)
-    solution = fit(level.method, 3, 0, report, readings.append, checkpoint)
-    return solution, fractions, [reading.course for reading in readings]
 
 
 @pytest.fixture
