@@ -21,6 +21,7 @@ _NOISE_FLOOR = 0.02  # relative; more precise levels than this all weigh the sam
 _SEED_NOISE = 0.2
 
 _TOO_FEW = "an order needs three levels; add to steps"
+_NO_POWER = "the errors do not yet follow a power of N; raise steps"
 _REMEDIES = {
     "regression": "the regression error hides the discretisation error; {advice}",
     "sampling": "the sampling error is too large; raise eval_paths or repeats",
@@ -133,13 +134,15 @@ def judge(
     elif order - half - DRIFT > theory:
         verdict = "faster"
     elif order + half + DRIFT < theory:
-        verdict = "slower"
+        # Terms in 1/N and 1/N² of opposite signs flatten the first levels of a sound scheme.
+        rising = (rate["limit_order"] or 0.0) > max(theory - DRIFT, order + 2 * DRIFT)
+        verdict, reason = ("unresolved", _NO_POWER) if rising else ("slower", None)
     elif half <= _SHARP:
         verdict = "agrees"
     elif any(2 * p.training > p.error for p in counted):
         reason = "training blurs the order; {advice}"
     elif slope([Point(p.steps, p.error) for p in counted])[1] > _MOSTLY * half:
-        reason = "the errors do not yet follow a power of N; raise steps"
+        reason = _NO_POWER
     else:
         reason = _cause(counted)
     reason = reason and reason.format(advice=advice)

@@ -9,7 +9,13 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from bsde_torch.analysis.entries import COMPARED, budgets_for, checked_budgets, run_entries
+from bsde_torch.analysis.entries import (
+    COMPARED,
+    Progress,
+    budgets_for,
+    checked_budgets,
+    run_entries,
+)
 from bsde_torch.analysis.estimated_truth import add_reference, checked_tolerance
 from bsde_torch.analysis.time_step import add_time_step
 from bsde_torch.cli import app
@@ -25,14 +31,14 @@ from bsde_torch.cli.config import (
     search_folders,
     settings_of,
 )
-from bsde_torch.cli.levels import BUDGETS, GROWING, ComparedLevels, Levels, Problem, problem_of
+from bsde_torch.cli.levels import BUDGETS, GROWING, Levels, Problem, problem_of
 from bsde_torch.cli.progress import WorkBar
 from bsde_torch.cli.runtime import Launcher, Runtime
 from bsde_torch.cli.sweep import Sweep
 from bsde_torch.core.errors import InputError, Mismatch, unknown
 from bsde_torch.report import board_file
 from bsde_torch.report.board import Board
-from bsde_torch.report.comparison import report_comparison
+from bsde_torch.report.comparison import log_errors, report_comparison
 from bsde_torch.report.folder import Results, RunFolder, read_results, strict
 from bsde_torch.report.leaderboard import leaderboard, overall_error
 from bsde_torch.report.lineup import contestants, same_problem, varied_parts
@@ -45,6 +51,16 @@ _SHARED = (
     "seconds", "targets", "paths", "nodes", "steps", "spacing", "p", "seed", "repeats",
     "eval_paths", "trainer", "reference", "start",
 )  # fmt: skip
+
+
+class ComparedLevels(Levels):
+    """A method of a comparison, whose errors are logged as soon as it has finished a problem."""
+
+    def run_sparing_the_others(self, progress: Progress, label: str) -> list[BaseException]:
+        raised = super().run_sparing_the_others(progress, label)
+        if self.log:
+            log_errors(self.log, self.results)
+        return raised
 
 
 def compare(config: DictConfig) -> float:

@@ -13,7 +13,6 @@ from bsde_torch.cli.runtime import Runtime
 from bsde_torch.core.team import Team
 from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE
-from bsde_torch.report.comparison import log_errors
 from bsde_torch.report.folder import Results, RunFolder, differing_keys, flattened, read_results
 from bsde_torch.report.study import log_reading
 from bsde_torch.report.tensorboard_log import TensorBoardLog
@@ -157,13 +156,3 @@ class Levels(Entry):
         runs, study = self.folder.with_run(run), self.study
         rates = study.rates(runs) if isinstance(study, Study) and study.with_budget else {}
         self.folder.update({"runs": runs, "without_driver": self.without_driver()} | rates)
-
-
-class ComparedLevels(Levels):
-    """A method of a comparison, whose errors are logged as soon as it has finished a problem."""
-
-    def run_sparing_the_others(self, progress: Progress, label: str) -> list[BaseException]:
-        raised = super().run_sparing_the_others(progress, label)
-        if self.log:
-            log_errors(self.log, self.results)
-        return raised

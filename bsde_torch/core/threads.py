@@ -108,3 +108,13 @@ def side_by_side(work: Callable[[Job], Result], jobs: Sequence[Job], like: Tenso
             return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def ahead(work: Callable[[], Result]) -> Callable[[], Result]:
+    """A function that gives the result of `work`, which begins at once if a core is free for it."""
+    if cores() <= 1 or torch.get_num_threads() > 1:
+        return work
+    pool = ThreadPoolExecutor(1, initializer=_limit_this_thread)
+    future = pool.submit(copy_context().run, work)
+    pool.shutdown(wait=False)
+    return future.result

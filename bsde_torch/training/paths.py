@@ -17,6 +17,7 @@ from bsde_torch.core.errors import InputError, real_number, whole_number
 from bsde_torch.core.flops import uncounted
 from bsde_torch.core.limits import MAX_STEPS
 from bsde_torch.core.random import Stream
+from bsde_torch.core.threads import ahead
 from bsde_torch.equation.gradients import passes, require_terminal_gradient
 from bsde_torch.forward.chain import Chain, stacked
 from bsde_torch.forward.dates import TimeGrid
@@ -322,13 +323,20 @@ class Batches:
         numbers = size * max(len(source.t) * equation.dim, equation.sigma_size)
         self._ahead = 1 if fixed else min(max(_NUMBERS_AHEAD // numbers, 1), _MOST_BATCHES_AHEAD)
         self._last: tuple[int, Block] | None = None
+        large = self._ahead * numbers > _NUMBERS_AHEAD / 2 and equation.x0.device.type == "cpu"
+        #: Whether a spare core draws the next block. Small ones would only hold up Python.
+        self._in_advance, self._next = large and not fixed, dict[int, Callable[[], Block]]()
 
     def __call__(self, iteration: int) -> PathBatch:
         index, place = (0, 0) if self._fixed else divmod(iteration, self._ahead)
         if self._last is None or self._last[0] != index:
-            streams = partial(self._streams, "batches", index)
-            self._last = index, self.source.block(streams, self._ahead * self.size)
+            self._last = index, self._next.pop(index, partial(self._block, index))()
+            if self._in_advance:
+                self._next = {index + 1: ahead(partial(self._block, index + 1))}
         return PathBatch(self._last[1], slice(place * self.size, (place + 1) * self.size))
+
+    def _block(self, index: int) -> Block:
+        return self.source.block(partial(self._streams, "batches", index), self._ahead * self.size)
 
     def apart(self, key: str) -> PathBatch:
         """A batch that no iteration sees."""

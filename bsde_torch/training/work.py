@@ -3,6 +3,7 @@
 import torch
 
 from bsde_torch.core.flops import Counter
+from bsde_torch.core.threads import allow_cores, one_core_per_operation
 from bsde_torch.training.stage import Moment, Stage, Stepper
 
 
@@ -18,7 +19,8 @@ class Work:
 
     def sample(self, moment: Moment) -> None:
         self._each = []
-        with self._stage.undone():
+        with self._stage.undone(), one_core_per_operation():
+            allow_cores(1)  # the counter sees its own thread only
             for which, objective in enumerate(self._stage.objectives):
                 with Counter() as counter:
                     loss = self._stepper.loss(which, moment)
