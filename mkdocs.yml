@@ -22,6 +22,7 @@ nav:
       - training.md
       - extending.md
       - comparing.md
+      - suite.md
   - Method:
       - paper.md
       - method.md

@@ -12,6 +12,17 @@ NOT_ON_MPS = {
     "linalg_eigh", "linalg_svd", "linalg_pinv", "linalg_lstsq", "linalg_lu_factor_ex",
     "linalg_lu_solve", "linalg_solve_ex", "linalg_cholesky_ex", "cholesky_solve",
 }  # fmt: skip
+READS = {
+    "item",
+    "tolist",
+    "cpu",
+    "equal",
+    "allclose",
+    "nonzero",
+    "__bool__",
+    "__float__",
+    "__int__",
+}
 MAY_MIX = {"copy_", "__getitem__", "__setitem__", "expand_as", "view_as", "backward", "grad"}
 
 
@@ -34,6 +45,9 @@ def is_away(tensor):
 class SimulatedDevice(TorchFunctionMode):
     """Replace `torch.Generator` by this module's while it is on."""
 
+    #: How often the host has waited for a value.
+    reads = 0
+
     def __init__(self, kind):
         super().__init__()
         self.device, self.operations = torch.device(kind, 0), 0
@@ -43,6 +57,7 @@ class SimulatedDevice(TorchFunctionMode):
         if name == "__get__":
             away = func.__self__ is Tensor.device and is_away(args[0])
             return self.device if away else func(*args)
+        SimulatedDevice.reads += name in READS and is_away(args[0])
         if name in ("to", "cpu"):
             return self._moved(args[0], *(args[1:] if name == "to" else [CPU]), **kwargs)
         given = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]

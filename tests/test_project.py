@@ -6,11 +6,13 @@ import warnings
 
 import api_page
 import pytest
+import suite_page
 import torch
-from helpers import ROOT, assert_honest, options
+from helpers import ROOT, assert_honest, made, options
+from omegaconf import OmegaConf
 from problems import bermudan_put
 
-from bsde_torch import __version__, models
+from bsde_torch import Board, __version__, compare, models, schemes
 from bsde_torch.checks.probe import prepare
 from bsde_torch.cli.levels import Levels
 
@@ -26,7 +28,7 @@ def test_the_readme_examples_run():
     names = run_examples("README.md")
     assert_honest(names["result"], 0.5, 1e-4)
     assert names["study"].rates["y0"].verdict == "agrees"
-    assert [row["status"] for row in names["board"].records()] == ["ok", "ok"]
+    assert [row["u"] > 0 for row in names["board"].records()] == 9 * [True]
     assert float(names["found"]["shift"].value) == pytest.approx(0.25, rel=0.02)
 
 
@@ -35,6 +37,8 @@ def test_the_tutorial_runs():
     result, study = names["result"], names["study"]
     assert_honest(result, study.results["extrapolated_y0"], slack=1e-3)
     assert study.rates["y_strong"].order == pytest.approx(0.5, abs=0.1)
+    assert names["deep"].y0 == pytest.approx(result.y0, rel=0.05)
+    assert names["board"].versus("mine", "deep_bsde").pairs == 3
     assert 0 < names["shares"][0] < names["shares"][1] < 1
 
 
@@ -136,7 +140,7 @@ def test_the_examples_of_parts_run():
 @pytest.mark.slow
 def test_the_example_of_a_comparison_runs():
     rows = run_examples("docs/comparing.md")["rows"]
-    assert len(rows) == 8 and all(row["u"] < 1 for row in rows)
+    assert len(rows) == 24 and all(row["u"] < 1 for row in rows)
 
 
 @pytest.mark.slow
@@ -146,7 +150,26 @@ def test_the_example_of_a_study_runs():
 
 
 def test_the_example_of_a_loss_runs():
-    assert run_examples("docs/training.md")["solution"].y0 == pytest.approx(3.0842, rel=0.02)
+    names = run_examples("docs/training.md")
+    assert [names[key].y0 for key in ("solution", "tuned")] == pytest.approx([3.0842] * 2, rel=0.02)
+
+
+def test_the_tables_of_the_suite_are_those_of_its_board():
+    page = suite_page.PAGE.read_text("utf-8")
+    current = suite_page.filled(page) == page
+    assert current, "docs/suite.md is out of date: run scripts/suite_page.py."
+
+
+def test_the_stored_board_is_of_the_suite_as_it_stands():
+    suite, board = OmegaConf.load(ROOT / "conf/experiment/suite_full.yaml"), Board.load("suite")
+    assert len(board.records()) == len(suite.models) * suite.repeats * (1 + 3 * len(suite.tune))
+    for entry in board._results:
+        if own := suite.tune.get(entry["names"]["scheme"]):
+            assert entry["settings"]["scheme"]["rate"] == own.rate
+    problem = {"drawn_4": made("model", "drawn_4")}
+    joined = board + compare(problem, {"mine": schemes.Additive(2)}, repeats=1, eval_paths=16)
+    assert {row["model"] for row in joined.records()} == set(suite.models)
+    assert "another machine" in " ".join(repr(joined).split())
 
 
 def test_the_version_is_the_one_cited():

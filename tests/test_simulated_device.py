@@ -4,10 +4,25 @@ import pytest
 import simulated_device
 import torch
 from helpers import assert_honest
+from methods import fitted
+from problems import toy
+from recurrent import Recurrent
 from simulated_device import DeviceFault, SimulatedDevice, is_away
 
-from bsde_torch import Box, Solution, convergence, estimate, estimate_at, models, solve
+from bsde_torch import (
+    Box,
+    Diverged,
+    Solution,
+    compare,
+    convergence,
+    estimate,
+    estimate_at,
+    models,
+    schemes,
+    solve,
+)
 from bsde_torch.core.threads import allow_cores, one_core_per_operation
+from bsde_torch.training import loop
 
 
 @pytest.fixture
@@ -89,3 +104,68 @@ def test_estimate(simulated, model, truth):
     found = estimate(model, 3e-2, device=simulated)
     assert_honest(found, truth, 3e-2)
     assert is_away(found.z0)
+
+
+def short(name):
+    kind = Recurrent if name == "Recurrent" else getattr(schemes, name)
+    return (
+        kind(first_iterations=2, iterations=2) if "DBDP" in name or name == "Multistep" else kind(8)
+    )
+
+
+QUICK = ("Additive", "DBDP1", "DeepBSDE")
+OTHERS = ("DBDP2", "Multistep", "FBSNN", "Unbiased", "UnEM", "Heun", "Diffusion", "DeepPicard",
+          "Martingale", "Recurrent")  # fmt: skip
+
+
+@on("mps", pytest.param("cuda", marks=slow))
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(n, marks=slow) for n in OTHERS)])
+def test_a_trained_scheme(simulated, name):
+    model, scheme, keys = models.Logistic(), short(name), {"device": simulated, "eval_paths": 16}
+    assert is_away(solve(model, 2, scheme=scheme, paths=64, device=simulated).z0)
+    study = convergence(model, 2, scheme=scheme, paths=64, errors=["y0", "y_strong"], **keys)
+    board = compare(
+        {"m": model}, {"s": {"scheme": scheme, "paths": 64}}, steps=2, repeats=1, **keys
+    )
+    assert study.runs[0].status == "ok" and board.records()[0]["u"] < 1
+
+
+@on("cuda")
+@pytest.mark.parametrize("name", QUICK)
+def test_iterations_make_no_read_by_the_host(simulated, name):
+    def reads(iterations):
+        scheme, before = short(name), SimulatedDevice.reads
+        scheme.iterations = iterations
+        solve(toy([0.0, 0.0]), 2, scheme=scheme, paths=64, device=simulated)
+        return SimulatedDevice.reads - before
+
+    # The loss is looked at in one iteration of five.
+    assert reads(30) - reads(10) <= 4
+
+
+@on("mps")
+def test_a_checkpoint_moves_between_devices_and_keeps_its_batch(simulated, tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0.0)
+    for first, second, batch in ((None, simulated, 16), (simulated, None, 256)):
+        file = tmp_path / f"{batch}.pt"
+        with pytest.raises(KeyboardInterrupt):
+            fitted(file, schemes.Additive(8), stop=0.7, device=first)
+        assert fitted(file, schemes.Additive(8), device=second)[1][0] == 5 / 8
+        assert torch.load(file, map_location="cpu")["batch"] == batch
+
+
+@on("cuda")
+def test_a_nan_of_the_model_is_named(simulated):
+    model = toy(driver=lambda t, x, y, z: (x[:, 0] + 3.5).sqrt() + 0 * y)
+    with pytest.raises(Diverged, match=r"Toy.driver\(.*\) is NaN"):
+        solve(model, 8, scheme=schemes.Additive(200), device=simulated)
+
+
+def test_cudnn_s_tf32_is_off_during_a_call():
+    def terminal(x):
+        seen.add(torch.backends.cudnn.allow_tf32)
+        return x[:, 0]
+
+    seen = set()
+    solve(toy(terminal=terminal), 1)
+    assert seen == {False} and torch.backends.cudnn.allow_tf32

@@ -1,8 +1,9 @@
 """The adapter around a user's methods, which may work in place or mix precisions."""
 
 import math
-from collections.abc import Callable, Collection
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -32,6 +33,21 @@ GIVING_STATES = ("drift", "diffusion", "exact_step", "jump")
 _TIMELESS = ("terminal", "nonlinearity")
 # These use autograd, which `vmap` cannot follow, and only hand t to other guarded methods.
 _PASS_TIMES_ON = (Manufactured.driver, Manufactured.source)
+_looking: ContextVar[bool] = ContextVar("looking", default=False)
+
+
+def looks_for_nan(device: torch.device) -> bool:
+    """On a GPU each look would cost a wait, so it is made only after a fit has failed."""
+    return _looking.get() or not limits.pays_by_operation(device)
+
+
+@contextmanager
+def looking_for_nan() -> Iterator[None]:
+    token = _looking.set(True)
+    try:
+        yield
+    finally:
+        _looking.reset(token)
 
 
 class Guarded:
@@ -134,7 +150,7 @@ class Guarded:
         return value
 
     def _note_nan(self, value: Tensor, args: list[Tensor]) -> None:
-        if limits.pays_by_operation(value.device) or not value.ndim:
+        if not looks_for_nan(value.device) or not value.ndim:
             return
         value = value[:1] if value.stride(0) == 0 else value
         if not math.isnan(value.sum()):

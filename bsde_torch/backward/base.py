@@ -182,6 +182,15 @@ class Scheme(nn.Module):
     def default_paths(self, equation: Equation) -> int:
         raise unwritten(self, "default_paths", "equation")
 
+    def memory(self, method: Method, steps: int) -> float:
+        """Bytes for a fit: here for the checkpoints of the states, one date's features and fits."""
+        equation = method.equation
+        width = equation.dim + equation.noise_dim
+        per_path = equation.dim * 2 * steps**0.5 + 8 * width + 1000
+        return equation.x0.element_size() * (
+            method.paths * per_path + steps * (20 * width + 10_000)
+        )
+
     def representation(self, regressor: Regressor) -> Regressor:
         """The regressor that evaluates this scheme's fits."""
         return regressor

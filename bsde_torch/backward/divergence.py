@@ -10,12 +10,27 @@ from bsde_torch.adapter.guarded import source_of_nan
 from bsde_torch.backward.base import Level
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
+from bsde_torch.core.random import Stream
 from bsde_torch.equation.gradients import typical_states
 
 NO_SOLUTION = "The coupled equation may have no solution, or need shorter steps"
+OVERSHOOTS = (
+    "the drift grows faster than linearly, so the forward steps overshoot, as those of "
+    "forward=tamed do not"
+)
+_PATHS = 8192
 _EXPLODED = "its values exploded"
 _LARGEST_GROWTH = 1e8  # of Y beyond the size of Φ and f, which a true solution may reach
 _LARGEST_UNSTABLE_GROWTH = 1e2  # where h |∂f/∂y| > 2 makes a blow-up likely
+
+
+def overshoots(level: Level) -> bool:
+    """Whether the paths themselves explode, under a drift that grows faster than linearly."""
+    equation = level.method.equation
+    if not equation.traits.superlinear:
+        return False
+    ends = level.chain.last_leg(Stream(equation.x0, "overshoots"), _PATHS).x_next
+    return not ends.abs().max() < _LARGEST_GROWTH * typical_states(equation).abs().max()
 
 
 class DivergenceGuard:
@@ -49,7 +64,10 @@ class DivergenceGuard:
     def fail(self, date: int, symptom: str) -> NoReturn:
         h, t = max(self._level.grid.widths), self._level.grid.dates[date]
         equation = self._level.method.equation
-        if symptom != _EXPLODED and (call := source_of_nan(equation.model)):
+        call = (
+            symptom != _EXPLODED and not overshoots(self._level) and source_of_nan(equation.model)
+        )
+        if call:
             raise Diverged(
                 f"The fit with N={self._level.steps} failed at date {date} (t={t:.3g}): {call}. "
                 "Paths and fitted values can leave its domain, so clamp the argument of any root "
@@ -58,6 +76,8 @@ class DivergenceGuard:
             )
         if equation.unsteered.feeds_back:
             cause = f"the iteration between X and Y does not settle. {NO_SOLUTION}"
+        elif overshoots(self._level):
+            cause = OVERSHOOTS
         elif self._stiffness > 1:
             cause = f"h = {h:.3g} is too large for the driver (h·|∂f/∂y| ≈ {self._stiffness:.3g})"
         else:

@@ -13,7 +13,7 @@ from bsde_torch.adapter.extrapolation import IN_THE_CHECKS, tolerating
 from bsde_torch.adapter.guarded import GIVING_STATES, Guarded, check_adapted, guarded
 from bsde_torch.checks.calls import Calls, call_checked
 from bsde_torch.checks.exact_steps import check_exact_step
-from bsde_torch.checks.findings import needs_double, with_structure
+from bsde_torch.checks.findings import is_superlinear, needs_double, with_structure
 from bsde_torch.checks.fingerprint import fingerprint
 from bsde_torch.checks.rows import check_rows
 from bsde_torch.checks.timeline import look_along_time
@@ -27,7 +27,7 @@ from bsde_torch.equation.events import events_of
 from bsde_torch.equation.gradients import require_gradient
 from bsde_torch.equation.jumps import jumps_of
 from bsde_torch.equation.traits import Traits
-from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines
+from bsde_torch.problem.base import FBSDE, HYPOTHESES, defines, ignored_edit_of_events
 from bsde_torch.problem.manufactured import Manufactured
 from bsde_torch.problem.sigma import is_diagonal
 
@@ -46,6 +46,9 @@ def prepare(
     `starts` are further states from which the probe's paths are to start, in float64 on the CPU.
     """
     check_model(model)
+    if edit := ignored_edit_of_events(model):
+        advice = "That has no effect; make a new model, with the events as `events=`."
+        warnings.warn(f"{type(model).__name__}: {edit}. {advice}", ModelWarning, stacklevel=5)
     device = model.x0.device if device is None else checked_device(device)
     if dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
@@ -144,6 +147,10 @@ def _checked_equation(model: FBSDE, traits: Traits, paths: TrialPaths) -> Equati
     equation = equation_of(model, traits, _CPU, torch.float64)
     equation.check(paths.states[-2])
     equation.events.check(paths.states)
+    # On a copy, since far out the model may give a NaN that is to blame for nothing.
+    far, ends = equation.with_traits(traits), paths.states[-1]
+    superlinear = not model._coupled and is_superlinear(far, paths.states[1])
+    traits = replace(traits, thin=far.events.thin_feature(ends), superlinear=superlinear)
     equation.traits = replace(traits, timeline=look_along_time(equation, paths.states))
     if equation.has_exact_step:
         equation.traits = replace(equation.traits, step_extras=check_exact_step(equation))

@@ -14,7 +14,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue
 
-from bsde_torch.core.errors import InputError, unknown
+from bsde_torch.core.errors import InputError, is_quoted_number, unknown
 from bsde_torch.core.threads import cores
 from bsde_torch.report.folder import flattened
 
@@ -110,6 +110,8 @@ def build(key: str, settings: Any) -> Any:
             if found
             else "its module must be in the current folder or installed"
         )
+        if found and (quoted := [k for k, v in settings.items() if is_quoted_number(v)]):
+            advice = f"{key}.{quoted[0]} is text; write it without quotes"
         raise InputError(
             f"{key}: cannot make {settings['_target_']} ({type(cause).__name__}: {cause}); "
             f"{advice}."

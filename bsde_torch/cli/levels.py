@@ -24,7 +24,7 @@ from bsde_torch.training.scheme import TrainedScheme
 #: A model, and the same probed and placed. Probing may take seconds, so methods share it.
 Problem = tuple[FBSDE, Equation]
 # These may differ from a folder's own settings, since they leave finished levels as they are.
-GROWING = ("steps", "repeats", "trainer.threads")
+GROWING = ("steps", "repeats", "trainer.threads", "trainer.accelerator")
 # These may be raised, and each trained fit then goes on from its checkpoint.
 BUDGETS = ("seconds", *(f"{part}.{key}" for part in ("scheme", "regressor") for key in BUDGET_KEYS))
 

@@ -171,4 +171,12 @@ class Launcher:
         except ValueError as error:
             raise InputError(f"trainer: {' '.join(str(error).split())}") from None
         team = FabricTeam(self._fabric) if self._fabric.world_size > 1 else SOLO
-        return Runtime(self._fabric.device, self.on_cpu.dtype, team)
+        device, hydra = self._fabric.device, HydraConfig.get()
+        if (
+            device.type == "cuda"
+            and hydra.mode == RunMode.MULTIRUN
+            and self._trainer["devices"] == 1
+        ):
+            # A launcher that allots a GPU to each job shows it only that one.
+            device = torch.device("cuda", hydra.job.num % torch.cuda.device_count())
+        return Runtime(device, self.on_cpu.dtype, team)

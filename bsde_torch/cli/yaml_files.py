@@ -1,6 +1,7 @@
 """YAML files as editors save them. Hydra reads plain UTF-8 only."""
 
 import codecs
+import itertools
 import re
 import shutil
 import tempfile
@@ -43,6 +44,15 @@ def decoded(path: Path) -> str:
     return text
 
 
+def _check_header(path: Path, text: str) -> None:
+    """Hydra reads the header only before any other comment, and without it nests the keys."""
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    header = itertools.takewhile(lambda line: re.match(r"#\s*@", line), lines)
+    if not any("@package" in line for line in header):
+        cause = "move it above the other lines" if "@package" in text else "add it"
+        raise InputError(f"{path} must begin with the line `# @package _global_`; {cause}.")
+
+
 @contextmanager
 def readable_config_dir(argv: list[str]) -> Iterator[None]:
     """Point --config-dir at a UTF-8 copy while the command runs, if any file there needs one.
@@ -61,12 +71,14 @@ def readable_config_dir(argv: list[str]) -> Iterator[None]:
         raise InputError(f"--config-dir {source} is not a folder.")
     texts, named = {}, set(re.split(r"[=,\[\]\s'\"]", " ".join(argv)))
     files = [*source.glob("*.yaml"), *source.glob("*/*.yaml"), *source.glob("hydra/*/*.yaml")]
-    for path in source.glob("*/*.yml"):
+    for path in (path for path in source.glob("*/*") if path.suffix.lower() in (".yml", ".yaml")):
         if path.stem in named and path.with_suffix(".yaml") not in files:
-            raise InputError(f"{path} must end in .yaml for Hydra to find it; rename it.")
+            raise InputError(f"{path} must end in .yaml, in lower case, for Hydra to find it.")
     for path in files:
         try:
             texts[path] = decoded(path).encode()
+            if path.parent.name == "experiment":
+                _check_header(path, texts[path].decode())
         except InputError:
             if path.stem in named:
                 raise

@@ -12,6 +12,7 @@ from bsde_torch.contracts.checks import first_fingerprint, pays_nothing_negative
 from bsde_torch.contracts.payoff_net import PayoffNet
 from bsde_torch.contracts.record import EventRecord
 from bsde_torch.contracts.schedule import Schedule
+from bsde_torch.contracts.thin import is_thin
 from bsde_torch.core.calculus import RowFunction, attached, finite, rms, value_and_gradient
 from bsde_torch.core.errors import InputError
 from bsde_torch.equation.base import Equation, Guess
@@ -134,6 +135,15 @@ class Events(Schedule):
         far = torch.cat([states[1], ends, ends.mean(0).lerp(ends, 2.0)])
         for event, labels in zip(self, self._labels, strict=True):
             event.check(labels, far, self._horizon)
+
+    def thin_feature(self, ends: Tensor) -> str:
+        for event, labels in zip(self, self._labels, strict=True):
+            if event.times is None and is_thin(event, ends, self._horizon):
+                return (
+                    f"{labels[event.roles[0]]} has a feature that is far thinner than the spread "
+                    "of X, and the time steps pass over it"
+                )
+        return ""
 
     def pays_nothing_negative(self, equation: Equation, states: Sequence[Tensor]) -> bool:
         return pays_nothing_negative(equation, states)

@@ -14,7 +14,7 @@ from bsde_torch.contracts.choices import Exercise
 from bsde_torch.contracts.passage import Action, Passage
 from bsde_torch.contracts.step_events import StepEvents
 from bsde_torch.equation.events import NoEvents, Settlement, Span
-from bsde_torch.problem.base import BESIDE, FBSDE, SAME_TIME, conform
+from bsde_torch.problem.base import BESIDE, FBSDE, SAME_TIME, are_apart, conform
 
 
 class _Function:
@@ -90,7 +90,10 @@ class Schedule(NoEvents):
         ]
 
     def actions(self, t: float) -> list[Action]:
-        """In the model's order. Those that act at all times also act an instant later."""
+        """In the order of their own times, and then in the model's.
+
+        Those that act at all times also act an instant later.
+        """
         always = self._always(t)
         if not self.lists(t):
             return always
@@ -100,7 +103,13 @@ class Schedule(NoEvents):
             if (when := self._own_time(event.times or (), t)) is not None
         ]
         later = self._always(t + BESIDE * self._horizon) if t < self._horizon else []
-        return sorted([*always, *listed], key=lambda action: action.place) + later
+        times = sorted(action.t for action in listed)
+
+        def order(action: Action) -> tuple[float, int]:
+            first = (s for s in times if not are_apart(s, action.t, self._horizon))
+            return times[0] if action.event.times is None else next(first), action.place
+
+        return sorted([*always, *listed], key=order) + later
 
     def at(self, t: float, x: Tensor) -> Passage:
         """The events of time t, for states of shape (..., d)."""

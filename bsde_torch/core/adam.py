@@ -125,7 +125,7 @@ class _Adam:
 
     def load_state_dict(self, state: list[Tensor]) -> None:
         for own, stored in zip(self.state_dict(), state, strict=True):
-            own.copy_(stored)
+            own.copy_(stored.to(own.dtype))
 
 
 def minimise(

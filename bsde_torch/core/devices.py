@@ -97,6 +97,23 @@ def _without_tf32() -> Iterator[None]:
 
 
 @contextmanager
+def _without_cudnn_tf32() -> Iterator[None]:
+    """It is on by default, for convolutions and recurrent networks."""
+    cudnn: Any = torch.backends.cudnn
+    switches: list[tuple[Any, ...]]
+    try:
+        switches = [(cudnn, "allow_tf32", True, False)] * cudnn.allow_tf32
+    except RuntimeError:  # the caller has used the newer switches, and then the old is refused
+        owners = (one for one in (cudnn.conv, cudnn.rnn) if one.fp32_precision == "tf32")
+        switches = [(owner, "fp32_precision", "tf32", "ieee") for owner in owners]
+    with ExitStack() as stack:
+        for owner, name, on, off in switches:
+            stack.callback(setattr, owner, name, on)
+            setattr(owner, name, off)
+        yield
+
+
+@contextmanager
 def own_numerics() -> Iterator[None]:
     """Autograd on, full precision and one core an operation, whatever the caller has set.
 
@@ -107,6 +124,6 @@ def own_numerics() -> Iterator[None]:
         for kind in ("cpu", "cuda"):
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-        for context in (autograd_on(), _without_tf32(), one_core_per_operation()):
-            stack.enter_context(context)
+        for context in (autograd_on, _without_tf32, _without_cudnn_tf32, one_core_per_operation):
+            stack.enter_context(context())
         yield

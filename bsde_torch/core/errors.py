@@ -3,6 +3,8 @@
 import difflib
 import math
 import numbers
+import re
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -39,16 +41,28 @@ class ModelWarning(UserWarning):
     """Something about a model that does not stop the solver, and that its author should know."""
 
 
+def warn_unused(setting: str, reason: str) -> None:
+    warnings.warn(f"{setting} does not apply, since {reason}.", stacklevel=1)
+
+
 def first_line(error: BaseException, named: bool = True) -> str:
     """Another exception, to be quoted within a sentence."""
     text = str(error).partition("\n")[0].rstrip(".")
     return f"{type(error).__name__}: {text}" if named else text
 
 
+def is_quoted_number(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r" *[-+]?[\d.]+([eE][-+]?\d+)? *", value))
+
+
+def _if_quoted(value: Any) -> str:
+    return ", which is text; write it without quotes" if is_quoted_number(value) else ""
+
+
 def whole_number(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
         kind = "a positive integer" if low == 1 else f"an integer of at least {low}"
-        raise InputError(f"{name} must be {kind}, got {value!r}.")
+        raise InputError(f"{name} must be {kind}, got {value!r}{_if_quoted(value)}.")
     if high is not None and int(value) > high:
         raise InputError(f"{name}={value} is above the limit of {high:,}; lower {name}.")
     return int(value)
@@ -62,7 +76,7 @@ def real_number(
     except (TypeError, ValueError):
         number = math.nan
     if not math.isfinite(number):
-        raise InputError(f"{name} must be a finite number, got {value!r}.")
+        raise InputError(f"{name} must be a finite number, got {value!r}{_if_quoted(value)}.")
     if above is not None and number <= above:
         raise InputError(f"{name} must be greater than {above:g}, got {value!r}.")
     if at_least is not None and number < at_least:

@@ -55,10 +55,20 @@ def _cgroup_limits() -> Iterator[Path]:
         yield from (_CGROUPS / controller / part / name for part in (group, *group.parents))
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    available = machine_memory()
+def require_memory(
+    needed: float, what: str, remedy: str, device: torch.device | None = None
+) -> None:
+    holder, available = "this machine", machine_memory()
+    if device is not None and device.type == "cuda" and torch.cuda.is_available():
+        holder, available = str(device), torch.cuda.get_device_properties(device).total_memory
     if needed > _USABLE_MEMORY * available:
         raise InputError(
-            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and this machine has "
+            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and {holder} has "
             f"{available / 1e9:.0f} GB; lower {remedy}."
         )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch has no class for it on the CPU."""
+    on_the_cpu = isinstance(error, RuntimeError) and "allocate memory" in str(error)
+    return on_the_cpu or isinstance(error, MemoryError | torch.OutOfMemoryError)

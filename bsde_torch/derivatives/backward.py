@@ -1,8 +1,9 @@
 """`differentiable_y0`: Y_0 as a tensor whose `backward` reaches the model's parameters."""
 
 import math
+import time
 import warnings
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from bsde_torch.core.errors import Diverged, InputError, ModelWarning
 from bsde_torch.core.random import Stream
 from bsde_torch.derivatives.ladder import Ladder
 from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
+from bsde_torch.derivatives.refinement import Look
 from bsde_torch.derivatives.search import LEAST, DerivativeSearch
 from bsde_torch.derivatives.smoothness import (
     FEW,
@@ -28,11 +30,14 @@ from bsde_torch.derivatives.smoothness import (
     is_continuous,
 )
 from bsde_torch.derivatives.sobol import SobolNoise
-from bsde_torch.derivatives.sources import Source, Tolerance
+from bsde_torch.derivatives.sources import Differences, Source, Tolerance
 from bsde_torch.derivatives.variants import Variant, variant_of
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
+
+_CHECKED_TO = 0.05  # relative
+_MOST_DIFFERENCED = 4 * FEW
 
 
 def differentiable_y0(
@@ -50,8 +55,9 @@ def differentiable_y0(
     """Y_0 of the continuous equation, as a 0-d tensor that can be differentiated once.
 
     The gradient is in every tensor of the model that requires one. It is found in this call, to
-    rtol of its length for each tensor, so the result holds no paths. The arguments are those of
-    `estimate`. A `RuntimeWarning` says if the tolerance was not met in time.
+    rtol of its length for each tensor, so the result holds no paths. A finite difference in one
+    random direction checks what autograd finds. The arguments are those of `estimate`. A
+    `RuntimeWarning` says if the tolerance was not met in time.
 
     Raises:
         InputError: For a wrong model or setting, a `CoupledFBSDE`, or a model whose `__init__`
@@ -59,9 +65,9 @@ def differentiable_y0(
         Diverged: If Y_0 or its gradient has no interval at all.
     """
     check_model(model)
-    if torch.is_grad_enabled():
+    if tracking := torch.is_grad_enabled():
         _refuse_lost_gradients(model)
-    wanted = _trainable(model) if torch.is_grad_enabled() else {}
+    wanted = _trainable(model) if tracking else {}
     with own_numerics():
         family = _family(model, wanted)
         search = DerivativeSearch(family, rtol, atol, max_seconds, seed)
@@ -69,17 +75,21 @@ def differentiable_y0(
         try:
             with search.time_limit():
                 search.prepare(device, dtype)
+                if tracking:
+                    _warn_of_outside_tensors(search, model, wanted)
                 estimate = search.estimate(offsets, forward, regressor)
                 if not math.isfinite(estimate.half_width):
                     raise Diverged(f"Y_0 has no interval. {estimate.reason}")
-                sources = _sources(search, model, wanted) if wanted else {}
+                sources = _sources(search, model, wanted)
                 looks = search.differentiate({", ".join(n): one for n, one in sources.items()})
+                found = _checked(search, model, wanted, sources, [*looks.values()])
         except TimeUp:
             raise Diverged(f"Y_0 has no interval. {search.late}") from None
     if not estimate.converged:
         warnings.warn(f"Y_0 missed its tolerance. {estimate.reason}", RuntimeWarning, 2)
     gradients: dict[str, Tensor] = {}
-    for names, (label, look) in zip(sources, looks.items(), strict=True):
+    for names, look in found.items():
+        label = ", ".join(names)
         if not np.isfinite(look.half_width).all():
             raise Diverged(f"The gradient in {label} has no interval. {look.reason}")
         if look.reason:
@@ -95,13 +105,32 @@ def differentiable_y0(
 class _WithGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, y0: Tensor, slopes: list[Tensor], *parameters: Tensor) -> Tensor:
-        ctx.save_for_backward(*slopes)
+        ctx.slopes, ctx.parameters = slopes, parameters
         return y0.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(moved_like(outer, slope) * slope for slope in ctx.saved_tensors)
+        slopes = map(_Last.apply, ctx.slopes, ctx.parameters)
+        return None, None, *(moved_like(outer, slope) * slope for slope in slopes)
+
+
+class _OnlyOnce(InputError, RuntimeError):
+    pass
+
+
+class _Last(torch.autograd.Function):
+    """A slope that depends on its parameter. As a constant, its own derivative would be zero."""
+
+    @staticmethod
+    def forward(ctx: Any, slope: Tensor, parameter: Tensor) -> Tensor:
+        return slope.clone()
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> None:
+        raise _OnlyOnce(
+            "differentiable_y0 can be differentiated once only; take differences of its gradient, "
+            "or for the Hessian in x0, call sensitivities(..., hessian=True)."
+        )
 
 
 def _refuse_lost_gradients(model: FBSDE) -> None:
@@ -154,6 +183,8 @@ def _sources(
     search: DerivativeSearch, model: FBSDE, wanted: dict[str, Tensor]
 ) -> dict[tuple[str, ...], Source]:
     """Autograd for all the tensors for which it is right, and differences for each other one."""
+    if not wanted:
+        return {}
     base, family, trials = search.base, search.family, Trials(search.base)
 
     def read(values: dict[str, Tensor]) -> Tensor:
@@ -165,7 +196,6 @@ def _sources(
         setattr(one, KEEPS_GRAPH, True)
     continuous, sound = is_continuous(base), trials.reach_the_state()
     attached, fixed = read(leaves), {name: one.detach() for name, one in leaves.items()}
-    _warn_of_outside_tensors(base.name, attached, [*leaves.values()])
     marks = _trainable(model.marks).values() if base.jumps else ()
 
     def autograd_is_right(name: str, one: Tensor) -> bool:
@@ -211,17 +241,72 @@ def _warn_if_unused(model: str, name: str, wanted: dict[str, Tensor]) -> None:
         )
 
 
-def _warn_of_outside_tensors(model: str, trials: Tensor, own: Sequence[Tensor]) -> None:
-    states = trials.shape[1]
-    for end in leaves_behind(trials):
-        if not any(end is one for one in own) and not (end.ndim == 2 and len(end) == states):
-            warnings.warn(
-                f"{model} reads a tensor of shape {tuple(end.shape)} that requires a gradient and "
-                "is not an attribute of it. That tensor gets none; make it an attribute.",
-                ModelWarning,
-                stacklevel=4,
+def _warn_of_outside_tensors(
+    search: DerivativeSearch, model: FBSDE, wanted: dict[str, Tensor]
+) -> None:
+    trials = Trials(search.base)
+    try:
+        values = trials(
+            variant_of(search.base, _with(model, wanted, {})).equation, x := leaf(trials.x)
+        )
+    except RuntimeError:  # the model refuses autograd
+        return
+    if outside := [end for end in leaves_behind(values) if end is not x]:
+        warnings.warn(
+            f"{search.base.name} reads a tensor of shape {tuple(outside[0].shape)} that requires a "
+            "gradient and is not an attribute of it. That tensor gets none; make it an attribute.",
+            ModelWarning,
+            stacklevel=3,
+        )
+
+
+def _checked(
+    search: DerivativeSearch,
+    model: FBSDE,
+    wanted: dict[str, Tensor],
+    sources: dict[tuple[str, ...], Source],
+    looks: list[Look],
+) -> dict[tuple[str, ...], Look]:
+    """The looks by their tensors. Differences replace autograd's, if one of them contradicts it."""
+    found = dict(zip(sources, looks, strict=True))
+    for names in (names for names in sources if isinstance(sources[names], _Autograd)):
+        if not _is_contradicted(search, model, wanted, names, found[names]):
+            continue
+        if sum(wanted[name].numel() for name in names) > _MOST_DIFFERENCED:
+            raise InputError(
+                f"Autograd misses a part of the gradient in {', '.join(names)}, as it does where a "
+                "parameter moves a discontinuity, and they have too many entries for differences. "
+                "Smooth the discontinuity, or set requires_grad=False on what moves it."
             )
-            return
+        del found[names]
+        again = search.differentiate({name: search.differences(name) for name in names})
+        found |= {(name,): look for name, look in again.items()}
+    return found
+
+
+def _is_contradicted(
+    search: DerivativeSearch,
+    model: FBSDE,
+    wanted: dict[str, Tensor],
+    names: tuple[str, ...],
+    look: Look,
+) -> bool:
+    """By a rough difference in one random direction, which gets no more time than the rest took."""
+    directions = {name: _bump(search.family, name, 1.0) for name in names}
+
+    def move(offsets: np.ndarray) -> Variant:
+        moved = search.family.model({name: offsets[0] * one for name, one in directions.items()})
+        return variant_of(search.base, moved)
+
+    direction = np.concatenate([*directions.values()])
+    own, width = look.value @ direction, float(np.linalg.norm(look.half_width * direction))
+    tolerance = Tolerance(width, _CHECKED_TO, np.array([LEAST]))
+    with suppress(TimeUp, InputError), search.time_limit(time.monotonic() - search.started + 1):
+        source = Differences(tolerance, "a direction", move, np.array([FIRST_BUMP]))
+        (check,) = search.differentiate({"check": source}).values()
+        slack = 2 * (check.half_width[0] + width) + _CHECKED_TO / 2 * abs(own)
+        return bool(abs(check.value[0] - own) > slack)
+    return False
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from bsde_torch.derivatives.fits import SharedFits
 from bsde_torch.derivatives.nearby import Nearby, Offsets
 from bsde_torch.derivatives.parameters import FIRST_BUMP, Family
 from bsde_torch.derivatives.refinement import Look, Refinement
+from bsde_torch.derivatives.smoothness import Trials
 from bsde_torch.derivatives.sources import Differences, Source, Tolerance
 from bsde_torch.derivatives.variants import Variant, variant_of
 from bsde_torch.equation.gradients import typical_states
@@ -51,8 +52,10 @@ class DerivativeSearch:
         #: The reason, if `TimeUp` is raised.
         self.late = f"{self._timed_out}: the checks of the model were not finished."
 
-    def time_limit(self) -> AbstractContextManager[None]:
-        return deadline(self.started + max(self._seconds, LEAST_CHECKING))
+    def time_limit(self, at_most: float = math.inf) -> AbstractContextManager[None]:
+        """The call's, or so many seconds from now if that is sooner."""
+        end = self.started + max(self._seconds, LEAST_CHECKING)
+        return deadline(min(end, time.monotonic() + at_most))
 
     def prepare(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         self.equation = prepare(self.model, device, dtype)
@@ -72,8 +75,11 @@ class DerivativeSearch:
         def move(offsets: np.ndarray) -> Variant:
             return variant_of(self.base, snapshot(self.family.model({name: offsets})))
 
-        units = self.family.units(name)
-        return Differences(self.tolerance(units), name, move, FIRST_BUMP * units)
+        def readings(variant: Variant) -> torch.Tensor:
+            return trials(variant.equation, trials.x, variant.x0).detach()
+
+        units, trials = self.family.units(name), Trials(self.base)
+        return Differences(self.tolerance(units), name, move, FIRST_BUMP * units, readings=readings)
 
     def estimate(
         self,

@@ -33,6 +33,7 @@ from bsde_torch.regressors.base import Regressor
 
 # Of the spread of X. A second difference divides its noise by both, so it takes the longer one.
 _GRADIENT_BUMP, _HESSIAN_BUMP = 0.1, 0.2
+_EARLY = 16  # at a time before T over this, a bump would be as long as a third of the spread
 _GRADIENT, _HESSIAN = "the gradient", "the Hessian"  # which no keyword can be
 
 
@@ -192,12 +193,21 @@ def _in_the_start(search: DerivativeSearch, hessian: bool) -> dict[str, Source]:
     def move(offsets: np.ndarray) -> Variant:
         return Variant(base, base.x0 + moved_like(torch.from_numpy(offsets), base.x0))
 
+    def readings(variant: Variant) -> Tensor:
+        """What the events of time 0 do, at which no noise has smoothed them."""
+        settled = base.events.at(0.0, variant.x0[None]).settle(base.x0.new_zeros(1))
+        return torch.stack([settled.value, settled.keep]).detach().expand(-1, FEW)
+
+    # What happens early is smoothed only by the noise so far.
+    spread = spread * min(1.0, _EARLY * min((*base.breaks, math.inf)) / base.horizon) ** 0.5
     smooth = is_continuous(base) or (base.dim > FEW and follows_discontinuities(search.plan))
     first: Source
     if smooth and Trials(base).reach_the_state():
         first, quantity = Gradient(tolerance, start), gradients
     else:
-        first = slopes = Differences(tolerance, "x0", move, _GRADIENT_BUMP * spread)
+        at_once = readings if base.events.actions(0.0) and not base.events.optional else None
+        bumps = _GRADIENT_BUMP * spread
+        first = slopes = Differences(tolerance, "x0", move, bumps, readings=at_once)
 
         def quantity(variant: Variant, ladder: Ladder, draws: SobolNoise) -> np.ndarray:
             return slopes.sample(ladder, draws, variant.x0 - base.x0)

@@ -26,14 +26,15 @@ FEW = 16
 STEPS = {torch.float64: 1e-7, torch.float32: 1e-3}
 # Relative: what curvature and rounding leave of a difference over such a step.
 _AGREEMENT = {torch.float64: 1e-4, torch.float32: 3e-2}
-_MOST_TIMES = 8  # at which a function is read
+_MOST_TIMES, _MOST_DATES = 8, 64  # at which a coefficient and an event are read
 _ONE_ON_A_KINK = 8  # of so many states, one may disagree
 
 
 def _of_events(equation: Equation) -> Iterator[RowFunction]:
+    """On every date, if they are not too many: one may have a digital that the others lack."""
     for event in equation.events:
         times = event.times if event.times is not None else (UNROUND * equation.horizon,)
-        for t in times[:: 1 + len(times) // _MOST_TIMES]:
+        for t in times[:: 1 + len(times) // _MOST_DATES]:
             yield from (partial(getattr(event, role), t) for role in event.roles)
 
 

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.derivatives.ladder import CorrectedLevel, Ladder
 from bsde_torch.derivatives.parameters import SHORTER
+from bsde_torch.derivatives.scales import ROUNDING, unrounded, within_scale
 from bsde_torch.derivatives.sobol import SobolNoise
 from bsde_torch.derivatives.variants import Variant
 
@@ -27,6 +29,7 @@ _STENCILS = ({1: 0.5, -1: -0.5}, {1: 2.0, 2: -0.5, 0: -1.5}, {-1: -2.0, -2: 0.5,
 _MOST_TRIES, _MOST_EXCESS = 8, 32.0  # by then a bump is near the rounding of its parameter
 _TRUNCATION_SHARE = 0.1  # of the tolerance
 _MOST_CHANGE = 0.06  # of Y; a longer bump might step over all that happens
+_TINY, _LONGEST = 2.0**-12, 2.0**-5  # a bump that 1 + bump may round away, and one to try instead
 _AUTOGRAD_WALKS = 3  # the cost of a walk with its backward pass
 
 
@@ -100,6 +103,7 @@ class Differences(Source):
     """Of a `quantity` under common noise. That is right however the parameter enters.
 
     `move` makes the variant for offsets to all entries, and `bumps` are the first that are tried.
+    `readings` gives a variant's functions on some states, by which the bumps are set to its scale.
     """
 
     def __init__(
@@ -110,6 +114,7 @@ class Differences(Source):
         bumps: np.ndarray,
         quantity: Quantity = values,
         walks: int = 1,
+        readings: Callable[[Variant], Tensor] | None = None,
     ) -> None:
         super().__init__(tolerance)
         self.walks, self.attached = 2 * len(bumps) * walks, quantity is gradients
@@ -121,9 +126,35 @@ class Differences(Source):
         # Powers of two are added without rounding, even to a float32.
         self.bumps = np.exp2(np.floor(np.log2(bumps)))
         self._stencils = [self._stencil(entry) for entry in range(len(bumps))]
+        #: By entry, whether the model was seen to round it to float32.
+        self._rounded = [False] * len(bumps)
+        for entry in range(len(bumps)) if readings else ():
+            self._set_scale(entry, readings)
+
+    def _set_scale(self, entry: int, readings: Any) -> None:
+        read = cache(lambda offset: finite(readings(self._move(self._offsets(entry, offset)))))
+
+        def quotient(bump: float) -> Tensor:
+            terms = (w / bump * read(m * bump) for m, w in self._stencils[entry].items())
+            return torch.stack(list(terms)).sum(0)
+
+        bump = float(self.bumps[entry])
+        if bump < _TINY:
+            for longest in _LONGEST / np.array(SHORTER[:-1]):
+                with suppress(Exception):  # there is no model so far off
+                    longer = 2.0 ** math.ceil(
+                        math.log2(unrounded(quotient, read(0), bump, longest))
+                    )
+                    quotient(2 * longer)
+                    bump, self._rounded[entry] = longer, longer > bump
+                    break
+        self.bumps[entry] = within_scale(quotient, read(0), bump)
+
+    def _offsets(self, entry: int, offset: float) -> np.ndarray:
+        return np.where(np.arange(len(self.bumps)) == entry, offset, 0.0)
 
     def _moved(self, entry: int, offset: float) -> Variant:
-        return self._move(np.where(np.arange(len(self.bumps)) == entry, offset, 0.0))
+        return self._move(self._offsets(entry, offset))
 
     def _stencil(self, entry: int) -> dict[int, float]:
         """The first for which there are models, also at twice the bump. Central ones come first."""
@@ -206,7 +237,8 @@ class Differences(Source):
                 most = _TRUNCATION_SHARE / tolerance.shares(np.ones_like(size), short.mean(0))
                 bias[entry] = np.maximum(size - noise, np.minimum(size + noise, most))
                 excess = _bounded((bias[entry] / most).max(), 1.0) ** 0.5
-                bias[entry] += rounding / bump * (self._quantity is values)
+                lost = max(rounding, ROUNDING * abs(centre) * self._rounded[entry])
+                bias[entry] += lost / bump * (self._quantity is values)
                 if excess <= 1:
                     break
 

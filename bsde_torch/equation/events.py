@@ -175,6 +175,10 @@ class NoEvents:
     def check(self, states: Sequence[Tensor]) -> None:
         pass
 
+    def thin_feature(self, ends: Tensor) -> str:
+        """In words, any that the steps would miss. `ends` are some states at T."""
+        return ""
+
     def pays_nothing_negative(self, equation: Any, states: Sequence[Tensor]) -> bool:
         return False
 

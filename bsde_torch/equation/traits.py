@@ -89,6 +89,7 @@ class Traits:
     #: The methods that read t.
     timed: frozenset[str] = frozenset()
     stiffness: float = 0.0  # T times the largest rate of ∇b
+    superlinear: bool = False  # b grows faster than linearly, and pulls X back
     additive: bool = False  # σ does not depend on x
     constant: bool = False  # b and σ depend on neither t nor x, so the Euler step is exact
     proportional: bool = False  # row i of b and σ is x_i times a function of t: X is lognormal
@@ -96,6 +97,8 @@ class Traits:
     nonnegative: bool = False  # nothing that is paid is negative, so neither is waiting's worth
     #: The methods that are discontinuous in x.
     discontinuous: tuple[str, ...] = ()
+    #: In words, a feature of the events that the steps would miss; empty if none was found.
+    thin: str = ""
     needs_double: bool = False  # float32 would round the noise away, or the model has doubles
     #: The methods whose float32 tensors are converted at every call in float64.
     converted: tuple[str, ...] = ()

@@ -9,7 +9,14 @@ from dataclasses import replace
 from bsde_torch.adapter.guarded import source_of_nan
 from bsde_torch.core.deadline import checked_seconds
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.errors import Diverged, InputError, ModelWarning, real_number, whole_number
+from bsde_torch.core.errors import (
+    Diverged,
+    InputError,
+    Mismatch,
+    ModelWarning,
+    real_number,
+    whole_number,
+)
 from bsde_torch.core.limits import MAX_SEED
 from bsde_torch.core.threads import side_by_side
 from bsde_torch.correction.linearised import Linearised, Unfitted
@@ -62,6 +69,11 @@ class LevelSearch:
         self.max_seconds = checked_seconds("max_seconds", max_seconds)
         self.seed = whole_number("seed", seed, 0, MAX_SEED)
         require_followed(equation, forward)
+        if equation.traits.thin:
+            raise Mismatch(
+                f"{equation.traits.thin}, so no interval could be trusted. Widen it; or if paths "
+                "cannot pass it, make the whole far side a part of it."
+            )
         self.request, self.refuted = Request(equation, forward, regressor), set[Assumption]()
         self.method = route_for(self.request).method(self.request)
         require_room(self.method, 16)

@@ -19,7 +19,7 @@ from bsde_torch.estimation.averaged import Averaged, AveragedUntilExit
 from bsde_torch.estimation.linear_drift import linear_drift_of
 from bsde_torch.estimation.steps import ExponentialEuler, LogEuler
 from bsde_torch.expectations.quadrature import quadrature_axes
-from bsde_torch.forward.steps import Euler, Exact, ForwardStep
+from bsde_torch.forward.steps import Euler, Exact, ForwardStep, default_step
 from bsde_torch.regressors import MLP, Grid, Regressor
 from bsde_torch.regressors.base import Effort
 from bsde_torch.ridge.formula import Formula
@@ -76,9 +76,9 @@ class Request:
         """One that follows a linear drift exactly, where steps are dear and that costs little."""
         equation = self.equation
         if not equation.has_dear_steps or equation.dim > _MOST_MIXED_DIM:
-            return Euler()
+            return default_step(equation)
         linear = linear_drift_of(equation).describes(typical_states(equation))
-        return ExponentialEuler() if linear else Euler()
+        return ExponentialEuler() if linear else default_step(equation)
 
     @cached_property
     def gaussian_step(self) -> ForwardStep:

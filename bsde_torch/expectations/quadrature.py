@@ -43,7 +43,7 @@ def _product_rule(nodes: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
 class Quadrature(Step):
     """`size` is the number of nodes an axis."""
 
-    name, exact = "quadrature", True
+    name, exact, takes_nodes = "quadrature", True, True
 
     @classmethod
     def draw(cls, chain: Chain, stream: Stream, count: int, paths: int) -> Tensor:

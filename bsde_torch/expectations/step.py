@@ -47,6 +47,8 @@ class Step:
     name: ClassVar[str]
     #: Whether the successors are a rule with no randomness.
     exact: ClassVar[bool] = False
+    #: Whether `nodes` sets the size of its rule.
+    takes_nodes: ClassVar[bool] = False
     #: Whether a state has so few successors that a path's own step serves as well.
     sparse: ClassVar[bool] = False
     #: Whether it has one alone, whose noise must be regressed out inside a driver.

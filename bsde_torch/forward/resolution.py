@@ -1,4 +1,4 @@
-"""A warning for dates that do not resolve what b, σ and f do in time."""
+"""A warning for dates that do not resolve what b, σ and f do in time, or a thin event."""
 
 import bisect
 import itertools
@@ -33,6 +33,8 @@ def near(start: float, end: float) -> str:
 
 
 def warn_of_missed_features(equation: Equation, grid: TimeGrid) -> None:
+    if thin := equation.traits.thin:
+        warnings.warn(f"{thin}, so Y_0 may be far off.", ModelWarning, stacklevel=4)
     timeline, slack = equation.traits.timeline, 2e-6 * equation.horizon
     if not timeline.varying:
         return

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from bsde_torch.core.calculus import rms
+from bsde_torch.core.calculus import dot, rms
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.errors import Mismatch, unwritten
 from bsde_torch.equation.base import Equation
@@ -85,6 +85,29 @@ class Euler(GaussianStep):
 
     def strong_order(self, equation: Equation) -> float:
         return 1.0 if equation.traits.additive else 0.5
+
+
+class Tamed(Euler):
+    """Euler's step, with the drift's move cut short where it would overshoot a point of rest.
+
+    Under a drift that grows faster than linearly, Euler's paths explode from far enough out
+    (Hutzenthaler, Jentzen and Kloeden 2011). Here the move is divided by hλ where that is above 1,
+    with λ the rate at which b falls along the move. Elsewhere the step is Euler's, and so are the
+    orders. It reads b twice.
+    """
+
+    def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
+        drift = equation.drift(t, x)
+        ahead = torch.add(x, drift, alpha=h)
+        square = dot(drift, drift)
+        overshoot = dot(drift - equation.drift(t, ahead), drift) / square.where(square > 0, 1.0)
+        overshoot = overshoot.nan_to_num(1.0).clamp(min=1)[:, None]
+        mean = ahead.where(overshoot == 1, torch.add(x, drift / overshoot, alpha=h))
+        return Gaussian(mean, equation.diffusion(t, x))
+
+
+def default_step(equation: Equation) -> ForwardStep:
+    return Tamed() if equation.traits.superlinear else Euler()
 
 
 class Milstein(ForwardStep):

@@ -42,6 +42,7 @@ class Lattice(Step):
     """`size` is the number of points. More draws than that make one rule of as many points."""
 
     name, serves_between_dates = "cloud", True
+    takes_nodes = True
 
     @classmethod
     def points(cls, method: Method, steps: int) -> int:

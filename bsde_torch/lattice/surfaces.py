@@ -13,6 +13,7 @@ from torch import Tensor
 
 from bsde_torch.core.calculus import RowFunction, finite, rms
 from bsde_torch.core.chart import Chart
+from bsde_torch.core.devices import moved_like
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.discontinuities import LEAST
@@ -137,7 +138,7 @@ class Surfaces:
         if (t, logs) not in self._surfaces:
             exact = self.equation.in_double()  # the normals come from small differences
             x, chart = (
-                self.equation.traits.typical.to(exact.x0),
+                moved_like(self.equation.traits.typical, exact.x0),
                 Chart(self.equation.start.sign() if logs else None),
             )
             far = None if at_end else 10 * (rms(finite(exact.terminal(x))) or 1.0)

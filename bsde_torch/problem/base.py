@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -82,6 +83,12 @@ def as_point(name: str, value: Any) -> Tensor:
     return point
 
 
+def are_apart(first: float, second: float, horizon: float) -> bool:
+    """Whether two times differ by more than their rounding, which may have been to float32."""
+    rounded = any(float(np.float32(t)) == t and math.frexp(t)[0] % 2**-16 for t in (first, second))
+    return abs(first - second) > (2 * SAME_TIME if rounded else 1e-12) * horizon
+
+
 def as_times(name: str, value: Any, horizon: float) -> tuple[float, ...]:
     """Times in [0, T], sorted, with those that are the same to rounding taken once."""
     if str(getattr(value, "dtype", type(value).__name__)).endswith("bool"):
@@ -127,6 +134,7 @@ class FBSDE(nn.Module):
         horizon: T.
         breaks: Times at which b, σ or f change abruptly. They become dates of every grid.
         events: A list of objects from `bsde_torch.events`. At one time they act in its order.
+            They are read here, so a later edit of them has no effect, and warns.
 
     Raises:
         InputError: For a start that is not finite, a horizon that is not positive, or a time
@@ -145,6 +153,7 @@ class FBSDE(nn.Module):
     # Private, since a model may have a `breaks` of its own with another meaning.
     _declared_breaks: tuple[float, ...] = ()
     _given_events: tuple[Any, ...] = ()
+    _events_list: list[Any] | None = None
     # The other kinds of equation set these, and the private methods below.
     _kind = ""
     _coupled = False
@@ -166,6 +175,7 @@ class FBSDE(nn.Module):
             times = as_times("breaks", breaks, self.horizon)
             self._declared_breaks = tuple(t for t in times if 0 < t < self.horizon)
         self._given_events = _as_events(events)
+        self._events_list = events if isinstance(events, list) else None
         # As attributes, the events' functions are checked and adapted like the other methods.
         functions = {
             name: getattr(event, role)
@@ -271,6 +281,22 @@ def _as_events(events: Any) -> tuple[Any, ...]:
                 f"{one!r} in it."
             )
     return listed
+
+
+def ignored_edit_of_events(model: FBSDE) -> str | None:
+    """What has been done to the model's events since `__init__` read them, if anything."""
+    given, held = list(model._given_events), vars(model).get("events", model._given_events)
+    held = [] if held is None else list(held) if isinstance(held, list | tuple) else [held]
+    # An attribute of that name may well be something else.
+    if all(isinstance(one, AnyEvent) for one in held) and held != given:
+        return "its attribute `events` is not what super().__init__ was given"
+    if model._events_list not in (None, given):
+        return "its list of events was changed after super().__init__"
+    for event, _, methods in FBSDE._declared_events(model):
+        for role, name in methods.items():
+            if getattr(event, role) != vars(model)[name]:
+                return f"{name} was replaced after super().__init__"
+    return None
 
 
 def defines(model: FBSDE, method: str) -> bool:

@@ -129,15 +129,18 @@ class Grid(Regressor):
 
     def fit(self, data: Data, previous: State | None) -> State:
         axes = torch.stack([column.unique() for column in data.x.T])
-        return {"axes": axes, "values": data.y.T.contiguous()}
+        # In the state, so that a solution that is loaded does the same.
+        level = {"level": axes.new_ones(())} if self._level else {}
+        return {"axes": axes, "values": data.y.T.contiguous()} | level
 
     def predict(self, state: State, x: Tensor) -> Tensor:
-        return self._evaluate(state["axes"], state["values"], x, len(state["values"]))
+        return self._evaluate(state, x, len(state["values"]))
 
     def predict_first(self, state: State, x: Tensor) -> Tensor:
-        return self._evaluate(state["axes"], state["values"], x, 1)[:, 0]
+        return self._evaluate(state, x, 1)[:, 0]
 
-    def _evaluate(self, axes: Tensor, values: Tensor, x: Tensor, outputs: int) -> Tensor:
+    def _evaluate(self, state: State, x: Tensor, outputs: int) -> Tensor:
+        axes, values = state["axes"], state["values"]
         keeps_graph = axes.requires_grad or values.requires_grad
         pieces = _pieces.__wrapped__ if keeps_graph else _pieces
         unit, along, powers = pieces(axes, values, outputs)
@@ -164,6 +167,6 @@ class Grid(Regressor):
         # Stencils at the very edge are one-sided and would amplify errors from date to date.
         margin = _STENCIL // 2 - 1
         low, high = axes[:, margin], axes[:, -1 - margin]
-        if self._level:
+        if self._level or "level" in state:
             return interpolate(x.clamp(low, high))
         return continued_linearly(interpolate, x, low, high)

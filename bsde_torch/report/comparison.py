@@ -72,7 +72,7 @@ def report_comparison(
 def _log_rows(folder: RunFolder, rows: list[Row]) -> None:
     """The HParams table, whose rows are runs. As metrics, the errors would be cards of one dot."""
     for earlier in folder.path.glob(f"table/*/{EVENT_FILES}"):
-        earlier.unlink()
+        earlier.write_bytes(b"")
     for index, row in enumerate(rows, 1):
         place = folder.path / "table" / f"{index:03}"
         place.mkdir(parents=True, exist_ok=True)

@@ -71,6 +71,9 @@ class TensorBoardLog:
             key: value if isinstance(value, bool | int | float | str) else str(value)
             for key, value in flattened(settings).items()
         }
+        # TensorBoard keeps the first that it reads of a run, even one that is superseded.
+        for earlier in set(self._path.parent.glob(EVENT_FILES)) - {self._path}:
+            earlier.write_bytes(b"")
         # The first summary would fix the columns. Without it, TensorBoard shows those of all runs.
         for content in summary.hparams(values, metrics)[1:]:
             self._add(content)

@@ -1,13 +1,14 @@
 """Deep BSDE: Han, Jentzen and E 2018."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
-from bsde_torch.backward.base import Level, Method
+from bsde_torch.backward.base import Level, Method, Scheme
 from bsde_torch.backward.divergence import DivergenceGuard
 from bsde_torch.backward.functions import DateFit, Result
 from bsde_torch.core.adam import Budget, Rates, constant
@@ -21,6 +22,7 @@ from bsde_torch.training.by_date import ModulesByDate, StackedLayers, WithZNetwo
 from bsde_torch.training.path_fit import PathFit
 from bsde_torch.training.path_scheme import PathScheme
 from bsde_torch.training.paths import PathBatch
+from bsde_torch.training.settings import Usual
 
 _HUBER = 50.0  # as in the authors' code, a larger miss counts linearly
 _REGRESSION_PATHS = 4096  # on which each Y_k is regressed on X_k after the training
@@ -115,12 +117,12 @@ class DeepBSDE(PathScheme):
     """
 
     takes_coupling, takes_warm_start = True, False
-    pathwise = False  # its Y_k are regressed on X_k afterwards
+    pathwise, _regresses = False, True  # its Y_k are regressed on X_k afterwards
 
     def __init__(
         self,
         iterations: int = 2000,
-        batch: int = 64,
+        batch: int = Usual(64),
         rate: float = 1e-2,
         decay: bool = True,
         y0_range: Sequence[float] | None = None,
@@ -170,6 +172,13 @@ class DeepBSDE(PathScheme):
 
     def default_paths(self, equation: Equation) -> int:
         return _REGRESSION_PATHS
+
+    def _weights(self, equation: Equation, steps: int) -> int:
+        return steps * (equation.dim + 10) * (2 * equation.dim + 10 + equation.z_dim)
+
+    def memory(self, method: Method, steps: int) -> float:
+        """Its `paths` are walked one date at a time."""
+        return super().memory(replace(method, paths=0), steps) + Scheme.memory(self, method, steps)
 
     def representation(self, regressor: Regressor) -> Regressor:
         return WithZNetwork(regressor)

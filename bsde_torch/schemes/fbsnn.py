@@ -9,6 +9,7 @@ from bsde_torch.regressors.base import Regressor, State
 from bsde_torch.regressors.dense import Layers
 from bsde_torch.training.path_scheme import PathScheme
 from bsde_torch.training.paths import PathBatch
+from bsde_torch.training.settings import Usual
 
 
 class FBSNN(PathScheme):
@@ -26,7 +27,7 @@ class FBSNN(PathScheme):
     def __init__(
         self,
         iterations: int = 3000,
-        batch: int = 64,
+        batch: int = Usual(64),
         rate: float = 3e-3,
         width: int = 64,
         depth: int = 4,

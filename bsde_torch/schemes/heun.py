@@ -9,6 +9,7 @@ from bsde_torch.core.calculus import dot, grad_of_sum, leaf
 from bsde_torch.training.coefficients import Coefficients
 from bsde_torch.training.path_scheme import PathScheme
 from bsde_torch.training.paths import PathBatch
+from bsde_torch.training.settings import Usual
 
 # Over this share of the distance between two states, a smooth Φ is quadratic to well within
 # `_MISSED`, and a state or two in a hundred reach across a kink.
@@ -24,7 +25,12 @@ class Heun(PathScheme):
     takes_jumps = False
 
     def __init__(
-        self, iterations: int = 2000, batch: int = 4, rate: float = 3e-2, *more: Any, **others: Any
+        self,
+        iterations: int = 2000,
+        batch: int = Usual(4),
+        rate: float = 3e-2,
+        *more: Any,
+        **others: Any,
     ) -> None:
         # A path is dear here, so at equal time many small batches do better.
         super().__init__(iterations, batch, rate, *more, **others)

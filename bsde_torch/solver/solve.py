@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 
 from bsde_torch import policy
+from bsde_torch.adapter.guarded import looking_for_nan, looks_for_nan
 from bsde_torch.backward.base import Level, Method, Scheme, unreported
 from bsde_torch.backward.divergence import NO_SOLUTION
 from bsde_torch.backward.functions import Result
@@ -18,7 +19,14 @@ from bsde_torch.checks.closed_form import warn_of_wrong_solution
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
-from bsde_torch.core.errors import Diverged, InputError, Mismatch, unknown, whole_number
+from bsde_torch.core.errors import (
+    Diverged,
+    InputError,
+    Mismatch,
+    unknown,
+    warn_unused,
+    whole_number,
+)
 from bsde_torch.core.limits import MAX_NODES, MAX_PATHS, MAX_SEED, MAX_STEPS, require_memory
 from bsde_torch.core.team import SOLO, Team
 from bsde_torch.equation.base import Equation
@@ -31,12 +39,14 @@ from bsde_torch.forward.starts import Start, draw_starts
 from bsde_torch.forward.steps import (
     Euler,
     ForwardStep,
+    default_step,
     require_followed,
 )
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.schemes.explicit import Explicit
+from bsde_torch.solver.residuals import warn_if_far_off
 from bsde_torch.solver.solution import Solution, functions_of
 
 Part = TypeVar("Part")
@@ -65,6 +75,8 @@ def solve(
 ) -> Solution:
     """Solve the discrete equation on one grid of dates.
 
+    It warns if the residuals along some fresh paths show Y_0 to be off by more than a tenth.
+
     Args:
         model: The equation.
         steps: N; by default 32, or as many more as the model's own dates or stiffness need.
@@ -72,7 +84,8 @@ def solve(
         spacing: "even", or "graded" for dates that crowd towards T.
         seed: The same seed gives the same numbers.
         scheme: The backward rule; by default the paper's, `schemes.Explicit()`.
-        forward: The forward step; by default `forward.Euler()`.
+        forward: The forward step; by default `forward.Euler()`, or `forward.Tamed()` under a
+            drift that grows faster than linearly.
         regressor: The class of functions to fit; by default `regressors.MLP()`.
         targets: How conditional expectations are taken; "auto" follows from the problem.
         paths: The states fitted at each date.
@@ -91,7 +104,9 @@ def solve(
         regressor=regressor, targets=targets, paths=paths, nodes=nodes, start=start,
         device=device, dtype=dtype, warm_start=warm_start,
     )  # fmt: skip
-    return fit(level.method, level.steps, level.seed, warm_start=level.warm_start)
+    solution = fit(level.method, level.steps, level.seed, warm_start=level.warm_start)
+    warn_if_far_off(functions_of(solution))
+    return solution
 
 
 def plan_level(
@@ -145,7 +160,9 @@ def choose_method(
 ) -> Method:
     """Fill in the defaults, and refuse parts that do not go together."""
     scheme = part("scheme", scheme, Scheme, Explicit)
-    forward = part("forward", forward, ForwardStep, Euler)
+    forward = (
+        default_step(equation) if forward is None else part("forward", forward, ForwardStep, Euler)
+    )
     regressor = part("regressor", regressor, Regressor, MLP)
     takes = (scheme.takes_contracts, scheme.takes_coupling, scheme.takes_jumps)
     has = (equation.events, equation.feeds_back, equation.jumps)
@@ -170,6 +187,8 @@ def choose_method(
     paths = whole_number("paths", paths, 16 * team.size, MAX_PATHS)
     if nodes is not None:
         nodes = whole_number("nodes", nodes, 2, MAX_NODES)
+        if not EXPECTATIONS[targets].takes_nodes:
+            warn_unused("nodes", f"targets={targets} has no rule of nodes")
     if start is not None:
         draw_starts(start, equation.x0, 2)
     method = Method(
@@ -219,11 +238,7 @@ def part(name: str, given: Any, kind: type[Part], default: Callable[[], Part]) -
 
 
 def memory_needed(method: Method, steps: int) -> float:
-    """Bytes for the checkpoints of the states, one date's features, and the fits."""
-    equation = method.equation
-    width = equation.dim + equation.noise_dim
-    per_path = equation.dim * 2 * steps**0.5 + 8 * width + 1000
-    return equation.x0.element_size() * (method.paths * per_path + steps * (20 * width + 10_000))
+    return method.scheme.memory(method, steps)
 
 
 def check_level(method: Method, steps: int, seed: int) -> None:
@@ -235,7 +250,8 @@ def check_level(method: Method, steps: int, seed: int) -> None:
 
 def require_room(method: Method, steps: int) -> None:
     what = f"A fit with N={steps}, d={method.equation.dim} and {method.paths:,} paths"
-    require_memory(memory_needed(method, steps), what, "paths, steps or the dimension")
+    remedy, device = "paths, steps, the dimension or the network's size", method.equation.x0.device
+    require_memory(memory_needed(method, steps), what, remedy, device)
 
 
 @own_numerics()
@@ -250,9 +266,22 @@ def fit(
 ) -> Solution:
     check_level(method, steps, seed)
     level = Level(method, int(steps), int(seed), report, listener, checkpoint, None, warm_start)
-    solution = Solution(method, level.steps, method.scheme.solve(level))
+    solution = Solution(method, level.steps, _solved(level))
     guided = isinstance(method.scheme, RegressionScheme) and method.equation.unsteered.feeds_back
     return _settled(level, solution) if guided and method.guide is None else solution
+
+
+def _solved(level: Level) -> Result:
+    try:
+        return level.method.scheme.solve(level)
+    except Diverged:
+        if looks_for_nan(level.method.equation.x0.device):
+            raise
+        with looking_for_nan():  # the same again, to learn whether the model is to blame
+            level.method.scheme.solve(
+                replace(level, report=unreported, listener=None, checkpoint=None)
+            )
+        raise
 
 
 def _settled(level: Level, solution: Solution) -> Solution:

@@ -20,6 +20,7 @@ from bsde_torch.core.devices import checked_device, has_double, moved_to
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.core.lazy import Lazy
+from bsde_torch.core.limits import is_out_of_memory
 from bsde_torch.equation.traits import Fingerprint
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import Box
@@ -126,6 +127,8 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         content = torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
     except Exception as error:  # damage surfaces as many kinds of exception
+        if is_out_of_memory(error):
+            raise
         raise InputError(f"{path} is damaged or is not a saved solution; solve again.") from error
     check_format(path, content, "saved solution", FORMAT)
     if content.pop("checksum", None) != _digest(content):

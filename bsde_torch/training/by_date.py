@@ -3,21 +3,16 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import batch_norm
 
-from bsde_torch.core.calculus import leaf
-from bsde_torch.core.threads import side_by_side
 from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import Layers, dense
 from bsde_torch.regressors.modules import state_of
 
 _EPS = 1e-6  # of batch normalisation. This and the ranges of the first weights are the authors'.
-_WORTH_SHARING = 10**7  # paths times weights; below it, threads wait for each other's Python
 
 
 class StackedLayers(nn.Module):
@@ -38,11 +33,7 @@ class StackedLayers(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if len(x) == 0:
             return x.new_zeros(*x.shape[:2], self.gains[-1].shape[1])
-        weights = list(self.parameters())
-        work = x.shape[1] * sum(weight.numel() for weight in weights)
-        if work < _WORTH_SHARING or len(x) < 2 or x.requires_grad or x.device.type != "cpu":
-            return _stacked(weights, x)
-        return _ByHalves.apply(x, *weights)
+        return _stacked(list(self.parameters()), x)
 
     def each(self) -> list[Callable[[Tensor], Tensor]]:
         """The dates' networks one by one."""
@@ -79,30 +70,6 @@ def _stacked(tensors: Sequence[Tensor], x: Tensor) -> Tensor:
         channels, gain, shift = x.flatten(0, 1)[None], gains[i].flatten(), shifts[i].flatten()
         x = batch_norm(channels, None, None, gain, shift, training=True, eps=_EPS).view_as(x)
     return x.mT.contiguous()
-
-
-class _ByHalves(torch.autograd.Function):
-    """`_stacked` on two halves of the dates, side by side where there are cores for it."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, *tensors: Tensor) -> Tensor:
-        def forward(dates: slice) -> tuple[list[Tensor], Tensor]:
-            own = [leaf(tensor[dates].detach()) for tensor in tensors]
-            with torch.enable_grad():
-                return own, _stacked(own, x[dates])
-
-        ctx.halves = slice(len(x) // 2), slice(len(x) // 2, None)
-        ctx.graphs = side_by_side(forward, ctx.halves, x)
-        return torch.cat([value.detach() for _, value in ctx.graphs])
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
-        def backward(half: int) -> tuple[Tensor, ...]:
-            own, value = ctx.graphs[half]
-            return torch.autograd.grad(value, own, slope[ctx.halves[half]], retain_graph=True)
-
-        return None, *map(torch.cat, zip(*side_by_side(backward, (0, 1), slope), strict=True))
 
 
 class ModulesByDate(nn.Module):

@@ -10,10 +10,13 @@ from typing import Any
 
 import torch
 
+from bsde_torch.adapter.precision import mapped
 from bsde_torch.backward.base import Method
 from bsde_torch.checks.fingerprint import changed_part
+from bsde_torch.core.devices import has_double, moved_to
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
+from bsde_torch.core.limits import is_out_of_memory
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.traits import Fingerprint
 
@@ -49,6 +52,11 @@ class Checkpoint:
     fingerprint: list[Fingerprint]
     shapes: dict[str, list[int]]
     first_loss: float
+    #: The kind of device that gave that loss, and a digest of the user's code for any other.
+    device: str | None = None
+    code: str | None = None
+    #: The paths in a batch, where the scheme's default followed the device.
+    batch: int | None = None
     #: The budget of seconds, and what had been spent of it before the first stage.
     asked: float | None = None
     setup: float = 0.0
@@ -78,12 +86,16 @@ class Checkpoint:
     result: dict[str, Any] | None = None
 
     def is_of(self, other: "Checkpoint", equation: Equation) -> bool:
+        # Another device draws other numbers, and may lack the dtype.
+        moved = self.device not in (None, other.device)
+        settings = {k: v for k, v in self.settings.items() if not (moved and k == "dtype")}
+        same_loss = math.isclose(self.first_loss, other.first_loss, rel_tol=_SAME_LOSS)
         return (
             # A later release may have more settings.
-            all(other.settings.get(key, value) == value for key, value in self.settings.items())
+            all(other.settings.get(key, value) == value for key, value in settings.items())
             and not changed_part(self.fingerprint, equation)
             and self.shapes == other.shapes
-            and math.isclose(self.first_loss, other.first_loss, rel_tol=_SAME_LOSS)
+            and (self.code == other.code if moved or not self.first_loss else same_loss)
         )
 
     def progress(self, index: int, iteration: int) -> float:
@@ -120,16 +132,28 @@ class Checkpoint:
         write_atomically(path, buffer.getvalue())
 
     @classmethod
-    def read(cls, path: Path, raw: bytes, device: torch.device) -> "Checkpoint":
+    def read(cls, path: Path, raw: bytes, like: torch.Tensor) -> "Checkpoint":
         """From the bytes of the file at `path`."""
         try:
             # torch.load does not look at the archive's checksums.
             if zipfile.ZipFile(io.BytesIO(raw)).testzip() is not None:
                 raise ValueError("wrong checksum")
-            content = torch.load(io.BytesIO(raw), map_location=device, weights_only=True)
+            content = torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
         except Exception as error:  # damage surfaces as many kinds of exception
+            if is_out_of_memory(error):
+                raise
             raise InputError(
                 f"{path} is damaged or is not a checkpoint; remove it to begin that fit again."
             ) from error
         check_format(path, content, "checkpoint", FORMAT)
+
+        def move(value: Any) -> Any:
+            if not isinstance(value, torch.Tensor):
+                return value
+            # Only what the device cannot hold is cast.
+            wide = value.dtype == torch.float64 and not has_double(like.device)
+            return moved_to(value, like.device, like.dtype if wide else value.dtype)
+
+        # The states and the optimisers are copied into their tensors, wherever those are.
+        content |= {key: mapped(move, content.get(key)) for key in ("prepared", "result")}
         return cls(**{key: value for key, value in content.items() if key != "format"})

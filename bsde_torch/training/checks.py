@@ -3,15 +3,22 @@
 import itertools
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
 
 from bsde_torch.core.errors import InputError, first_line
+from bsde_torch.core.limits import require_memory
 from bsde_torch.training.coefficients import require_shape
 from bsde_torch.training.networks import PathMethod
-from bsde_torch.training.paths import PathBatch, PathSource
+from bsde_torch.training.paths import Batches, PathBatch, PathSource
+
+_FEW_PATHS, _MANY_PATHS = 16, 64
+# Of the states, with their noise and their blocks; and of a graph, with its backward pass.
+_PATH_COPIES, _GRAPH_COPIES = 4, 1.3
 
 
 def trial_paths(source: PathSource, batch: int) -> PathBatch:
@@ -21,8 +28,8 @@ def trial_paths(source: PathSource, batch: int) -> PathBatch:
     return source.sample("trial", next(n for n in itertools.count(batch) if n not in others))
 
 
-def check_evaluate(scheme: PathMethod, network: nn.Module, source: PathSource, batch: int) -> None:
-    name, paths = type(scheme).__name__, trial_paths(source, batch)
+def check_evaluate(scheme: PathMethod, network: nn.Module, source: PathSource) -> None:
+    name, paths = type(scheme).__name__, trial_paths(source, _FEW_PATHS)
     if scheme.overrides("network") and not scheme.overrides("evaluate"):
         _check_is_value(name, network, paths)
     pair = _called(f"{name}.evaluate", scheme.evaluate, network, paths)
@@ -51,11 +58,15 @@ def check_loss(
     method: Callable[..., Any],
     network: nn.Module,
     weights: list[Tensor],
-    paths: PathBatch,
+    batches: Batches,
+    prepared: Any,
 ) -> None:
     label = _label(scheme, method, "loss")
     if not weights:
         raise InputError(f"The phase of {label} has no parameters to train.")
+    needed, device = batch_memory(method, network, batches, prepared), batches.source.t.device
+    require_memory(needed, f"A batch of {batches.size:,} paths", "batch or steps", device)
+    paths = trial_paths(batches.source, batches.size).at(0.0, prepared)
     loss = _called(label, method, network, paths)
     if not isinstance(loss, Tensor) or loss.ndim:
         came = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
@@ -69,6 +80,34 @@ def check_loss(
             f"{label} has no gradient in the parameters that it trains; compute it from the "
             "network's output, without .detach(), .item(), torch.no_grad() or NumPy."
         )
+
+
+def batch_memory(
+    method: Callable[..., Any], network: nn.Module, batches: Batches, prepared: Any
+) -> float:
+    """Bytes, scaled up from two small batches. A batch that is small itself counts as none."""
+    if batches.size <= _MANY_PATHS:
+        return 0.0
+    source, size = batches.source, batches.size
+
+    def tried(count: int) -> tuple[int, int]:
+        """About so many paths, and the bytes that they take with the loss's graph."""
+        paths, kept = trial_paths(source, count).at(0.0, prepared), dict[int, int]()
+
+        def note(value: Tensor) -> Tensor:
+            with suppress(RuntimeError):  # a sparse tensor has no storage
+                kept[value.untyped_storage().data_ptr()] = value.untyped_storage().nbytes()
+            return value.detach()
+
+        with saved_tensors_hooks(note, lambda value: value):
+            method(network, paths)
+        return paths.x.shape[1], sum(kept.values()) + _PATH_COPIES * paths.x.nbytes
+
+    try:
+        (few, least), (more, most) = tried(2), tried(_FEW_PATHS)
+    except Exception:  # it needs more paths, or uses `torch.func`, which takes no hooks
+        return 0.0
+    return _GRAPH_COPIES * size * (most - least) / (more - few)
 
 
 def called_begin(

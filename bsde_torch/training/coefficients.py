@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.adapter.copies import placed
+from bsde_torch.adapter.guarded import looks_for_nan
 from bsde_torch.adapter.many_times import ManyTimes
 from bsde_torch.core.calculus import leaf
 from bsde_torch.core.errors import InputError, real_number
@@ -45,8 +46,8 @@ class OverDates:
 
         if self._bare:
             value = self._many[name].stacked(on_copies, single, self._times, rows)
-            # The guards of single calls note where a NaN arose. On a GPU, looking costs a wait.
-            if self.equation.large_chunks or not value.detach().sum().isnan():
+            # The guards of single calls note where a NaN arose.
+            if not looks_for_nan(x.device) or not value.detach().sum().isnan():
                 return value
         return torch.stack([single(k) for k in range(len(self.clocks))])
 

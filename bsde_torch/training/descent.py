@@ -16,7 +16,7 @@ from bsde_torch.backward.divergence import DivergenceGuard
 from bsde_torch.backward.functions import DateFit, Result
 from bsde_torch.core.adam import Budget
 from bsde_torch.core.calculus import dot, grad_of_sum, joined, leaf, rms
-from bsde_torch.core.errors import whole_number
+from bsde_torch.core.errors import warn_unused, whole_number
 from bsde_torch.equation.base import Equation
 from bsde_torch.forward.states import TrainingPaths
 from bsde_torch.problem.sigma import pull
@@ -25,7 +25,8 @@ from bsde_torch.regressors.dense import Layers, Mode, is_trained, tanh
 from bsde_torch.regressors.network import budget_for
 from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit
 from bsde_torch.training.loop import Training
-from bsde_torch.training.scheme import TrainedScheme
+from bsde_torch.training.scheme import WEIGHT_COPIES, TrainedScheme
+from bsde_torch.training.settings import is_chosen
 from bsde_torch.training.stage import Moment, Objective, Stage
 
 _FEWEST_BATCHES = 8  # of a date, since one of them is held out
@@ -98,6 +99,23 @@ class DescentScheme(TrainedScheme):
 
     def default_paths(self, equation: Equation) -> int:
         return descent_paths(equation)
+
+    def check(self, method: Method) -> None:
+        super().check(method)
+        batch, most = (
+            budget_for(method.regressor, self.budget()).batch,
+            method.paths // _FEWEST_BATCHES,
+        )
+        if batch > most and (batch != self.batch or is_chosen(self, "batch")):
+            warn_unused(f"batch={batch}", f"it is cut to {most}, an eighth of paths; raise paths")
+
+    def memory(self, method: Method, steps: int) -> float:
+        """With one date's weights in training, and three copies of every date's."""
+        equation = method.equation
+        width = self.width or equation.dim + 10
+        weights = (1 + self.z_network) * width * (equation.dim + width) + width * equation.z_dim
+        own = weights * (WEIGHT_COPIES + 3 * steps) + 8 * width * min(self.batch, method.paths)
+        return super().memory(method, steps) + equation.x0.element_size() * own
 
     def representation(self, regressor: Regressor) -> Networks:
         return Networks(regressor.layers() or Layers((), tanh))

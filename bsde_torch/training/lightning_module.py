@@ -5,7 +5,7 @@ import itertools
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import lightning
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from bsde_torch.backward.functions import TrainingRecord
 from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.checks.probe import prepare
-from bsde_torch.core.devices import own_numerics
+from bsde_torch.core.devices import has_double, own_numerics
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.team import SOLO, Team
 from bsde_torch.problem.base import FBSDE
@@ -75,6 +75,12 @@ class PathModule(lightning.LightningModule):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_stages": [], "_current": None}
+
+    def to(self, *args: Any, **options: Any) -> Self:
+        device = torch._C._nn._parse_to(*args, **options)[0]
+        if device is not None and not has_double(device):
+            self.float()
+        return super().to(*args, **options)
 
     def train_dataloader(self) -> range:
         return range(_BATCHES_AN_EPOCH)
@@ -140,7 +146,7 @@ class PathModule(lightning.LightningModule):
             with self._draws(0, 0 if stage.fixed else iteration):
                 loss = stage.objectives[0].loss(Moment(iteration, progress))
         else:
-            loss = self._step_of_a_phase(iteration)
+            loss = self._step_of_a_phase(self.global_step)
             counter: Any = self.optimizers()
             counter.step()
         self.log("loss", loss.detach() * self._fit.unit, prog_bar=True, batch_size=1)

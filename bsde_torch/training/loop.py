@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bsde_torch.adapter.guarded import source_of_nan
 from bsde_torch.backward.base import Level
+from bsde_torch.backward.divergence import OVERSHOOTS, overshoots
 from bsde_torch.backward.functions import DateFit, Result, TrainingRecord
 from bsde_torch.backward.monitor import Reading, Stopwatch
 from bsde_torch.core import flops
@@ -38,7 +39,10 @@ class Training:
     undone, in measuring and in writing.
     """
 
-    def __init__(self, level: Level, seconds: float | None, spent: float = 0.0) -> None:
+    def __init__(
+        self, level: Level, seconds: float | None, spent: float = 0.0, batch: int | None = None
+    ) -> None:
+        self._batch = batch and int(batch)
         self.level, self.team = level, level.method.team
         self.seconds = None if level.counts else seconds
         self.monitor, self._since_written = level.monitor(), Stopwatch()
@@ -80,8 +84,7 @@ class Training:
         """The same for stages that differ. Under seconds, each is planned as it runs."""
         self.parameters, self._shares = trained_numbers(phases), shares
         new, total = self._new_checkpoint(phases[0]), (self.level.counts or [iterations])[0]
-        # A first loss would take a `begin`, so the code itself tells this fit from another.
-        new.settings["code"] = str(code_digest(self.level.method.scheme))
+        # It has no first loss, which would take a `begin`, so its code tells it from another.
         new.counts = [1] * len(shares) if self.seconds else pace.split(total, shares)
         stored = self._stored(like=new) or new
         # Each phase starts from the end of the last, so under another budget all begin again.
@@ -142,6 +145,9 @@ class Training:
         method, setup = self.level.method, self.team.broadcast(self.clock.seconds)
         shapes = {name: list(tensor.shape) for name, tensor in first.state().items()}
         new = Checkpoint(described(method), [method.equation.traits.fingerprint], shapes, 0.0)
+        new.device, new.batch = method.equation.x0.device.type, self._batch
+        if self.level.checkpoint is not None:
+            new.code = code_digest([method.scheme, method.regressor])
         return replace(new, setup=setup, seconds=setup, flops=0 if flops.wanted.get() else None)
 
     def _opened(self, stored: Checkpoint) -> Result | None:
@@ -276,6 +282,8 @@ class Training:
             advice = "Lower scheme.rate, or raise steps if h is too large for the driver"
             if call := source_of_nan(self.level.method.equation.model):
                 advice = f"{call}; clamp the argument of any root or logarithm"
+            if overshoots(self.level):
+                advice = f"Likely cause: {OVERSHOOTS}"
             where = "" if date is None else f" at date {date}"
             raise Diverged(
                 f"The fit with N={self.level.steps} diverged{where}: its loss is not finite by "
@@ -293,17 +301,17 @@ class Training:
         self.kept.optimiser = index, stepper.state_dict()
 
     def _stored(self, like: Checkpoint) -> Checkpoint | None:
-        path = self.level.checkpoint
-        if path is None:
-            return None
-        raw = self.team.broadcast(path.read_bytes() if path.exists() else None)
-        if raw is None:
-            return None
-        stored = Checkpoint.read(path, raw, self.level.method.equation.x0.device)
-        if stored.is_of(like, self.level.method.equation):
+        path, stored = self.level.checkpoint, stored_checkpoint(self.level)
+        if path is None or stored is None or stored.is_of(like, self.level.method.equation):
             return stored
-        message = f"{path} was made with other settings or other code, so that fit begins again."
-        warnings.warn(message, stacklevel=1)
+        aside = path.with_suffix(".replaced")
+        if self.team.rank == 0:
+            path.replace(aside)
+        warnings.warn(
+            f"{path} was made with other settings or other code, so that fit begins again. It is "
+            f"kept as {aside.name}.",
+            stacklevel=1,
+        )
         return None
 
     def _write(self) -> None:
@@ -314,6 +322,13 @@ class Training:
             with self.clock.stopped():
                 kept.write(self.level.checkpoint)
         self._since_written.set(0.0)
+
+
+def stored_checkpoint(level: Level) -> Checkpoint | None:
+    if (path := level.checkpoint) is None:
+        return None
+    raw = level.method.team.broadcast(path.read_bytes() if path.exists() else None)
+    return None if raw is None else Checkpoint.read(path, raw, level.method.equation.x0)
 
 
 def own_draws(level: Level, rank: int, index: int, iteration: int, which: int = 0) -> OwnDraws:

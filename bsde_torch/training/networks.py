@@ -84,6 +84,9 @@ def start_from(result: Result, scheme: PathMethod, network: nn.Module) -> None:
     stored = {key.removeprefix(_PREFIX): v for key, v in state.items() if key != _SETTINGS}
     shared = own.keys() & stored.keys()
     width, depth, exact, _ = state[_SETTINGS].tolist()
+    for part in network.modules() if scheme.exact_terminal is None else ():
+        if isinstance(part, Value):
+            part.exact_terminal = bool(exact)
     if (
         len(shared) < min(len(own), len(stored))
         or any(own[key].shape != stored[key].shape for key in shared)

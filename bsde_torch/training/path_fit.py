@@ -14,14 +14,16 @@ from bsde_torch.backward.functions import DateFit, Result
 from bsde_torch.backward.monitor import Stopwatch
 from bsde_torch.core.calculus import rms
 from bsde_torch.core.draws import OwnDraws
+from bsde_torch.core.errors import warn_unused
 from bsde_torch.regressors.base import State
 from bsde_torch.regressors.network import budget_for
 from bsde_torch.training import checks
-from bsde_torch.training.loop import Training
+from bsde_torch.training.loop import Training, stored_checkpoint
 from bsde_torch.training.networks import PathMethod, made_network, start_from, stored_network
 from bsde_torch.training.own_state import undone
 from bsde_torch.training.paths import PILOT_PATHS, Batches, PathBatch, PathSource
 from bsde_torch.training.phase import Phase, checked_phases, weights_of
+from bsde_torch.training.settings import Usual, is_chosen
 from bsde_torch.training.stage import Moment, Objective, Stage
 from bsde_torch.training.value import Value
 
@@ -32,7 +34,13 @@ class PathFit:
     def __init__(self, scheme: PathMethod, level: Level) -> None:
         self.scheme, self.level, self.team = scheme, level, level.method.team
         self.budget = budget_for(level.method.regressor, scheme.budget())
-        self.source = PathSource(level.method, level.steps)
+        self.source, stored = PathSource(level.method, level.steps), stored_checkpoint(level)
+        self.source.of_format_1 = stored is not None and stored.device is None
+        if isinstance(usual := self.budget.batch, Usual):
+            # A default follows the device, but a fit that is under way keeps its own.
+            factor = Usual.ON_A_GPU if self.source.equation.large_chunks else 1
+            batch = (stored.batch or usual) if stored else factor * usual
+            self.budget = self.budget._replace(batch=int(batch))
         self.source.warm_up()
         clock = Stopwatch()
         self.network = made_network(scheme, self.source.pilot(), level.seed).train()
@@ -45,7 +53,9 @@ class PathFit:
         exact = isinstance(self.network, Value) and self.network.exact_terminal
         self.penalised, self.unit = not (own_architecture or exact), self.unit_of_loss()
         with undone(scheme, self.network), self.evaluating():
-            checks.check_evaluate(scheme, self.network, self.source, self._share(self.budget.batch))
+            checks.check_evaluate(scheme, self.network, self.source)
+        if not any(isinstance(part, Value) for part in self.network.modules()):
+            _warn_of_unused_shape(scheme)
 
     @property
     def is_phased(self) -> bool:
@@ -66,7 +76,7 @@ class PathFit:
             vars(self).pop(name, None)
 
     def train(self) -> Result:
-        training = Training(self.level, self.scheme.seconds, self._spent)
+        training = Training(self.level, self.scheme.seconds, self._spent, self.budget.batch)
 
         def look(count: int, value: Tensor) -> None:
             training.monitor(count, value * self.unit, self.measure, self.result)
@@ -103,9 +113,9 @@ class PathFit:
 
         def check(prepared: State | None) -> None:
             for part, weights, own in trials:
-                paths = checks.trial_paths(own.source, own.size).at(0.0, prepared)
-                with self.evaluating():
-                    checks.check_loss(self.scheme, part.loss, self.network, weights, paths)
+                # In train mode, without which cuDNN refuses the backward pass of an LSTM.
+                with OwnDraws("trial"):
+                    checks.check_loss(self.scheme, part.loss, self.network, weights, own, prepared)
 
         begin = phase.begin and partial(self._begin, index, phase.begin, trials[0][2])
         owners = self.scheme, self.network
@@ -189,3 +199,15 @@ class PathFit:
         paths = source.pilot() if count == PILOT_PATHS else source.sample("pilot", count)
         low, high = paths.x.aminmax(dim=1)
         return low, high
+
+
+def _warn_of_unused_shape(scheme: PathMethod) -> None:
+    """For a network of the user's own, unless its code reads the setting."""
+    kinds = type(scheme).__mro__
+    own = (
+        one for kind in kinds if "bsde_torch" not in kind.__module__ for one in vars(kind).values()
+    )
+    named = {name for one in own if hasattr(one, "__code__") for name in one.__code__.co_names}
+    for key in ("width", "depth", "exact_terminal"):
+        if key not in named and is_chosen(scheme, key):
+            warn_unused(f"scheme.{key}", f"{type(scheme).__name__} has a network of its own")

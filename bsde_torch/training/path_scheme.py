@@ -16,10 +16,11 @@ from bsde_torch.regressors.base import spread
 from bsde_torch.regressors.dense import Layers
 from bsde_torch.training.networks import NetworkFunctions, holds_a_network
 from bsde_torch.training.path_fit import PathFit
-from bsde_torch.training.paths import PathBatch
+from bsde_torch.training.paths import PILOT_PATHS, PathBatch
 from bsde_torch.training.phase import Phase
-from bsde_torch.training.scheme import TrainedScheme
-from bsde_torch.training.value import Value
+from bsde_torch.training.scheme import WEIGHT_COPIES, TrainedScheme
+from bsde_torch.training.settings import Usual
+from bsde_torch.training.value import Value, terminal_is_a_fair_start
 
 if TYPE_CHECKING:
     from bsde_torch.training.lightning_module import PathModule
@@ -34,14 +35,15 @@ class PathScheme(TrainedScheme):
 
     Args:
         iterations: Steps of the optimiser.
-        batch: Paths in each.
+        batch: Paths in each. On a GPU, the default is 16 times as many.
         rate: The first learning rate. It falls to zero like a cosine.
         width: Units in each hidden layer of the default network.
         depth: Its hidden layers.
         seconds: The time to train for, in the place of `iterations`.
         optimizer: Called as `optimizer(parameters, lr=rate)`; by default Adam.
         exact_terminal: Whether the default network is Φ + (T − t) × its body, or is drawn to Φ
-            by `terminal_penalty`. None means the first, if Φ is continuous and has a gradient.
+            by `terminal_penalty`. None means the first, if Φ is continuous, has a gradient, and is
+            a fair first guess of u at earlier times.
     """
 
     takes_jumps = takes_warm_start = True
@@ -51,7 +53,7 @@ class PathScheme(TrainedScheme):
     def __init__(
         self,
         iterations: int = 2000,
-        batch: int = 16,
+        batch: int = Usual(16),
         rate: float = 1e-2,
         width: int = 64,
         depth: int = 2,
@@ -60,9 +62,8 @@ class PathScheme(TrainedScheme):
         optimizer: Callable[..., Any] | None = None,
         exact_terminal: bool | None = None,
     ) -> None:
-        super().__init__(
-            iterations, whole_number("scheme.batch", batch, 2), rate, seconds, optimizer
-        )
+        whole_number("scheme.batch", batch, 2)
+        super().__init__(iterations, batch, rate, seconds, optimizer)
         self.width = whole_number("scheme.width", width, high=10_000)
         self.depth = whole_number("scheme.depth", depth, high=100)
         if not isinstance(exact_terminal, bool | None):
@@ -91,6 +92,7 @@ class PathScheme(TrainedScheme):
         exact = self.exact_terminal
         if exact is None:
             exact = source.smooth_terminal and self.suits_exact_terminal(paths)
+            exact = exact and (source.of_format_1 or terminal_is_a_fair_start(paths))
         return Value(layers or Layers([self.width] * self.depth, self.activation), paths, exact)
 
     def suits_exact_terminal(self, paths: PathBatch) -> bool:
@@ -145,6 +147,20 @@ class PathScheme(TrainedScheme):
 
     def default_paths(self, equation: Equation) -> int:
         return _RESULT_PATHS
+
+    def memory(self, method: Method, steps: int) -> float:
+        """For the pilot's paths and the weights. A batch's graph is measured on the loss."""
+        equation = method.equation
+        paths = max(method.paths, PILOT_PATHS)
+        states = paths * (
+            (steps + 1) * (3 * equation.dim + 4 * equation.noise_dim) + equation.sigma_size
+        )
+        return equation.x0.element_size() * (
+            states + WEIGHT_COPIES * self._weights(equation, steps)
+        )
+
+    def _weights(self, equation: Equation, steps: int) -> int:
+        return self.width * (equation.dim + (self.depth - 1) * self.width)
 
     def fits_z(self, method: Method) -> bool:
         return False

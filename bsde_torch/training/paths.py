@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import torch
 from jaxtyping import Float
@@ -18,6 +19,7 @@ from bsde_torch.core.flops import uncounted
 from bsde_torch.core.limits import MAX_STEPS
 from bsde_torch.core.random import Stream
 from bsde_torch.core.threads import ahead
+from bsde_torch.equation.base import Guess
 from bsde_torch.equation.gradients import passes, require_terminal_gradient
 from bsde_torch.forward.chain import Chain, stacked
 from bsde_torch.forward.dates import TimeGrid
@@ -32,7 +34,9 @@ Streams = Callable[..., Stream]
 # A block is large enough to spread Python's cost for each date over many batches, and small
 # enough to stay in the cache and to be drawn many times in a trial that is timed.
 _NUMBERS_AHEAD, _MOST_BATCHES_AHEAD = 2**20, 32
+_DEAR_SIGMA = 1024  # entries
 PILOT_PATHS = 1024  # scales to within about 2%
+_PILOTS: WeakKeyDictionary[object, tuple[object, Tensor, Tensor]] = WeakKeyDictionary()
 
 
 class PathSource:
@@ -42,17 +46,20 @@ class PathSource:
         self.method, self.equation = method, method.equation
         equation = method.equation
         # Where X depends on Z, training starts near Z = 0, and so do these paths.
-        self.chain: Chain = replace(
-            method.chain(steps), guide=lambda t: lambda x: (equation.terminal(x), 0 * x)
-        )
+        self.chain: Chain = replace(method.chain(steps), guide=self._level_guess)
         grid = self.chain.grid
         self.t, self.h = equation.x0.new_tensor(grid.dates), equation.x0.new_tensor(grid.widths)
         self.at_starts, self.at_ends = (
             OverDates(equation, [grid.clock(k, share) for k in range(steps)], vectorise)
             for share in (0, 1)
         )
+        #: Whether the fit goes on from a checkpoint of format 1, which had Φ in more networks.
+        self.of_format_1 = False
         #: Whether f ignored y on the first batch that was run forward.
         self.driver_ignored_y: bool | None = None
+
+    def _level_guess(self, t: float) -> Guess:
+        return lambda x: (self.equation.terminal(x), 0 * x)
 
     def between(self, start: float, end: float, steps: int) -> "PathSource":
         """The same on an even grid of its own."""
@@ -73,14 +80,14 @@ class PathSource:
         paths.increments(paths.terminal.expand(len(self.h), -1), torch.zeros_like(paths.dw))
 
     def pilot(self) -> "PathBatch":
-        """For shapes and scales. The equation keeps the last one, which all seeds share."""
-        method, memo = self.method, self.equation.memo
+        """For shapes and scales. The last one of an equation is kept, since all seeds share it."""
+        method = self.method
         key = self.chain.grid, repr(vars(method.forward)), type(method.forward), id(method.start)
-        known = memo.get(PathSource)
-        if not known or known[0] != key or known[1].source.equation is not self.equation:
-            block = self.block(partial(Stream, self.equation.x0, "pilot"), PILOT_PATHS)
-            known = memo[PathSource] = key, block
-        return PathBatch(Block(self, known[1].x, known[1].noise, known[1].streams))
+        streams = partial(Stream, self.equation.x0, "pilot")
+        if (known := _PILOTS.get(self.equation)) is None or known[0] != key:
+            block = self.block(streams, PILOT_PATHS)
+            known = _PILOTS[self.equation] = key, block.x, block.noise
+        return PathBatch(Block(self, *known[1:], streams))
 
     @cached_property
     def smooth_terminal(self) -> bool:
@@ -323,9 +330,9 @@ class Batches:
         numbers = size * max(len(source.t) * equation.dim, equation.sigma_size)
         self._ahead = 1 if fixed else min(max(_NUMBERS_AHEAD // numbers, 1), _MOST_BATCHES_AHEAD)
         self._last: tuple[int, Block] | None = None
-        large = self._ahead * numbers > _NUMBERS_AHEAD / 2 and equation.x0.device.type == "cpu"
-        #: Whether a spare core draws the next block. Small ones would only hold up Python.
-        self._in_advance, self._next = large and not fixed, dict[int, Callable[[], Block]]()
+        dear = equation.sigma_size >= _DEAR_SIGMA and not equation.large_chunks
+        #: Whether a spare core draws the next block. With a cheap σ, it would only hold up Python.
+        self._in_advance, self._next = dear and not fixed, dict[int, Callable[[], Block]]()
 
     def __call__(self, iteration: int) -> PathBatch:
         index, place = (0, 0) if self._fixed else divmod(iteration, self._ahead)

@@ -14,6 +14,10 @@ from bsde_torch.expectations import Step
 from bsde_torch.regressors.network import named_optimizer
 from bsde_torch.schemes.implicit import implicit_target
 from bsde_torch.training.own_state import LastFit
+from bsde_torch.training.settings import Usual, warn_of_replaced_settings
+
+#: Of each weight: its gradient, two moments, and those that trials and checkpoints keep.
+WEIGHT_COPIES = 8
 
 
 class TrainedScheme(Scheme):
@@ -28,6 +32,8 @@ class TrainedScheme(Scheme):
     """
 
     auto_targets = "plain"
+    #: Whether it also fits the regressor itself.
+    _regresses = False
 
     def __init__(
         self,
@@ -39,7 +45,7 @@ class TrainedScheme(Scheme):
     ) -> None:
         super().__init__()
         self.iterations = whole_number("scheme.iterations", iterations)
-        self.batch = whole_number("scheme.batch", batch)
+        self.batch = batch if isinstance(batch, Usual) else whole_number("scheme.batch", batch)
         self.rate = real_number("scheme.rate", rate, above=0)
         self.seconds = None if seconds is None else real_number("scheme.seconds", seconds, above=0)
         self.optimizer = named_optimizer("scheme.optimizer", optimizer)
@@ -72,3 +78,4 @@ class TrainedScheme(Scheme):
         if method.targets != "plain":
             raise Mismatch(f"{name} is defined on single paths; use targets=auto or plain.")
         require_driver_gradient(method.equation)
+        warn_of_replaced_settings(method, self._regresses)

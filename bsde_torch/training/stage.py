@@ -57,7 +57,7 @@ class Stage:
     @torch.no_grad()
     def load(self, state: State) -> None:
         for name, tensor in self.state().items():
-            tensor.copy_(state[name])
+            tensor.copy_(state[name].to(tensor.dtype))
 
     def undone(self) -> Any:
         """A context for a trial."""

@@ -75,6 +75,16 @@ class Value(nn.Module):
         return t.expand(x.shape[:-1])
 
 
+def terminal_is_a_fair_start(paths: PathBatch) -> bool:
+    """Not if X drifts across Φ much further than it spreads, as |X|² does in high dimension.
+
+    The body would then have to cancel a change of Φ(X_t) that is far larger than that of u.
+    """
+    x = paths.x[: -1 : 1 + len(paths.h) // 8]
+    along = paths.source.equation.terminal(x.flatten(0, 1)).view(x.shape[:2])
+    return not (along.mean(1) - paths.terminal.mean()).square().mean() > 10 * paths.terminal.var()
+
+
 def _spread_of_y(paths: PathBatch) -> Tensor:
     """That of Φ, or what the driver adds to Φ if that is more."""
     y = paths.terminal.expand(len(paths.h), -1)

@@ -3,7 +3,6 @@
 import torch
 
 from bsde_torch.core.flops import Counter
-from bsde_torch.core.threads import allow_cores, one_core_per_operation
 from bsde_torch.training.stage import Moment, Stage, Stepper
 
 
@@ -19,8 +18,7 @@ class Work:
 
     def sample(self, moment: Moment) -> None:
         self._each = []
-        with self._stage.undone(), one_core_per_operation():
-            allow_cores(1)  # the counter sees its own thread only
+        with self._stage.undone():
             for which, objective in enumerate(self._stage.objectives):
                 with Counter() as counter:
                     loss = self._stepper.loss(which, moment)

@@ -59,3 +59,9 @@ def test_a_drowned_level_is_left_out():
 def test_extrapolation_on_any_ladder():
     runs = [{"steps": n, "status": "ok", "y0": 2 + 3 / n - 5 / n**2} for n in (3, 5, 12)]
     assert extrapolated_y0(runs) == pytest.approx(2)
+
+
+def test_a_hump_before_the_order_sets_in_is_not_slower():
+    hump = [Point(n, 1 / n - 3.3 / n**2) for n in (4, 8, 16, 32)]
+    assert judge(hump, 1.0)["verdict"] == "unresolved"
+    assert judge(power_law(0.25), 1.0)["verdict"] == "slower"

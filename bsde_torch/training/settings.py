@@ -1,0 +1,42 @@
+"""Which of a trained scheme's settings the user has chosen, and which of those have no effect."""
+
+import inspect
+
+from bsde_torch.backward.base import Method
+from bsde_torch.core.errors import warn_unused
+
+
+class Usual(int):
+    """A default batch. On a GPU, which so few paths would leave idle, a fit takes more."""
+
+    ON_A_GPU = 16  # times as many
+
+
+def is_chosen(part: object, name: str) -> bool:
+    """Whether it differs from the default of the first `__init__` that takes it."""
+    for kind in type(part).__mro__:
+        if "__init__" in vars(kind) and kind is not object:
+            found = inspect.signature(vars(kind)["__init__"]).parameters.get(name)
+            if found is not None:
+                return (
+                    found.default is not found.empty and getattr(part, name, None) != found.default
+                )
+    return False
+
+
+def warn_of_replaced_settings(method: Method, takes_width: bool) -> None:
+    """Those of the scheme that the regressor replaces, and those of the regressor that it lacks."""
+    scheme, regressor = method.scheme, method.regressor
+    kind, name = type(regressor).__name__, type(scheme).__name__
+    if regressor.layers() is None:
+        if getattr(regressor, "width", None) and not takes_width:
+            warn_unused("regressor.width", f"{name} makes its own network; set scheme.width")
+        return
+    for key in ("width", "depth"):
+        if is_chosen(scheme, key):
+            warn_unused(f"scheme.{key}", f"the network is the {kind}'s")
+    for key in ("iterations", "first_iterations", "batch", "rate"):
+        if getattr(regressor, key, None) and is_chosen(scheme, key):
+            warn_unused(f"scheme.{key}", f"regressor.{key} takes its place")
+    if getattr(regressor, "optimizer", None) and getattr(scheme, "optimizer", None):
+        warn_unused("regressor.optimizer", "scheme.optimizer takes its place")
