@@ -27,8 +27,8 @@ def ship(source: str) -> None:
 
 
 def table(board: Board, name: str, title: str) -> Table:
-    records, largest = board.records(), max(row["budget"] or 0 for row in board._rows)
-    rows = {(r["method"], r["model"]): r for r in board._rows if r["budget"] in (None, largest)}
+    records, largest = board.records(), max(row["budget"] for row in board._rows)
+    rows = {(r["method"], r["model"]): r for r in board._rows if r["budget"] == largest}
     models = list(dict.fromkeys(model for _, model in rows))
 
     def cell(row: dict) -> str:
@@ -41,7 +41,9 @@ def table(board: Board, name: str, title: str) -> Table:
         return Best(text) if name in row["best"].split() else text
 
     def of_problems(key: str) -> list[str]:
-        values = (rows["explicit", model].get(key) for model in models)
+        values = (
+            next(r for r in rows.values() if r["model"] == model).get(key) for model in models
+        )
         return ["-" if value is None else percent(value) for value in values]
 
     lines = [
@@ -50,8 +52,6 @@ def table(board: Board, name: str, title: str) -> Table:
     ]
     lines += [["time step", "", *of_problems(f"{name}_time_step")]]
     lines += [["reference ±", "", *of_problems(f"{name}_reference")]]
-    seconds = (f"{rows['explicit', model]['seconds']:.0f}" for model in models)
-    lines += [["seconds of explicit", "", *seconds]] * (name == "u")
     return Table(title, ["method", "score", *models], lines)
 
 

@@ -23,7 +23,17 @@ READS = {
     "__float__",
     "__int__",
 }
-MAY_MIX = {"copy_", "__getitem__", "__setitem__", "expand_as", "view_as", "backward", "grad"}
+MAY_MIX = {
+    "copy_",
+    "__getitem__",
+    "__setitem__",
+    "expand_as",
+    "view_as",
+    "backward",
+    "__set__",
+    "grad",
+    "_has_compatible_shallow_copy_type",
+}
 
 
 class DeviceFault(BaseException):
@@ -36,6 +46,13 @@ class Generator(torch.Generator):
 
     def __init__(self, device=CPU):
         self.away = torch.device(device) != CPU
+
+
+class GlobalGenerator:
+    """What `torch.get_device_module` gives, as far as it is used."""
+
+    get_rng_state = staticmethod(lambda device: torch.get_rng_state())
+    set_rng_state = staticmethod(lambda state, device: torch.set_rng_state(state))
 
 
 def is_away(tensor):

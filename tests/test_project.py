@@ -162,7 +162,7 @@ def test_the_tables_of_the_suite_are_those_of_its_board():
 
 def test_the_stored_board_is_of_the_suite_as_it_stands():
     suite, board = OmegaConf.load(ROOT / "conf/experiment/suite_full.yaml"), Board.load("suite")
-    assert len(board.records()) == len(suite.models) * suite.repeats * (1 + 3 * len(suite.tune))
+    assert len(board.records()) == len(suite.models) * suite.repeats * 3 * len(suite.tune)
     for entry in board._results:
         if own := suite.tune.get(entry["names"]["scheme"]):
             assert entry["settings"]["scheme"]["rate"] == own.rate

@@ -27,6 +27,7 @@ from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
 _DATES, _STATES, _COPIES = 4, 8 * GROUPS, 4  # they give an error to about a fifth of itself
+_WORK = 4e6  # bytes of graph in one path, beyond which fewer are walked
 
 
 def add_time_step(entries: Sequence[Entry], wanted: bool, progress: Progress = silent) -> None:
@@ -69,11 +70,13 @@ def time_step_errors(study: Study, steps: int) -> Scores:
     if not levels:
         return dict.fromkeys(SCORES)
     chain, x0 = levels[0].chain, levels[0].equation.x0
-    states = [leg.x for leg in chain.sample(Stream(x0, "time step"), _STATES)]
+    share = min(1.0, _WORK / (levels[-1].graph_bytes * levels[-1].steps))
+    count, copies = GROUPS * max(2, round(share * _STATES / GROUPS)), max(1, round(share * _COPIES))
+    states = [leg.x for leg in chain.sample(Stream(x0, "time step"), count)]
 
     def gap_and_truth(k: int) -> tuple[Tensor, Tensor]:
         rounds = [Rounds(level, k * level.steps // steps, states[k], k) for level in levels]
-        draw([(one, _COPIES) for one in rounds])
+        draw([(one, copies) for one in rounds])
         own, other = rounds[0].means.value, rounds[-1].means.value
         if closed is None:
             return 2 * (own - other), other.mean(0)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,7 +56,7 @@ class PathFit:
         with undone(scheme, self.network), self.evaluating():
             checks.check_evaluate(scheme, self.network, self.source)
         if not any(isinstance(part, Value) for part in self.network.modules()):
-            _warn_of_unused_shape(scheme)
+            _warn_of_unused_shape(scheme, level)
 
     @property
     def is_phased(self) -> bool:
@@ -201,13 +202,17 @@ class PathFit:
         return low, high
 
 
-def _warn_of_unused_shape(scheme: PathMethod) -> None:
+def _warn_of_unused_shape(scheme: PathMethod, level: Level) -> None:
     """For a network of the user's own, unless its code reads the setting."""
     kinds = type(scheme).__mro__
     own = (
         one for kind in kinds if "bsde_torch" not in kind.__module__ for one in vars(kind).values()
     )
     named = {name for one in own if hasattr(one, "__code__") for name in one.__code__.co_names}
+    reason = f"{type(scheme).__name__} has a network of its own"
+    method: Any = level.method
+    if method.regressor.layers() and not (method.scheme._regresses or "layers" in named):
+        warn_unused("regressor.factory", reason)
     for key in ("width", "depth", "exact_terminal"):
         if key not in named and is_chosen(scheme, key):
-            warn_unused(f"scheme.{key}", f"{type(scheme).__name__} has a network of its own")
+            warn_unused(f"scheme.{key}", reason)

@@ -2,7 +2,7 @@
 # For compare: the suite in its full form, whose board comes with the package. See docs/suite.md.
 models: [hjb, allen_cahn, barenblatt, drawn_4, drawn_20, drawn_100]
 schemes: [
-  explicit, dbdp1, dbdp2, multistep, deep_bsde, fbsnn, additive, unbiased, un_em, heun, diffusion,
+  dbdp1, dbdp2, multistep, deep_bsde, fbsnn, additive, unbiased, un_em, heun, diffusion,
   deep_picard, martingale,
 ]
 steps: 32

@@ -104,7 +104,7 @@ def test_the_tamed_step_is_euler_s_where_that_is_stable():
     tamed, euler = (
         step.law(equation, 0, x, 0.01).mean for step in (forward.Tamed(), forward.Euler())
     )
-    assert torch.equal(tamed[:2], euler[:2]) and euler[2] < -1 < tamed[2] < 3
+    assert torch.equal(tamed[:2], euler[:2]) and euler[2] < -1.5 < tamed[2] < 3
     assert not any(prepare(m).traits.superlinear for m in (models.OU(), models.Kepler(), toy()))
 
 
@@ -119,8 +119,8 @@ def test_a_fit_that_is_far_off_says_why():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["GBM", "Kepler", "OU", "Logistic", "Digital", "TwoRatesCall", "Heston", "HPWBounded", "Burgers",
-     "Barenblatt", "HJB", "AllenCahn", "QuadraticGradient", "Regulator", "Drawn"],
+    ["GBM", "Kepler", "OU", "Logistic", "Digital", "TwoRatesCall", "Heston", "HPWBounded",
+     "Burgers", "Barenblatt", "HJB", "AllenCahn", "QuadraticGradient", "Regulator", "Drawn"],
 )  # fmt: skip
 def test_good_fits_are_quiet(name):
     with warnings.catch_warnings():
