@@ -27,7 +27,7 @@ from bsde_torch.solver.solution import functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
 _DATES, _STATES, _COPIES = 4, 8 * GROUPS, 4  # they give an error to about a fifth of itself
-_WORK = 4e6  # bytes of graph in one path, beyond which fewer are walked
+_WORK = 8e5  # bytes of graph in one path, beyond which fewer are walked
 
 
 def add_time_step(entries: Sequence[Entry], wanted: bool, progress: Progress = silent) -> None:
