@@ -15,7 +15,17 @@ from bsde_torch.solver.solve import choose_method
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
-PATH_SCHEMES = ("additive", "deep_bsde", "fbsnn", "heun", "unbiased")
+PATH_SCHEMES = (
+    "un_em",
+    "diffusion",
+    "deep_picard",
+    "martingale",
+    "additive",
+    "deep_bsde",
+    "fbsnn",
+    "heun",
+    "unbiased",
+)
 
 
 def options(group):

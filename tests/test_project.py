@@ -32,6 +32,7 @@ def test_the_readme_examples_run():
     assert float(names["found"]["shift"].value) == pytest.approx(0.25, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs():
     names = run_examples("docs/tutorial.md")
     result, study = names["result"], names["study"]
@@ -211,7 +212,7 @@ def test_experiments_build_all_their_parts(cli, name, monkeypatch):
     # Every method is made and checked before the first level runs.
     built = []
     monkeypatch.setattr(Levels, "run_seed", stop)
-    for name in ("add_reference", "add_time_step"):
-        monkeypatch.setattr(f"bsde_torch.cli.compare.{name}", lambda *arguments: None)
+    for before in ("add_reference", "add_time_step"):
+        monkeypatch.setattr(f"bsde_torch.cli.compare.{before}", lambda *arguments: None)
     done = cli("train" if name == "paper" else "compare", f"experiment={name}")
     assert done.status == 130 and built[0]

@@ -5,6 +5,7 @@ once more with all its parameters moved.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -85,8 +86,11 @@ class Nearby:
                 check(assumed, chain, leg.k, leg.x, leg.x_next)
 
 
-def require_separate_models(equation: Equation, family: Family) -> None:
-    """Once bumped models have been made: differences would be zero or noise, if they are not."""
+def require_separate_models(equation: Equation, family: Family, offsets: Offsets) -> None:
+    """Differences would be zero or noise, if they are not."""
+    for name, own in offsets.items():
+        with suppress(Exception):  # each entry was tried alone
+            family.model({name: own})
     stored = [equation.traits.fingerprint]
     if part := changed_part(stored, equation):
         raise InputError(

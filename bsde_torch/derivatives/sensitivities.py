@@ -137,8 +137,8 @@ def sensitivities(
     with suppress(TimeUp), search.time_limit():
         search.prepare(device, dtype)
         like, named = search.base.x0, {name: search.differences(name) for name in parameters}
-        require_separate_models(search.base, family)
         offsets = {name: source.offsets() for name, source in named.items()}
+        require_separate_models(search.base, family, offsets)
         estimate = search.estimate(offsets, forward, regressor, progress)
         if math.isfinite(estimate.half_width):
             looks = search.differentiate({**named, **_in_the_start(search, hessian)})

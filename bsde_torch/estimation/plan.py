@@ -21,7 +21,7 @@ from bsde_torch.estimation.expansions import (
 )
 from bsde_torch.estimation.routes import Route
 from bsde_torch.estimation.steered import Steered
-from bsde_torch.forward.steps import Euler
+from bsde_torch.forward.steps import default_step
 from bsde_torch.regressors.base import Effort
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.ridge.gradient_fits import fit_terminal
@@ -201,7 +201,7 @@ class Plan:
         method = replace(
             method,
             equation=Steered(equation, _STRONGEST * peak),
-            forward=Euler(),
+            forward=default_step(equation),
             terminal_fit=None,
         )
         coarsest = doubled_to(self.coarsest, _LEAST_STEERED_STEPS)

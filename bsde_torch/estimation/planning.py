@@ -27,7 +27,7 @@ from bsde_torch.estimation.plan import POOR_RIDGES, Plan, doubled_to
 from bsde_torch.estimation.rare import find_importance
 from bsde_torch.estimation.routes import Request, route_for
 from bsde_torch.forward.chain import Chain
-from bsde_torch.forward.steps import Euler, Exact, ForwardStep, GaussianStep, is_exact
+from bsde_torch.forward.steps import Exact, ForwardStep, GaussianStep, default_step, is_exact
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.schemes.explicit import Explicit
 from bsde_torch.solver.solution import functions_of
@@ -97,7 +97,7 @@ class Planner:
         if equation.events.continuous:
             time = time._replace(grid=grid_for_events(equation, time.grid))
         grid, method = time.grid, route.method(request)
-        forward = method.forward if _suits(method.forward, time) else Euler()
+        forward = method.forward if _suits(method.forward, time) else default_step(equation)
         method = replace(
             method,
             base=grid,

@@ -93,7 +93,7 @@ class Request:
                 shape_of(equation, logs).rank + edge_rank(equation, logs) for logs in (True, False)
             )
         except RuntimeError:  # the model refuses autograd
-            return Euler()
+            return default_step(equation)
         # The dates of events allow long steps, which only an exact step can take.
         return LogEuler() if in_logs < in_x + bool(equation.events) else self.step_in_x
 

@@ -93,17 +93,16 @@ class Tamed(Euler):
     Under a drift that grows faster than linearly, Euler's paths explode from far enough out
     (Hutzenthaler, Jentzen and Kloeden 2011). Here the move is divided by hλ where that is above 1,
     with λ the rate at which b falls along the move. Elsewhere the step is Euler's, and so are the
-    orders. It reads b twice.
+    orders. It reads b three times.
     """
 
     def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
-        drift = equation.drift(t, x)
-        ahead = torch.add(x, drift, alpha=h)
-        square = dot(drift, drift)
-        overshoot = dot(drift - equation.drift(t, ahead), drift) / square.where(square > 0, 1.0)
-        overshoot = overshoot.nan_to_num(1.0).clamp(min=1)[:, None]
-        mean = ahead.where(overshoot == 1, torch.add(x, drift / overshoot, alpha=h))
-        return Gaussian(mean, equation.diffusion(t, x))
+        # A change of drift is left as it is, or the driver would not make up for it.
+        own, (mean, sigma, _) = equation.unsteered, euler_law(equation, t, x, h)
+        drift = own.drift(t, x)
+        square, fall = dot(drift, drift), drift - own.drift(t, torch.add(x, drift, alpha=h))
+        overshoot = (dot(fall, drift) / square.where(square > 0, 1.0)).nan_to_num(1.0)
+        return Gaussian(mean - h * drift * (1 - 1 / overshoot.clamp(min=1)[:, None]), sigma)
 
 
 def default_step(equation: Equation) -> ForwardStep:

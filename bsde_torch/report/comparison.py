@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 
 from rich.console import Console
 
@@ -63,18 +64,18 @@ def report_comparison(
         log.image(f"{_FIRST_SCREEN}/{index} {model}", png(cost_card(lineup, x, model)))
         name = f"work_precision_{index}_" + re.sub(r"\W+", "_", model)[:60]
         publish({name: cost_figure(lineup, x, model)}, folder.path, log)
-    _log_rows(folder, rows)
+    _log_rows(log.folder, rows)
     for table in tables:
         table.print(console)
     console.print("leaderboard.csv also has the absolute errors of Y_0, Z_0, Y and Z.")
 
 
-def _log_rows(folder: RunFolder, rows: list[Row]) -> None:
+def _log_rows(folder: Path, rows: list[Row]) -> None:
     """The HParams table, whose rows are runs. As metrics, the errors would be cards of one dot."""
-    for earlier in folder.path.glob(f"table/*/{EVENT_FILES}"):
+    for earlier in folder.glob(f"table/*/{EVENT_FILES}"):
         earlier.write_bytes(b"")
     for index, row in enumerate(rows, 1):
-        place = folder.path / "table" / f"{index:03}"
+        place = folder / "table" / f"{index:03}"
         place.mkdir(parents=True, exist_ok=True)
         known = {title: row[key] for key, title in _COLUMNS.items() if row.get(key) is not None}
         TensorBoardLog(place).hparams({"method": row_label(rows, row)} | known, {})

@@ -26,6 +26,7 @@ class TensorBoardLog:
         # TensorBoard reads the files in the order of their names.
         stamps = (path.name.split(".")[3] for path in folder.glob(EVENT_FILES))
         stamp = max([int(time.time()), *(int(s) + 1 for s in stamps if s.isdigit())])
+        self.folder = folder
         self._path = folder / EVENT_FILES.replace("*", str(stamp))
         self._first_points: dict[tuple[str, ...], tuple[dict[str, float | None], int] | None] = {}
         # A reader drops what came before any start but the first that it sees.
@@ -72,7 +73,7 @@ class TensorBoardLog:
             for key, value in flattened(settings).items()
         }
         # TensorBoard keeps the first that it reads of a run, even one that is superseded.
-        for earlier in set(self._path.parent.glob(EVENT_FILES)) - {self._path}:
+        for earlier in set(self.folder.glob(EVENT_FILES)) - {self._path}:
             earlier.write_bytes(b"")
         # The first summary would fix the columns. Without it, TensorBoard shows those of all runs.
         for content in summary.hparams(values, metrics)[1:]:

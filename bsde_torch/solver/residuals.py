@@ -11,6 +11,7 @@ from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import simulate
 
 _FAR_OFF, _SURE = 0.1, 3.0  # a share of the size of Y, and standard errors beyond it
+_LEAST_SHARE = 0.2  # of the paths, that count under the weights
 _PATHS, _FEWEST_PATHS, _MOST_NUMBERS = 512, 64, 2**23
 
 
@@ -21,7 +22,7 @@ def warn_if_far_off(level: DiscreteFunctions) -> None:
     if equation.kind or steps * equation.dim * _FEWEST_PATHS > _MOST_NUMBERS:
         return
     try:
-        size, by_rule = _corrections(level, max(paths, _FEWEST_PATHS))
+        size, by_rule, weighted = _corrections(level, max(paths, _FEWEST_PATHS))
     except RuntimeError:  # the driver refuses autograd
         return
     whole, stderr = float(by_rule[0].mean()), float(by_rule[0].std()) / by_rule.shape[1] ** 0.5
@@ -33,26 +34,36 @@ def warn_if_far_off(level: DiscreteFunctions) -> None:
     if of_fit > abs(whole) / 2:
         trained = level.result.training
         cause = "the training; raise iterations or seconds" if trained else "the fit; raise paths"
+    shown = (
+        f"put it nearer to {level.y0 + whole:.3g}" if weighted else f"add up to {abs(whole):.2g}"
+    )
     warnings.warn(
-        f"Y_0 = {level.y0:.4g} looks far off: its residuals along fresh paths put it nearer to "
-        f"{level.y0 + whole:.3g}. The likelier cause is {cause}. `estimate` gives an interval.",
+        f"Y_0 = {level.y0:.4g} looks far off: its residuals along fresh paths {shown}. The "
+        f"likelier cause is {cause}. `estimate` gives an interval.",
         stacklevel=4,
     )
 
 
-def _corrections(level: DiscreteFunctions, paths: int) -> tuple[float, Tensor]:
-    """The size of Y; and Σ Γ_k r_k by path, for the trapezoid, implicit and explicit rules."""
+def _corrections(level: DiscreteFunctions, paths: int) -> tuple[float, Tensor, bool]:
+    """The size of Y; Σ Γ_k r_k by path, for the trapezoid, implicit and explicit rules; and
+    whether Γ is whole.
+    """
     equation, grid, (_, x, y, z) = level.equation, level.grid, simulate(level, paths, 0)
     y, z, stream = y.detach(), z.detach(), Stream(equation.x0, "simulate", 0)
-    weight, sums = torch.ones_like(y[0]), y.new_zeros(3, paths)
+    # The logarithms of Γ, and of its part that is due to f_y.
+    logs, sums = y.new_zeros(2, 1, paths), y.new_zeros(2, 3, paths)
     for k, h in enumerate(grid.widths):
         dw = level.chain.noise(k, stream, paths)[:, : equation.noise_dim]
         driver = equation.driver_at(grid.clock(k), x[k])
         f, f_y, f_z = slopes(driver, y[k], z[k])
         at_end = equation.driver(grid.clock(k, 1), x[k + 1], y[k + 1], z[min(k + 1, len(z) - 1)])
         rules = torch.stack([(f + at_end) / 2, f, driver(y[k + 1], z[k])]).detach()
-        sums += weight * (y[k + 1] - y[k] - dot(z[k], dw) + h * rules)
+        sums += logs.exp() * (y[k + 1] - y[k] - dot(z[k], dw) + h * rules)
         f_y, f_z = finite(f_y), finite(f_z)
-        weight = weight * (h * (f_y - dot(f_z, f_z) / 2) + dot(f_z, dw)).exp()
+        logs += h * f_y
+        logs[0] += dot(f_z, dw) - h * dot(f_z, f_z) / 2
+    # Where a few paths carry the weight of f_z, it is left out. The sums then tell no value, but a
+    # good fit's residuals have mean zero under any weights.
+    is_carried_by_few = (logs[0] - logs[1]).softmax(1).square().sum() * paths > 1 / _LEAST_SHARE
     # Y_0 may cancel to zero, and the spread of Y then sets the scale.
-    return float(y[len(y) // 2].std()) / 2, sums
+    return float(y[len(y) // 2].std()) / 2, sums[int(is_carried_by_few)], not is_carried_by_few

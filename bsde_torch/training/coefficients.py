@@ -56,7 +56,7 @@ def _bare(equation: Equation) -> Equation:
     """The equation with times as tensors, and without its guards, which look at the values."""
     twin: Any = copy.copy(equation)
     twin.model = placed(equation.original, equation.x0.device, equation.x0.dtype)
-    twin.time = lambda t: t
+    twin.time = torch.as_tensor
     return twin
 
 

@@ -30,7 +30,9 @@ def test_a_job_returns_its_error(cli, monkeypatch):
     cli("compare", "--multirun", *SMALL, "schemes=[explicit]", "steps=2,0")
     (row,) = results_in("sweep/0")["leaderboard"]
     assert returned == [pytest.approx(row["u_relative"]), float("inf")]
-    assert runs_in_tensorboard() == ["sweep/0/steps=2", "sweep/0/steps=2/curves/explicit"]
+    assert runs_in_tensorboard() == [
+        f"sweep/0/steps=2{own}" for own in ("", "/curves/explicit", "/table/001")
+    ]
     unknown = ("model=allen_cahn", "model.dim=1", "hydra.sweep.dir=unknown")
     done = cli("compare", "--multirun", *SMALL[1:-1], *unknown, "schemes=[picard]", "steps=1")
     assert done.status == 0 and returned[-1] == float("inf") and "no true value" in done.out

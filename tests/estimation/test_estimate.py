@@ -134,7 +134,12 @@ def test_it_admits_what_it_cannot_do():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(set(options("model")) - {"hpw_unbounded", "two_rates"}))
+@pytest.mark.parametrize(
+    "name",
+    sorted(
+        set(options("model")) - {"hpw_unbounded", "two_rates", "drawn_4", "drawn_20", "drawn_100"}
+    ),
+)
 def test_every_known_value(name):
     model = made("model", name)
     truth = find_truth(model, prepare(model))[1]

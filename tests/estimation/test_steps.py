@@ -17,6 +17,7 @@ from bsde_torch.estimation.pilot import terminal_law
 from bsde_torch.estimation.routes import Request
 from bsde_torch.estimation.steps import ExponentialEuler
 from bsde_torch.expectations.fields import Fitted, Terminal
+from bsde_torch.forward import Tamed
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place, TimeGrid
 from bsde_torch.forward.steps import Euler
@@ -46,7 +47,7 @@ def test_a_linear_drift_is_followed_exactly():
 
 
 @pytest.mark.parametrize(
-    ("drift", "kind"), [(lambda t, x: -2 * x, ExponentialEuler), (lambda t, x: x - x**3, Euler)]
+    ("drift", "kind"), [(lambda t, x: -2 * x, ExponentialEuler), (lambda t, x: x - x**3, Tamed)]
 )
 def test_only_a_nearly_linear_drift_is_followed(drift, kind):
     model = stopped(0.0, drift=drift, distance=lambda t, x: 3 - x[:, 0])

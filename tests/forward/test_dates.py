@@ -51,7 +51,8 @@ def test_every_scheme_takes_uneven_dates(name, tmp_path):
     model = toy(terminal=lambda x: x[:, 0], driver=lambda t, x, y, z: 4 * t + 0 * y)
     solution = solve(model, dates=DATES, scheme=made("scheme", name, **budget), paths=2048)
     # ∫4t dt by the left ends of these steps, the right ends, or both. Even steps give 4/3 or 8/3.
-    exact = {"deep_splitting": 2.84, "crank_nicolson": 2.0, "heun": 2.0}.get(name, 1.16)
+    exact = {"deep_splitting": 2.84, "crank_nicolson": 2.0, "heun": 2.0}
+    exact = (exact | {"deep_picard": 2.0, "martingale": 2.0}).get(name, 1.16)
     assert solution.y0 == pytest.approx(exact, abs=0.08) and solution.dates.tolist() == DATES
     solution.save(tmp_path / "s.pt")
     assert torch.equal(

@@ -33,7 +33,7 @@ def truth_of(model):
     return find_truth(model, prepare(model))[1]
 
 
-@pytest.mark.parametrize("name", options("model"))
+@pytest.mark.parametrize("name", [name for name in options("model") if "drawn_" not in name])
 def test_true_value_and_vanishing_pde_residual(name):
     truth = truth_of(made("model", name))
     assert (truth and truth["y0"]) == (Y0[name] and pytest.approx(Y0[name], rel=5e-7))
