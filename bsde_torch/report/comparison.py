@@ -20,9 +20,10 @@ from bsde_torch.report.text import csv_text
 
 # TensorBoard opens on the first group of tags, with digits before letters. It shows no text there.
 _FIRST_SCREEN = "0 leaderboard"
+# With the method, as many as the HParams table shows at first.
 _COLUMNS = {
-    "model": "problem", "u_relative": "u error", "z_relative": "Z error",
-    "y0_relative": "Y_0 error", "seconds": "seconds", "flops": "flops",
+    "u_relative": "u error", "z_relative": "Z error", "y0_relative": "Y_0 error",
+    "seconds": "seconds",
 }  # fmt: skip
 
 
@@ -78,4 +79,5 @@ def _log_rows(folder: Path, rows: list[Row]) -> None:
         place = folder / "table" / f"{index:03}"
         place.mkdir(parents=True, exist_ok=True)
         known = {title: row[key] for key, title in _COLUMNS.items() if row.get(key) is not None}
-        TensorBoardLog(place).hparams({"method": row_label(rows, row)} | known, {})
+        label = row_label(rows, row) + f" on {row['model']}" * (len(by_model(rows)) > 1)
+        TensorBoardLog(place).hparams({"method": label} | known, {})

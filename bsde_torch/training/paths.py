@@ -80,12 +80,13 @@ class PathSource:
         paths.increments(paths.terminal.expand(len(self.h), -1), torch.zeros_like(paths.dw))
 
     def pilot(self) -> "PathBatch":
-        """For shapes and scales. The last one of an equation is kept, since all seeds share it."""
+        """For shapes and scales. The last one is kept, since all seeds share it."""
         method = self.method
         key = self.chain.grid, repr(vars(method.forward)), type(method.forward), id(method.start)
         streams = partial(Stream, self.equation.x0, "pilot")
         if (known := _PILOTS.get(self.equation)) is None or known[0] != key:
             block = self.block(streams, PILOT_PATHS)
+            _PILOTS.clear()
             known = _PILOTS[self.equation] = key, block.x, block.noise
         return PathBatch(Block(self, *known[1:], streams))
 

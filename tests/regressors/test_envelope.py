@@ -5,6 +5,8 @@ import torch
 
 from bsde_torch import models, solve
 
+WILD = ((32, 0), (32, 3), (32, 115), (64, 106), (64, 119))
+
 
 def errors_by_path(steps, seed):
     model = models.HPWUnbounded()
@@ -16,7 +18,7 @@ def errors_by_path(steps, seed):
 
 
 @pytest.mark.parametrize(
-    ("steps", "seed"), [(16, 2), *(pytest.param(32, s, marks=pytest.mark.slow) for s in (0, 3))]
+    ("steps", "seed"), [(16, 2), *(pytest.param(*one, marks=pytest.mark.slow) for one in WILD)]
 )
 def test_a_wild_tail_under_a_quadratic_driver_stays_in_bounds(steps, seed):
     y, squares = errors_by_path(steps, seed)
