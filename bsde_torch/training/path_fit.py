@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,7 +23,7 @@ from bsde_torch.training.networks import PathMethod, made_network, start_from, s
 from bsde_torch.training.own_state import undone
 from bsde_torch.training.paths import PILOT_PATHS, Batches, PathBatch, PathSource
 from bsde_torch.training.phase import Phase, checked_phases, weights_of
-from bsde_torch.training.settings import Usual, is_chosen
+from bsde_torch.training.settings import Usual, warn_of_unused_shape
 from bsde_torch.training.stage import Moment, Objective, Stage
 from bsde_torch.training.value import Value
 
@@ -56,7 +55,10 @@ class PathFit:
         with undone(scheme, self.network), self.evaluating():
             checks.check_evaluate(scheme, self.network, self.source)
         if not any(isinstance(part, Value) for part in self.network.modules()):
-            _warn_of_unused_shape(scheme, level)
+            warn_of_unused_shape(level.method)
+        for key in ("rate", "batch", "optimizer"):
+            if all(getattr(one, key, None) for one in (level.method.regressor, *self.phases)):
+                warn_unused(f"regressor.{key}", "each phase has its own")
 
     @property
     def is_phased(self) -> bool:
@@ -200,19 +202,3 @@ class PathFit:
         paths = source.pilot() if count == PILOT_PATHS else source.sample("pilot", count)
         low, high = paths.x.aminmax(dim=1)
         return low, high
-
-
-def _warn_of_unused_shape(scheme: PathMethod, level: Level) -> None:
-    """For a network of the user's own, unless its code reads the setting."""
-    kinds = type(scheme).__mro__
-    own = (
-        one for kind in kinds if "bsde_torch" not in kind.__module__ for one in vars(kind).values()
-    )
-    named = {name for one in own if hasattr(one, "__code__") for name in one.__code__.co_names}
-    reason = f"{type(scheme).__name__} has a network of its own"
-    method: Any = level.method
-    if method.regressor.layers() and not (method.scheme._regresses or "layers" in named):
-        warn_unused("regressor.factory", reason)
-    for key in ("width", "depth", "exact_terminal"):
-        if key not in named and is_chosen(scheme, key):
-            warn_unused(f"scheme.{key}", reason)

@@ -1,6 +1,7 @@
 """Which of a trained scheme's settings the user has chosen, and which of those have no effect."""
 
 import inspect
+from typing import Any
 
 from bsde_torch.backward.base import Method
 from bsde_torch.core.errors import warn_unused
@@ -40,3 +41,19 @@ def warn_of_replaced_settings(method: Method, takes_width: bool) -> None:
             warn_unused(f"scheme.{key}", f"regressor.{key} takes its place")
     if getattr(regressor, "optimizer", None) and getattr(scheme, "optimizer", None):
         warn_unused("regressor.optimizer", "scheme.optimizer takes its place")
+
+
+def warn_of_unused_shape(method: Method) -> None:
+    """For a network of the user's own, unless its code reads the setting."""
+    scheme: Any = method.scheme
+    kinds = type(scheme).__mro__
+    own = (
+        one for kind in kinds if "bsde_torch" not in kind.__module__ for one in vars(kind).values()
+    )
+    named = {name for one in own if hasattr(one, "__code__") for name in one.__code__.co_names}
+    reason = f"{type(scheme).__name__} has a network of its own"
+    if method.regressor.layers() and not (scheme._regresses or "layers" in named):
+        warn_unused("regressor.factory", reason)
+    for key in ("width", "depth", "exact_terminal"):
+        if key not in named and is_chosen(scheme, key):
+            warn_unused(f"scheme.{key}", reason)
