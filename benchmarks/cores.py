@@ -5,11 +5,9 @@ from bsde_torch.cli.main import keep_freed_memory
 from bsde_torch.core.threads import allow_cores, one_core_per_operation
 
 FITS = {
-    "deep_bsde, hjb": (models.HJB(), 20, schemes.DeepBSDE(150)),
-    "additive, barenblatt": (models.Barenblatt(), 32, schemes.Additive(300)),
-    "unbiased, barenblatt": (models.Barenblatt(), 32, schemes.Unbiased(150)),
+    "deep_bsde, hjb": (models.HJB(), 20, schemes.DeepBSDE(100)),
     "additive, drawn d=50": (models.Drawn(50), 32, schemes.Additive(100)),
-    "additive, logistic": (models.Logistic(), 32, schemes.Additive(300)),
+    "additive, drawn d=100": (models.Drawn(100), 32, schemes.Additive(40)),
 }
 
 

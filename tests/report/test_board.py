@@ -109,8 +109,11 @@ def test_bad_input_is_refused_by_name(methods, keys, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OmegaConf.load(ROOT / "conf/experiment/suite_full.yaml").models)
+@pytest.mark.parametrize(
+    "name", OmegaConf.load(ROOT / "conf/experiment/suite_full.yaml").models[1:]
+)
 def test_in_the_suite_the_driver_matters(name):
+    """But for the first, `hjb`, which is there because papers report it."""
     equation = prepare(model := made("model", name))
     truth, linear = find_truth(model, equation)[1], value_without_driver(equation, batches=4)
-    assert abs(linear["y0"] - truth["y0"]) > 0.002 * abs(truth["y0"]) + 4 * linear["stderr"]
+    assert abs(linear["y0"] - truth["y0"]) > 0.01 * abs(truth["y0"]) + 4 * linear["stderr"]
