@@ -152,7 +152,7 @@ class Training:
 
     def _opened(self, stored: Checkpoint) -> Result | None:
         self.kept = kept = replace(stored, asked=self.seconds)
-        self._pace = pace.Pace(kept.pace and kept.pace[0], kept.replanned)
+        self._pace = pace.Pace(kept.pace and kept.pace[0], kept.replanned, len(kept.counts) > 1)
         self.monitor.repeat([Reading(*one) for one in kept.readings], kept.iteration)
         self._since_written.set(0.0)
         if kept.result is None:

@@ -10,12 +10,14 @@ KEPT_WITHIN = 0.15
 # Shares of the time by which the planned end may drift. The first is wide, since a fit that is
 # never planned again can be repeated from its count.
 _FIRST_DRIFT, _LATER_DRIFT = 0.10, 0.02
+_LAST_DATES = 0.25
 
 
 class Pace:
     """The seconds that an iteration is planned to take, and those that they have taken since."""
 
-    def __init__(self, each: float | None, replanned: bool) -> None:
+    def __init__(self, each: float | None, replanned: bool, by_date: bool = False) -> None:
+        self._by_date = by_date
         self._each, self._drift = each, _LATER_DRIFT if replanned else _FIRST_DRIFT
         self._seconds, self._iterations = 0.0, 0
 
@@ -24,7 +26,10 @@ class Pace:
 
     def replanned(self, iterations: int, seconds: float, whole: float) -> float | None:
         """The iterations that fit into these seconds, if these many would not end on time."""
-        if self._each and abs(iterations * self._each - seconds) <= self._drift * whole:
+        planned = iterations * (self._each or 0.0)
+        # Making up for a small delay at the very end would leave the last dates untrained.
+        drift = _FIRST_DRIFT if self._by_date and planned < _LAST_DATES * whole else self._drift
+        if self._each and abs(planned - seconds) <= drift * whole:
             return None
         self._each, self._drift = self._seconds / self._iterations or self._each, _LATER_DRIFT
         self._seconds, self._iterations = 0.0, 0

@@ -97,6 +97,20 @@ def test_a_backward_scheme_shares_its_seconds_among_the_dates(monkeypatch):
     assert solve(MODEL, 3, scheme=again, paths=256).y0 == timed.y0
 
 
+def test_a_late_delay_leaves_the_last_dates_their_iterations(monkeypatch):
+    def slowed(*arguments):
+        late = 3.7 < now[0] < 3.72
+        now[0] += (0.02 if now[0] > 1 else 0.01) + 0.25 * late
+        return step(*arguments)
+
+    now, step = [0.0], Descent.step
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(Descent, "step", slowed)
+    scheme = DBDP1(first_iterations=1, iterations=1, seconds=3.5)
+    record = solve(MODEL, 16, scheme=scheme, paths=256).training
+    assert record.replanned and record.iterations > 5 and 3.6 < record.seconds < 1.12 * 3.5
+
+
 def test_a_study_goes_on_from_its_checkpoints(tmp_path):
     keys = {"errors": ["y0"], "eval_paths": 16, "checkpoints": tmp_path}
     convergence(Barenblatt(dim=4), 2, scheme=Additive(2), **keys)
