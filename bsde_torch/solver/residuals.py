@@ -5,12 +5,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, slopes
+from bsde_torch.core.calculus import dot, finite, rms, slopes
 from bsde_torch.core.random import Stream
+from bsde_torch.equation.gradients import typical_states
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import simulate
 
 _FAR_OFF, _SURE = 0.1, 3.0  # a share of the size of Y, and standard errors beyond it
+_BLOWN_UP = 1e4  # times the size of Φ and f
 _LEAST_SHARE = 0.2  # of the paths, that count under the weights
 _PATHS, _FEWEST_PATHS, _MOST_NUMBERS = 512, 64, 2**23
 
@@ -26,6 +28,14 @@ def warn_if_far_off(level: DiscreteFunctions) -> None:
     except RuntimeError:  # the driver refuses autograd
         return
     whole, stderr = float(by_rule[0].mean()), float(by_rule[0].std()) / by_rule.shape[1] ** 0.5
+    confirmed = abs(whole) + _SURE * stderr < abs(level.y0)
+    if not confirmed and abs(level.y0) > _BLOWN_UP * _size_of_the_data(level) > 0:
+        warnings.warn(
+            f"Y_0 = {level.y0:.4g} looks far off: it dwarfs Φ and f, and its residuals do not bear "
+            "it out. The fit has probably blown up; try another seed, or more paths.",
+            stacklevel=4,
+        )
+        return
     if not abs(whole) - _SURE * stderr > _FAR_OFF * max(size, abs(level.y0)):
         return
     # A good fit meets the rule of its own scheme, whichever that is.
@@ -42,6 +52,12 @@ def warn_if_far_off(level: DiscreteFunctions) -> None:
         f"likelier cause is {cause}. `estimate` gives an interval.",
         stacklevel=4,
     )
+
+
+def _size_of_the_data(level: DiscreteFunctions) -> float:
+    equation, x = level.equation, typical_states(level.equation, 256)
+    y, z = equation.terminal(x), x.new_zeros(len(x), equation.noise_dim)
+    return rms(y) + equation.horizon * rms(equation.driver(equation.horizon / 2, x, 0 * y, z))
 
 
 def _corrections(level: DiscreteFunctions, paths: int) -> tuple[float, Tensor, bool]:
