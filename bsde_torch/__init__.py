@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bsde_torch.estimation.estimate import Estimate, estimate
     from bsde_torch.estimation.estimate_at import estimate_at
     from bsde_torch.forward import Box, Gaussian
+    from bsde_torch.general.model import GeneralFBSDE
     from bsde_torch.jumps.model import JumpFBSDE
     from bsde_torch.problem.base import FBSDE, KnownValue
     from bsde_torch.problem.coupled import CoupledFBSDE
@@ -28,9 +29,10 @@ if TYPE_CHECKING:
 __version__ = "0.5.0"
 __all__ = [
     "FBSDE", "Board", "Box", "Convergence", "CoupledFBSDE", "Diverged", "Estimate", "Gaussian",
-    "InputError", "JumpFBSDE", "KnownValue", "Manufactured", "ModelWarning", "OutsideFitWarning",
-    "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence", "differentiable_y0",
-    "estimate", "estimate_at", "events", "plot_exercise", "plot_paths", "sensitivities", "solve",
+    "GeneralFBSDE", "InputError", "JumpFBSDE", "KnownValue", "Manufactured", "ModelWarning",
+    "OutsideFitWarning", "ReflectedFBSDE", "Solution", "StoppedFBSDE", "compare", "convergence",
+    "differentiable_y0", "estimate", "estimate_at", "events", "plot_exercise", "plot_paths",
+    "sensitivities", "solve",
 ]  # fmt: skip
 
 sys.meta_path.insert(0, MovedModules())

@@ -35,7 +35,8 @@ def defaults(equation: Equation) -> Defaults:
         paths=4096 if max(equation.dim, equation.noise_dim) <= LOW_DIM else 8192,
         steps=max(32, 2 * stable_steps(equation) * equation.feeds_back),
     )
-    return equation.events.adjusted(equation.jumps.adjusted(plain, equation), equation)
+    own = equation.jumps.adjusted(equation.adjusted(plain), equation)
+    return equation.events.adjusted(own, equation)
 
 
 def dtype(equation: Equation, device: torch.device) -> torch.dtype:

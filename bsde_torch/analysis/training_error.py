@@ -32,7 +32,7 @@ def training_error(fit: DiscreteFunctions, seed: int, p: float) -> FitErrors:
             # With other seeds, so that what a fit owes to its own draws counts too.
             own = derive_seed("less training", seed, cut)
             level = Level(fit.method, fit.steps, own, counts=_shortened(record, cut))
-            fits.append(DiscreteFunctions(fit.method, fit.steps, fit.method.scheme.solve(level)))
+            fits.append(DiscreteFunctions(fit.method, fit.steps, fit.method.solve(level)))
     except Diverged:
         return _UNKNOWN
     paths = max(16, min(_PATHS, _MOST_NUMBERS // (fit.steps * fit.equation.dim)))
@@ -53,6 +53,7 @@ def _shortened(record: TrainingRecord, cut: int) -> tuple[int, int]:
 
 def _distance(one: Paths, other: Paths, p: float) -> FitErrors:
     """At x0, and the largest L^p norms over the dates."""
-    lengths = (one.y - other.y).abs(), (one.z - other.z).norm(dim=2)
+    gaps = (one.y - other.y)[..., None], one.z - other.z
+    lengths = (gap.flatten(2).norm(dim=2) for gap in gaps)
     y, z = (own.detach().norm(p, dim=1) / own.shape[1] ** (1 / p) for own in lengths)
     return FitErrors(float(y[0]), float(z[0]), float(y.max()), float(z.max()))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -55,6 +55,24 @@ class Method:
     terminal_fit: DateFit | None = None
     #: An earlier solution, for the states of an equation whose X depends on u.
     guide: Callable[[float], Guess] | None = None
+
+    #: A subclass of `Solution`, to take its place.
+    solution_type: ClassVar[Any] = None
+
+    def __new__(cls, equation: Any = None, scheme: Any = None, *_: Any, **__: Any) -> "Method":
+        """An equation, or a scheme on it, may have a subclass that fits it in its own way."""
+        return super().__new__((equation and scheme._method_type(equation)) or cls)
+
+    def solve(self, level: "Level") -> Result:
+        return self.scheme.solve(level)
+
+    def memory(self, steps: int) -> float:
+        """Bytes for a fit."""
+        return self.scheme.memory(self, steps)
+
+    def functions_type(self, result: Result) -> Any:
+        """A subclass of `DiscreteFunctions`, where the fits are of a kind of their own."""
+        return self.scheme._functions_type(result) or self.expectation.functions_type
 
     def grid(self, steps: int) -> TimeGrid:
         if self.base is not None:
@@ -198,6 +216,9 @@ class Scheme(nn.Module):
     def fits_z(self, method: Method) -> bool:
         """Whether a fit's outputs are Y and Z. If not, Z is σ*∇Y."""
         return True
+
+    def _method_type(self, equation: Equation) -> Any:
+        return equation.method_type
 
     def _functions_type(self, result: Result) -> Any:
         """A subclass of `DiscreteFunctions`, for a result that has no fit for each date."""

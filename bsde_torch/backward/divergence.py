@@ -37,7 +37,7 @@ class DivergenceGuard:
     """Call it with each date's values. It raises on every rank at once."""
 
     def __init__(self, level: Level) -> None:
-        self._level, self._team = level, level.method.team
+        self.level, self._team = level, level.method.team
         equation, h = level.method.equation, max(level.grid.widths)
         x = typical_states(equation, 256)
         y, z = equation.terminal(x), x.new_zeros(len(x), equation.noise_dim)
@@ -62,28 +62,26 @@ class DivergenceGuard:
             self.fail(date, "its values are not finite")
 
     def fail(self, date: int, symptom: str) -> NoReturn:
-        h, t = max(self._level.grid.widths), self._level.grid.dates[date]
-        equation = self._level.method.equation
-        call = (
-            symptom != _EXPLODED and not overshoots(self._level) and source_of_nan(equation.model)
-        )
+        h, t = max(self.level.grid.widths), self.level.grid.dates[date]
+        equation = self.level.method.equation
+        call = symptom != _EXPLODED and not overshoots(self.level) and source_of_nan(equation.model)
         if call:
             raise Diverged(
-                f"The fit with N={self._level.steps} failed at date {date} (t={t:.3g}): {call}. "
+                f"The fit with N={self.level.steps} failed at date {date} (t={t:.3g}): {call}. "
                 "Paths and fitted values can leave its domain, so clamp the argument of any root "
                 "or logarithm.",
                 date,
             )
         if equation.unsteered.feeds_back:
             cause = f"the iteration between X and Y does not settle. {NO_SOLUTION}"
-        elif overshoots(self._level):
+        elif overshoots(self.level):
             cause = OVERSHOOTS
         elif self._stiffness > 1:
             cause = f"h = {h:.3g} is too large for the driver (h·|∂f/∂y| ≈ {self._stiffness:.3g})"
         else:
             cause = f"h = {h:.3g} is too large for the driver, or the paths left the model's domain"
         raise Diverged(
-            f"The fit with N={self._level.steps} diverged at date {date} (t={t:.3g}): "
+            f"The fit with N={self.level.steps} diverged at date {date} (t={t:.3g}): "
             f"{symptom}. Likely cause: {cause}; raise steps.",
             date,
         )

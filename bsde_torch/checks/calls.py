@@ -82,8 +82,7 @@ def _not_a_tensor(value: Any) -> str:
 
 def _not_finite(model: FBSDE, method: str, args: tuple[Any, ...], bad: Tensor) -> str:
     """Which argument is to blame: the one whose change alone mends the result."""
-    function = getattr(model, method)
-    names = ["x"] if method == "terminal" else ["t", "x", "y", "z"]
+    function, names = getattr(model, method), model._arguments(method)
 
     def mended(index: int, value: Tensor) -> bool:
         result = torch.as_tensor(function(*args[:index], value, *args[index + 1 :]))

@@ -16,10 +16,10 @@ from bsde_torch.equation.gradients import require_gradient, typical_states
 from bsde_torch.problem.base import FBSDE, defines
 from bsde_torch.problem.manufactured import spatial_terms
 
-_WHEN = (0.1037, 0.5113, 0.8971)  # no round times, where a break is likely
+WHEN = (0.1037, 0.5113, 0.8971)  # no round times, where a break is likely
 # Relative. That of float64 leaves room for parameters that were rounded to float32.
-_TOLERANCE = {torch.float64: 2e-5, torch.float32: 1e-2}
-_TIME_STEP = {torch.float64: 1e-5, torch.float32: 1e-2}  # of T, near the cube root of the rounding
+TOLERANCE = {torch.float64: 2e-5, torch.float32: 1e-2}
+TIME_STEP = {torch.float64: 1e-5, torch.float32: 1e-2}  # of T, near the cube root of the rounding
 _MOST_NOISE = 1e-10  # relative; with more, a finite difference cannot meet that tolerance
 
 
@@ -30,7 +30,8 @@ class ClosedForm:
     _left, _slip = "(∂_t + L)u + f", "the driver's z is ∇u σ, not ∇u"
 
     def __new__(cls, equation: Equation | None = None) -> "ClosedForm":
-        return super().__new__((equation and equation.jumps.closed_form_type) or cls)
+        own = equation and (equation.closed_form_type or equation.jumps.closed_form_type)
+        return super().__new__(own or cls)
 
     def __init__(self, equation: Equation) -> None:
         self.equation = equation.in_double()
@@ -82,7 +83,7 @@ class ClosedForm:
         if not self._is_noisy(middle, x):
             require_gradient(label, "x", partial(self.u, middle), x)
         self._check_terminal(label, self._running(equation.horizon, x))
-        for t in (share * equation.horizon for share in _WHEN):
+        for t in (share * equation.horizon for share in WHEN):
             if len(running := self._running(t, x)) and not self._is_noisy(t, running):
                 self._check_pde(label, t, running)
 
@@ -91,7 +92,7 @@ class ClosedForm:
         at_end = self.u(horizon, x)
         at_end = at_end.where(at_end.isfinite(), self.u(horizon * (1 - 1e-14), x))
         miss = rms(at_end - terminal)
-        if len(x) and not miss <= _TOLERANCE[x.dtype] * rms(terminal) + 1e-12 * rms(self.u(0.0, x)):
+        if len(x) and not miss <= TOLERANCE[x.dtype] * rms(terminal) + 1e-12 * rms(self.u(0.0, x)):
             raise InputError(
                 f"{label} does not solve the PDE: at t = T it differs from `terminal` by "
                 f"{miss:.2g}. Correct one of them, or remove `solution`."
@@ -100,7 +101,7 @@ class ClosedForm:
     def _check_pde(self, label: str, t: float, x: Tensor) -> None:
         own, horizon = self.equation.under(self.guess(t)), self.equation.horizon
         u, z, generator = spatial_terms(partial(self.u, t), own.drift(t, x), own.diffusion(t, x), x)
-        dt = _TIME_STEP[x.dtype] * horizon
+        dt = TIME_STEP[x.dtype] * horizon
         terms = [(self.u(t + dt, x) - self.u(t - dt, x)) / (2 * dt), generator]
         largest = max(rms(u), rms(finite(self.u(0.0, x))))  # u may round to zero later on
         for others, error in self._other_terms(t, x, u, z):
@@ -108,7 +109,7 @@ class ClosedForm:
             # A quantile, since a second derivative may not exist at a few states.
             miss = float(misses.quantile(0.9))
             size = sum(rms(finite(term)) for term in terms + others)
-            if miss <= _TOLERANCE[x.dtype] * (size + 1e-3 * largest / horizon):
+            if miss <= TOLERANCE[x.dtype] * (size + 1e-3 * largest / horizon):
                 return
         raise InputError(
             f"{label} does not solve the PDE: at t = {t:g}, {self._left} is {miss:.2g} for terms "

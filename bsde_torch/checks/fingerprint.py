@@ -153,7 +153,7 @@ class _Means:
         found = self.jumps.readings(self.where)
         for shell, count in _SHELLS:
             x = _states(self.where, self.model.x0, shell)
-            for label, name, times, args in self._calls(x, count):
+            for label, name, times, args in self._calls(x, count // self.model._time_stride):
                 try:
                     mean = self._mean(name, times, args)
                 except Exception:

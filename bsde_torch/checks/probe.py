@@ -54,7 +54,7 @@ def prepare(
         raise InputError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
     if dtype == torch.float64 and not has_double(device):
         raise InputError("MPS has no float64; use float32 (trainer.precision=32-true), or the CPU.")
-    model = snapshot(model)  # so that no later edit reaches a solution
+    model, starts = snapshot(model)._as_plain(starts)  # so that no later edit reaches a solution
     traits = _probe(model, starts)
     if dtype is None:
         dtype = policy.dtype(equation_of(model, traits, _CPU, torch.float64), device)

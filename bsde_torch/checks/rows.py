@@ -54,7 +54,7 @@ def _check(label: str, method: Callable[..., Any], args: tuple[Any, ...]) -> Non
         raise InputError(
             f"{label} mixes the rows: its result for one path changes with the other paths. "
             "Reduce over the last axis, as in x.amax(1), z.norm(dim=1) or x.mean(1), and take a "
-            "coordinate as x[:, 0]. A mean over paths (a mean field) cannot be solved."
+            "coordinate as x[:, 0]. For a mean over paths, subclass GeneralFBSDE and name `mean`."
         )
 
 

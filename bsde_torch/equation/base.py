@@ -30,6 +30,9 @@ class Equation:
 
     #: Whether X depends on a guess of u, which `under` takes.
     feeds_back = False
+    #: Subclasses of `Method` and `ClosedForm`, to take their places. See `general/`.
+    method_type: Any = None
+    closed_form_type: Any = None
 
     def __init__(
         self,
@@ -79,6 +82,10 @@ class Equation:
         rows = min(16384, 2**19 // self.dim, 2**23 // self.sigma_size)
         rows = rows * (16 if self.large_chunks else 1) // self.jumps.cost
         return max(32, 2 ** round(math.log2(max(rows, 1))))
+
+    def adjusted(self, defaults: Any) -> Any:
+        """The `policy.Defaults` of this kind of equation."""
+        return defaults
 
     def to(self, dtype: torch.dtype) -> "Equation":
         if dtype == self.x0.dtype:

@@ -113,4 +113,5 @@ class Coupled(Equation):
 
 def equation_of(model: FBSDE, traits: Traits, device: torch.device, dtype: torch.dtype) -> Equation:
     """The `Equation` of the model's kind."""
-    return (Coupled if model._coupled else Equation)(model, traits, device, dtype)
+    kind = model._equation_type or (Coupled if model._coupled else Equation)
+    return kind(model, traits, device, dtype)

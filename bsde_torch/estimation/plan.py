@@ -25,7 +25,6 @@ from bsde_torch.forward.steps import default_step
 from bsde_torch.regressors.base import Effort
 from bsde_torch.regressors.grid import Grid
 from bsde_torch.ridge.gradient_fits import fit_terminal
-from bsde_torch.solver.solve import memory_needed
 
 _MOST_FIT_PATHS, _MOST_FIT_BYTES = 2**19, 3e9  # beyond these a fit takes many minutes
 _LIGHT_TRAINING, _FEW_STATES = 0.25, 2048  # for fits that proved better than they need be
@@ -178,9 +177,7 @@ class Plan:
             size = 1.0 if method.expectation.sparse or method.expectation.exact else 4 * size
             method = replace(method, paths=4 * method.paths, effort=Effort(goal, size))
         room = min(_MOST_FIT_BYTES, machine_memory() / 2)
-        affordable = (
-            method.paths <= _MOST_FIT_PATHS and memory_needed(method, self.ladder[-1]) < room
-        )
+        affordable = method.paths <= _MOST_FIT_PATHS and method.memory(self.ladder[-1]) < room
         return replace(self, method=method) if affordable and self.fitted else None
 
     def with_smaller_fit(self) -> "Plan":

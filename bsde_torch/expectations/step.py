@@ -62,6 +62,8 @@ class Step:
     #: Its own `DateFitter`, and its own subclass of `DiscreteFunctions`.
     fitter_type: ClassVar[Any] = None
     functions_type: ClassVar[Any] = None
+    #: Where the driver ties rows together, its own way to solve y = mean + h f(y, z).
+    root: Any = None
 
     def __init__(
         self,

@@ -33,13 +33,13 @@ class KnownValue:
     """What `FBSDE.known_value` returns, as in `KnownValue(57.3, uncertainty=0.05)`.
 
     Attributes:
-        y0: The true Y_0.
+        y0: The true Y_0; for a system, a list of its components.
         z0: The q components of Z_0, if they are known.
         source: Where the values come from, for the tables.
         uncertainty: How far y0 may be off.
     """
 
-    y0: float
+    y0: float | Sequence[float]
     z0: Sequence[float] | None = None
     source: str = "tabulated"
     uncertainty: float = 0.0
@@ -158,6 +158,8 @@ class FBSDE(nn.Module):
     _kind = ""
     _coupled = False
     _jumps_type: Any = None
+    _equation_type: Any = None
+    _time_stride = 1  # the fingerprint reads one in so many of its times
     # The trainable tensors that `__init__` turned into numbers, for `differentiable_y0` to refuse.
     _lost_gradients: tuple[str, ...] = ()
 
@@ -252,6 +254,13 @@ class FBSDE(nn.Module):
     def known_value(self) -> KnownValue | None:
         """Y_0 where it is known without a closed form. Only the error analysis reads it."""
         return None
+
+    def _as_plain(self, starts: Tensor | None) -> tuple["FBSDE", Tensor | None]:
+        """The model with a scalar Y that the probe is to look at, and where its paths start."""
+        return self, starts
+
+    def _arguments(self, method: str) -> Sequence[str]:
+        return ["x"] if method == "terminal" else ["t", "x", "y", "z"]
 
     def _own_calls(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> dict[str, Any]:
         """The arguments of the methods that this kind of equation adds or changes."""

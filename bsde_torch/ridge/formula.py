@@ -30,7 +30,12 @@ from bsde_torch.regressors.base import Regressor, State
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.ridge.discrete import RidgeFunctions
 from bsde_torch.ridge.envelope import truncated
-from bsde_torch.ridge.function import blurred_activations, gaussian_mean, second_order_noise
+from bsde_torch.ridge.function import (
+    blurred_activations,
+    gaussian_mean,
+    mean_hessian,
+    second_order_noise,
+)
 from bsde_torch.ridge.gradient_fits import GradientFitter
 from bsde_torch.ridge.regressor import Ridge
 from bsde_torch.ridge.shape import suits_formulas
@@ -122,6 +127,10 @@ class Formula(Antithetic):
     @property
     def _fitted_next(self) -> bool:
         return self._following.stand_in is self._following
+
+    def hessian(self) -> Tensor:
+        """E_k[∇²C], of shape (paths, d, d)."""
+        return mean_hessian(self._state, self.law.mean, self.law.sigma, self.h)
 
     def blurred_units(self) -> Tensor:
         """The activations at x of the units that best stand for the next fit's after this step."""

@@ -69,6 +69,15 @@ def gaussian_mean(
     return value + units @ state["a"], torch.addmm(gradient, slope, (w * state["a"]).T)
 
 
+def mean_hessian(state: State, mean: Tensor, sigma: Tensor, h: float) -> Tensor:
+    """The mean of ∇²u at mean + σ ΔW, of shape (paths, d, d)."""
+    w = state["w"]
+    inverse = (1 + h * _variances(sigma, w)).rsqrt()
+    bends = state["a"] * inverse * normal_law(activations(state, mean) * inverse)[1]
+    squares = (w[:, None] * w).flatten(0, 1).T
+    return state["hessian"] + (bends @ squares).unflatten(1, state["hessian"].shape)
+
+
 def second_order_noise(
     state: State, v: Tensor, sigma: Tensor, h: float, aside: Tensor, stride: Tensor, places: Tensor
 ) -> Tensor:

@@ -38,7 +38,7 @@ class GradientFitter(DateFitter):
             y = checked_target(self.method.scheme, step)
             return y.detach(), grad_of_sum(y, step.x), step.strays()
 
-        def starts(x: Tensor) -> list[Tensor]:
+        def starts(x: Tensor, _: Tensor) -> list[Tensor]:
             """The units of the next date's fit, blurred by this step."""
             kind: Any = self.method.expectation
             steps = (kind(level.chain, Place(k, 0.0), v, following, x[:0]) for v in x.split(rows))
@@ -53,7 +53,7 @@ class GradientFitter(DateFitter):
             kept = torch.arange(len(x), device=x.device)
             kept[strays] = kept[~strays][-int(strays.sum()) :]
             x, y, gradient = x[kept], y[kept], gradient[kept]
-        fit = _fitted(level, k, x, y, gradient, starts, previous.state)
+        fit = fitted_ridge(self.guard, k, x, y, gradient, starts, previous.state)
         fitted, x0 = Fitted(self.regressor, fit.state), self.equation.starts(1)
         self.monitor(1, fit.loss, lambda: (fit.residual, fitted.value(x0)))
         return fit
@@ -64,19 +64,20 @@ def fit_terminal(level: Level, x: Tensor | None = None) -> DateFit:
     if x is None:
         x = next(level.training_paths(widen=True).backward(from_horizon=True))[1]
     y, gradient = Terminal(level.method.equation).value_and_gradient(x)
-    return _fitted(level, level.steps, x, y, gradient, lambda x: [], None)
+    return fitted_ridge(DivergenceGuard(level), level.steps, x, y, gradient, lambda *_: [], None)
 
 
-def _fitted(
-    level: Level,
+def fitted_ridge(
+    guard: DivergenceGuard,
     k: int,
     x: Tensor,
     y: Tensor,
     gradient: Tensor,
-    starts: Callable[[Tensor], list[Tensor]],
+    starts: Callable[[Tensor, Tensor], list[Tensor]],
     previous: State | None,
 ) -> DateFit:
-    method, guard, ridge = level.method, DivergenceGuard(level), level.method.evaluator()
+    """`starts` gives activations to start from, for the states that are kept and their rows."""
+    level, method, ridge = guard.level, guard.level.method, guard.level.method.evaluator()
     x, y, gradient = map(method.team.gather, (x, y, gradient))
     lengths = finite(gradient * x.std(0)).norm(dim=1)
     usual = lengths <= _OUTLIER * lengths.sort().values[len(x) * 9 // 10]
@@ -95,7 +96,8 @@ def _fitted(
     data = Data(
         x[held:], y[held:, None], x[:held], y[:held, None], level.shared_stream(k), noisy=sampled,
         effort=method.effort.size, gradient=gradient[held:], goal=method.effort.goal * share,
-        starts=starts(x[held:]), tick=lambda: level.report(1 - k / level.steps), sharpest=sharpest,
+        starts=starts(x[held:], sound.nonzero()[held:, 0]), sharpest=sharpest,
+        tick=lambda: level.report(1 - k / level.steps),
     )  # fmt: skip
     try:
         state = ridge.fit(data, previous)

@@ -116,7 +116,7 @@ class DeepBSDE(PathScheme):
     `TrainedScheme`.
     """
 
-    takes_coupling, takes_warm_start = True, False
+    takes_warm_start = False
     pathwise, _regresses = False, True  # its Y_k are regressed on X_k afterwards
 
     def __init__(
@@ -166,6 +166,9 @@ class DeepBSDE(PathScheme):
         super().check(method)
         if method.start is not None:
             raise Mismatch("DeepBSDE learns Y_0 at x0 alone; drop start, or use another scheme.")
+
+    def _method_type(self, equation: Equation) -> Any:
+        return equation.method_type  # it runs a coupled X by itself
 
     def fit_of(self, level: Level) -> PathFit:
         return _Fit(self, level)

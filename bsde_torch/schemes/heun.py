@@ -10,10 +10,7 @@ from bsde_torch.training.coefficients import Coefficients
 from bsde_torch.training.path_scheme import PathScheme
 from bsde_torch.training.paths import PathBatch
 from bsde_torch.training.settings import Usual
-
-# Over this share of the distance between two states, a smooth Φ is quadratic to well within
-# `_MISSED`, and a state or two in a hundred reach across a kink.
-_REACH, _MISSED = 0.02, 0.02
+from bsde_torch.training.value import terminal_has_kinks
 
 
 class Heun(PathScheme):
@@ -37,13 +34,7 @@ class Heun(PathScheme):
 
     def suits_exact_terminal(self, paths: PathBatch) -> bool:
         """Not at a kink of Φ, whose curvature autograd misses: the loss would fit another u."""
-        equation, x = paths.source.equation, leaf(paths.x[1:].flatten(0, 1))
-        step = _REACH * (x.roll(1, 0) - x.roll(2, 0)).detach()
-        ahead, behind = (equation.terminal_guess(x.detach() + s * step)[1] for s in (1, -1))
-        curvature = dot(ahead - behind, step) / 2
-        slope = dot(grad_of_sum(equation.terminal(x), x, keep_graph=True), step)
-        missed = curvature - dot(grad_of_sum(slope, x), step)
-        return bool(missed.abs().mean() <= _MISSED * curvature.abs().mean())
+        return not terminal_has_kinks(paths)
 
     def loss(self, network: nn.Module, paths: PathBatch) -> Tensor:
         x, h = paths.x[:-1], paths.h[:, None]

@@ -22,6 +22,8 @@ def implicit_root(step: Step, mean: Tensor, h: float, z: Tensor) -> Tensor:
 
     The secant method also converges for a stiff driver, where fixed-point iteration does not.
     """
+    if step.root:
+        return step.root(mean, h, z)
     driver = step.driver  # made here, or what it computes of x alone would lack its graph
 
     def gap(y: Tensor) -> Tensor:

@@ -38,8 +38,7 @@ class DiscreteFunctions:
         """A scheme or an expectation may have a subclass for its own kind of fits."""
         if method is None or result is None:
             return super().__new__(cls)
-        own = method.scheme._functions_type(result) or method.expectation.functions_type
-        return super().__new__(own or cls)
+        return super().__new__(method.functions_type(result) or cls)
 
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self.method, self.equation, self.steps = method, method.equation, steps

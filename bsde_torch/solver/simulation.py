@@ -1,5 +1,6 @@
 """A solution along fresh paths."""
 
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import torch
@@ -62,6 +63,7 @@ class Record:
         return found
 
 
+@singledispatch
 def simulate(level: DiscreteFunctions, paths: int, seed: int) -> Paths:
     equation, grid, chain = level.equation, level.grid, level.chain
     numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 2)

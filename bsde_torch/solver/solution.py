@@ -37,20 +37,22 @@ class Solution:
     `OutsideFitWarning` far from the fitted states.
 
     Attributes:
-        y0: Y_0, a float.
-        z0: Z_0, of shape (q,).
+        y0: Y_0, a float. For a system of size m it is a tensor of shape (m,).
+        z0: Z_0, of shape (q,). For a system it, `y` and `z` have an axis m before any axis q.
         steps: N.
     """
 
     _warned_a_model = False
 
+    y0: Any
+
+    def __new__(cls, method: Method | None = None, *_: Any, **__: Any) -> "Solution":
+        return super().__new__((method and method.solution_type) or cls)
+
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         self._functions = DiscreteFunctions(method, steps, result)
-        self.steps, self.y0, self.z0 = (
-            steps,
-            self._functions.y0,
-            self._functions.z0[: method.equation.noise_dim],
-        )
+        self.steps, self.y0 = steps, self._functions.y0
+        self.z0 = self._functions.z0[..., : method.equation.noise_dim]
         corners = (corner for fit in result.fits.values() for corner in (fit.low, fit.high))
         visited = torch.stack([method.equation.x0, *corners])
         self._fingerprint = fingerprints(method.equation, visited)
@@ -75,7 +77,12 @@ class Solution:
         return self._functions.module()
 
     def __repr__(self) -> str:
-        return f"Solution({self._functions.equation.name}, steps={self.steps}, y0={self.y0:.9g})"
+        return (
+            f"Solution({self._functions.equation.name}, steps={self.steps}, y0={self._y0_text()})"
+        )
+
+    def _y0_text(self) -> str:
+        return f"{self.y0:.9g}"
 
     def y(self, t: float | Tensor, x: States) -> Float[Tensor, " paths"]:
         """u^N(t, x), of shape (paths,), for x of shape (paths, d)."""
@@ -83,7 +90,17 @@ class Solution:
 
     def z(self, t: float | Tensor, x: States) -> Float[Tensor, "paths q"]:
         """Z^N at (t, x), of shape (paths, q)."""
-        return self._evaluate(t, x, 1)[:, : len(self.z0)]
+        return self._evaluate(t, x, 1)[..., : self.z0.shape[-1]]
+
+    def mean(self, t: float | Tensor) -> Float[Tensor, " k"]:
+        """The mean field at t, of shape (k,): the mean of `observed`, linear between the dates.
+
+        Raises:
+            InputError: If the model is not a `GeneralFBSDE` with an `observed`.
+        """
+        raise InputError(
+            f"{self._functions.equation.name} has no `observed`, and so no mean field."
+        )
 
     def jump_term(self, t: float | Tensor, x: States) -> Float[Tensor, " paths"]:
         """U^N at (t, x), of shape (paths,): the intensity times the mean change of Y at a jump.
@@ -114,6 +131,8 @@ class Solution:
     @own_numerics()
     def simulate(self, paths: int, seed: int = 0) -> Paths:
         """The solution along fresh paths of the scheme's X from x0, at its dates.
+
+        A model with an `initial` law starts from that.
 
         After an event has ended a path, x and y stay as they were, and z is 0.
         """

@@ -237,10 +237,6 @@ def part(name: str, given: Any, kind: type[Part], default: Callable[[], Part]) -
     return given
 
 
-def memory_needed(method: Method, steps: int) -> float:
-    return method.scheme.memory(method, steps)
-
-
 def check_level(method: Method, steps: int, seed: int) -> None:
     whole_number("steps", steps, high=MAX_STEPS)
     whole_number("seed", seed, 0, MAX_SEED)
@@ -251,7 +247,7 @@ def check_level(method: Method, steps: int, seed: int) -> None:
 def require_room(method: Method, steps: int) -> None:
     what = f"A fit with N={steps}, d={method.equation.dim} and {method.paths:,} paths"
     remedy, device = "paths, steps, the dimension or the network's size", method.equation.x0.device
-    require_memory(memory_needed(method, steps), what, remedy, device)
+    require_memory(method.memory(steps), what, remedy, device)
 
 
 @own_numerics()
@@ -273,14 +269,12 @@ def fit(
 
 def _solved(level: Level) -> Result:
     try:
-        return level.method.scheme.solve(level)
+        return level.method.solve(level)
     except Diverged:
         if looks_for_nan(level.method.equation.x0.device):
             raise
         with looking_for_nan():  # the same again, to learn whether the model is to blame
-            level.method.scheme.solve(
-                replace(level, report=unreported, listener=None, checkpoint=None)
-            )
+            level.method.solve(replace(level, report=unreported, listener=None, checkpoint=None))
         raise
 
 

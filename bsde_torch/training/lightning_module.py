@@ -11,11 +11,12 @@ import lightning
 import torch
 from torch import Tensor
 
+from bsde_torch.backward.base import Method
 from bsde_torch.backward.functions import TrainingRecord
 from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.devices import has_double, own_numerics
-from bsde_torch.core.errors import InputError
+from bsde_torch.core.errors import InputError, Mismatch
 from bsde_torch.core.team import SOLO, Team
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import State
@@ -58,7 +59,11 @@ class PathModule(lightning.LightningModule):
         self, scheme: PathScheme, model: FBSDE, steps: int | None = None, **keys: Any
     ) -> None:
         super().__init__()
-        self._fit = fit = scheme.fit_of(plan_level(model, steps, scheme=scheme, **keys))
+        level = plan_level(model, steps, scheme=scheme, **keys)
+        if type(level.method) is not Method:
+            kind = level.method.equation.kind
+            raise Mismatch(f"lightning_module cannot train on an equation with {kind}; use solve.")
+        self._fit = fit = scheme.fit_of(level)
         self.network = fit.network
         self.automatic_optimization = not (fit.is_phased or fit.phases[0].against)
         self._forget_the_stages()

@@ -72,6 +72,10 @@ def stored_network(scheme: PathMethod, network: nn.Module, seed: int) -> State:
     return state | {_SETTINGS: torch.tensor(numbers, device=next(network.parameters()).device)}
 
 
+def _weights_in(state: State) -> State:
+    return {key.removeprefix(_PREFIX): v for key, v in state.items() if key.startswith(_PREFIX)}
+
+
 def _is_exact(network: nn.Module) -> bool:
     return any(isinstance(part, Value) and part.exact_terminal for part in network.modules())
 
@@ -81,7 +85,7 @@ def start_from(result: Result, scheme: PathMethod, network: nn.Module) -> None:
     if not holds_a_network(result):
         raise InputError(f"warm_start needs the weights of one network, and {NO_NETWORK}.")
     state, own = result.fits[max(result.fits)].state, network.state_dict()
-    stored = {key.removeprefix(_PREFIX): v for key, v in state.items() if key != _SETTINGS}
+    stored = _weights_in(state)
     shared = own.keys() & stored.keys()
     width, depth, exact, _ = state[_SETTINGS].tolist()
     for part in network.modules() if scheme.exact_terminal is None else ():
@@ -103,20 +107,18 @@ def start_from(result: Result, scheme: PathMethod, network: nn.Module) -> None:
 class TrainedNetwork:
     """A network from `stored_network`, on the device and in the dtype of a method."""
 
-    def __init__(self, scheme: PathMethod, method: Method, steps: int, state: State) -> None:
+    def __init__(self, scheme: PathMethod, source: PathSource, state: State) -> None:
         self.scheme = scheme = copy.copy(scheme)
         scheme.width, scheme.depth, exact, seed = state[_SETTINGS].tolist()
         scheme.exact_terminal = bool(exact)
-        self._source = PathSource(method, steps, vectorise=False)
+        self._source = source
         # The default network keeps all that it takes from the pilot among its stored tensors.
-        own_network, source = scheme.overrides("network"), self._source
-        pilot = source.pilot() if own_network else source.sample("shapes", 2)
+        pilot = source.pilot() if scheme.overrides("network") else source.sample("shapes", 2)
         self.module = made_network(scheme, pilot, seed).eval()
         self._trained = [name for name, w in self.module.named_parameters() if w.requires_grad]
         self.module.requires_grad_(False)
-        own = {key.removeprefix(_PREFIX): v for key, v in state.items() if key != _SETTINGS}
         try:
-            self.module.load_state_dict(own)
+            self.module.load_state_dict(_weights_in(state))
         except RuntimeError as error:
             raise InputError(
                 f"The stored weights are of another network than this {type(scheme).__name__}'s; "
@@ -174,7 +176,8 @@ class NetworkFunctions(DiscreteFunctions):
     def __init__(self, method: Method, steps: int, result: Result) -> None:
         super().__init__(method, steps, result)
         scheme: Any = method.scheme
-        self.network = TrainedNetwork(scheme, method, steps, result.fits[steps].state)
+        source = PathSource(method, steps, vectorise=False)
+        self.network = TrainedNetwork(scheme, source, result.fits[steps].state)
 
     def module(self) -> nn.Module:
         return self.network.own_copy()

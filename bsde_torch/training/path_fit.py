@@ -31,10 +31,12 @@ _HELD_PATHS = 128  # a held-out miss to about 6%, for a few iterations' work
 
 
 class PathFit:
+    source_type, batches_type = PathSource, Batches
+
     def __init__(self, scheme: PathMethod, level: Level) -> None:
         self.scheme, self.level, self.team = scheme, level, level.method.team
         self.budget = budget_for(level.method.regressor, scheme.budget())
-        self.source, stored = PathSource(level.method, level.steps), stored_checkpoint(level)
+        self.source, stored = self.source_type(level.method, level.steps), stored_checkpoint(level)
         self.source.of_format_1 = stored is not None and stored.device is None
         if isinstance(usual := self.budget.batch, Usual):
             # A default follows the device, but a fit that is under way keeps its own.
@@ -95,7 +97,10 @@ class PathFit:
         for index in range(len(stages)):
             training.run(index, stages.pop(0))  # a finished stage lets go of its paths
         self._agree()  # each rank has running statistics of its own
-        return training.finish(self.result)
+        return training.finish(self.last_result)
+
+    def last_result(self) -> Result:
+        return self.result()
 
     def stages(self, look: Callable[[int, Tensor], None] = lambda count, loss: None) -> list[Stage]:
         return [self._stage(index, phase, look) for index, phase in enumerate(self.phases)]
@@ -108,7 +113,8 @@ class PathFit:
         for part in phase._in_turn():
             budget, steps, fixed = part._budget(budget), part.steps or steps, part.fixed or fixed
             if before != (before := (steps, budget.batch, fixed)):
-                batches = Batches(self._source(steps), streams, self._share(budget.batch), fixed)
+                size = self._share(budget.batch)
+                batches = self.batches_type(self._source(steps), streams, size, fixed)
             weights = weights_of(part, self.phases, self.network)
             loss = partial(self._loss, part, batches, self.penalised and part is phase)
             objectives.append(Objective(weights, loss, budget))

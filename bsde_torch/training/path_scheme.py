@@ -10,6 +10,7 @@ from bsde_torch.backward.base import Level, Method, Scheme
 from bsde_torch.backward.functions import Result
 from bsde_torch.core.calculus import grad_of_sum, leaf
 from bsde_torch.core.errors import InputError, Mismatch, unwritten, whole_number
+from bsde_torch.core.lazy import Lazy
 from bsde_torch.equation.base import Equation
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import spread
@@ -20,11 +21,12 @@ from bsde_torch.training.paths import PILOT_PATHS, PathBatch
 from bsde_torch.training.phase import Phase
 from bsde_torch.training.scheme import WEIGHT_COPIES, TrainedScheme
 from bsde_torch.training.settings import Usual
-from bsde_torch.training.value import Value, terminal_is_a_fair_start
+from bsde_torch.training.value import Value, terminal_has_kinks, terminal_is_a_fair_start
 
 if TYPE_CHECKING:
     from bsde_torch.training.lightning_module import PathModule
 
+_ROOMS = Lazy({"general": "general.method.GeneralMethod"})
 _RESULT_PATHS = 1024  # enough for the box of the fitted states, and for a held-out miss
 
 
@@ -46,7 +48,7 @@ class PathScheme(TrainedScheme):
             a fair first guess of u at earlier times.
     """
 
-    takes_jumps = takes_warm_start = True
+    takes_jumps = takes_coupling = takes_warm_start = True
     #: Of the default network's body.
     activation: Callable[[Tensor], Tensor] = staticmethod(silu)
 
@@ -93,7 +95,9 @@ class PathScheme(TrainedScheme):
         if exact is None:
             exact = source.smooth_terminal and self.suits_exact_terminal(paths)
             exact = exact and (source.of_format_1 or terminal_is_a_fair_start(paths))
-        return Value(layers or Layers([self.width] * self.depth, self.activation), paths, exact)
+            exact = exact and not (source.reads_hessian and terminal_has_kinks(paths))
+        layers = layers or Layers([self.width] * self.depth, self.activation)
+        return (source.value_type or Value)(layers, paths, exact)
 
     def suits_exact_terminal(self, paths: PathBatch) -> bool:
         """Whether this loss can take Φ, which has a gradient, as a part of u by default."""
@@ -164,6 +168,10 @@ class PathScheme(TrainedScheme):
 
     def fits_z(self, method: Method) -> bool:
         return False
+
+    def _method_type(self, equation: Equation) -> Any:
+        # Its paths follow a frozen copy of u, as those of a general equation do.
+        return _ROOMS["general"] if equation.feeds_back else equation.method_type
 
     def _functions_type(self, result: Result) -> Any:
         return NetworkFunctions if holds_a_network(result) else None

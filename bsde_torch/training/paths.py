@@ -24,6 +24,7 @@ from bsde_torch.equation.gradients import passes, require_terminal_gradient
 from bsde_torch.forward.chain import Chain, stacked
 from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.starts import draw_starts
+from bsde_torch.forward.steps import Move
 from bsde_torch.problem.base import SAME_TIME
 from bsde_torch.training.coefficients import AtAnyState, Coefficients, OverDates, require_shape
 from bsde_torch.training.landings import Landings, landings, read_jumps
@@ -41,6 +42,11 @@ _PILOTS: WeakKeyDictionary[object, tuple[object, Tensor, Tensor]] = WeakKeyDicti
 
 class PathSource:
     """Makes the batches of one method on one grid."""
+
+    #: A subclass of `Value`, to take its place as the default network.
+    value_type: Any = None
+    #: Whether the driver reads ∇²u.
+    reads_hessian = False
 
     def __init__(self, method: Method, steps: int, vectorise: bool = True) -> None:
         self.method, self.equation = method, method.equation
@@ -74,7 +80,7 @@ class PathSource:
 
     def warm_up(self) -> None:
         """The pilot and the first calls, whose imports and trials are no method's own work."""
-        paths = PathBatch(self.pilot()._block, slice(2))
+        paths = self.pilot()._block.batch(slice(2))
         if self.smooth_terminal:
             paths.z_from_gradient(paths.x[1:])
         paths.increments(paths.terminal.expand(len(self.h), -1), torch.zeros_like(paths.dw))
@@ -111,7 +117,7 @@ class PathSource:
 
     def sample(self, key: str, count: int, spread_out: bool = True) -> "PathBatch":
         """Paths that are the same for every seed and rank, and after loading."""
-        return PathBatch(self.block(partial(Stream, self.equation.x0, key), count, spread_out))
+        return self.block(partial(Stream, self.equation.x0, key), count, spread_out).batch()
 
     def given(self, x: Tensor, noise: Tensor) -> "PathBatch":
         return PathBatch(Block(self, x, noise, partial(Stream, x, "given")))
@@ -125,6 +131,12 @@ class Block:
         self._successors: dict[tuple[int, int], Tensor] = {}
         self._branches: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
         self._landings: dict[bool, Landings] = {}
+
+    def batch(self, rows: slice = slice(None)) -> "PathBatch":
+        return PathBatch(self, rows)
+
+    def move(self, k: int) -> Move:
+        return self.source.chain.move(k, self.x[k])
 
     @cached_property
     def terminal(self) -> Tensor:
@@ -155,7 +167,7 @@ class Block:
             with uncounted():
                 for k, x in enumerate(self.x[:-1]):
                     noise = chain.noise(k, stream, count * len(x))
-                    states.append(chain.move(k, x)(noise.unflatten(0, (count, -1))))
+                    states.append(self.move(k)(noise.unflatten(0, (count, -1))))
                     dw.append(chain.multipliers(k, noise).unflatten(0, (count, -1)))
             self._branches[call, count] = torch.stack(states, 1), torch.stack(dw, 1)
         return self._branches[call, count]
@@ -163,7 +175,7 @@ class Block:
     def _mirrored(self, k: int, stream: Stream, pairs: int) -> Tensor:
         chain, x = self.source.chain, self.x[k]
         noise = chain.noise(k, stream, pairs * len(x)).unflatten(0, (pairs, len(x)))
-        return chain.move(k, x)(torch.stack([noise, chain.mirrored(noise)], 1).flatten(0, 1))
+        return self.move(k)(torch.stack([noise, chain.mirrored(noise)], 1).flatten(0, 1))
 
 
 class PathBatch:
@@ -225,7 +237,7 @@ class PathBatch:
         steps = whole_number("paths.restart: steps", steps, high=MAX_STEPS)
         streams = partial(self._block.streams, "restart", self._rows.start, next(self._restarts))
         block = self.source.between(t, min(end, horizon), steps).walked(x, streams(), streams)
-        return PathBatch(block).at(self.progress, self.prepared)
+        return block.batch().at(self.progress, self.prepared)
 
     @cached_property
     def terminal(self) -> Float[Tensor, " batch"]:
@@ -341,11 +353,11 @@ class Batches:
             self._last = index, self._next.pop(index, partial(self._block, index))()
             if self._in_advance:
                 self._next = {index + 1: ahead(partial(self._block, index + 1))}
-        return PathBatch(self._last[1], slice(place * self.size, (place + 1) * self.size))
+        return self._last[1].batch(slice(place * self.size, (place + 1) * self.size))
 
     def _block(self, index: int) -> Block:
         return self.source.block(partial(self._streams, "batches", index), self._ahead * self.size)
 
     def apart(self, key: str) -> PathBatch:
         """A batch that no iteration sees."""
-        return PathBatch(self.source.block(partial(self._streams, key), self.size))
+        return self.source.block(partial(self._streams, key), self.size).batch()

@@ -6,11 +6,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from bsde_torch.core.calculus import dot, grad_of_sum, leaf
 from bsde_torch.core.errors import InputError
 from bsde_torch.regressors.base import spread
 from bsde_torch.regressors.dense import Layers
 from bsde_torch.regressors.modules import keep_rows_apart, settle
 from bsde_torch.training.paths import PathBatch
+
+# Over this share of the distance between two states, a smooth Φ is quadratic to well within
+# `_MISSED`, and a state or two in a hundred reach across a kink.
+_REACH, _MISSED = 0.02, 0.02
 
 
 class Value(nn.Module):
@@ -83,6 +88,17 @@ def terminal_is_a_fair_start(paths: PathBatch) -> bool:
     x = paths.x[: -1 : 1 + len(paths.h) // 8]
     along = paths.source.equation.terminal(x.flatten(0, 1)).view(x.shape[:2])
     return not (along.mean(1) - paths.terminal.mean()).square().mean() > 10 * paths.terminal.var()
+
+
+def terminal_has_kinks(paths: PathBatch) -> bool:
+    """Whether autograd misses some of the curvature of Φ."""
+    equation, x = paths.source.equation, leaf(paths.x[1:].flatten(0, 1))
+    step = _REACH * (x.roll(1, 0) - x.roll(2, 0)).detach()
+    ahead, behind = (equation.terminal_guess(x.detach() + s * step)[1] for s in (1, -1))
+    curvature = dot(ahead - behind, step) / 2
+    slope = dot(grad_of_sum(equation.terminal(x), x, keep_graph=True), step)
+    missed = curvature - dot(grad_of_sum(slope, x), step)
+    return not missed.abs().mean() <= _MISSED * curvature.abs().mean()
 
 
 def _spread_of_y(paths: PathBatch) -> Tensor:
