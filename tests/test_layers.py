@@ -17,7 +17,7 @@ CORE = [
 ]  # fmt: skip
 ROOMS = [
     "lattice", "ridge", "contracts", "events", "jumps", "schemes.implicit", "training", "schemes",
-    "models", "correction", "estimation", "derivatives", "analysis", "report", "cli",
+    "general", "models", "correction", "estimation", "derivatives", "analysis", "report", "cli",
 ]  # fmt: skip
 LAYERS = CORE + ROOMS
 #: These packages export their names on demand, so to import one is to import none of its modules.

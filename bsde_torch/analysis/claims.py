@@ -44,13 +44,14 @@ CLAIMS = {
     "z_between_printed": Claim("H3", "z"),
     "u_start": Claim("H2", "y"),
     "jump_strong": Claim("H3", "z"),
+    "mean": Claim("H2", "y"),
 }
 #: Those that are defined under events, coupling and jumps too.
-_OF_ANY_KIND = ("y0", "z0", "x_strong", "y_strong", "z_strong")
-DEFAULT_ERRORS = (*_OF_ANY_KIND, "y_residual", "z_residual", "e_p")
+OF_ANY_KIND = ("y0", "z0", "x_strong", "y_strong", "z_strong")
+DEFAULT_ERRORS = (*OF_ANY_KIND, "y_residual", "z_residual", "e_p")
 _NAMED_ERRORS = (*DEFAULT_ERRORS, "u_gap", "x_weak", "y_between", "z_between", "malliavin")
 #: Those that take values along paths alone, and no function u(t, x).
-_PATHWISE = (*_OF_ANY_KIND, "e_p", "x_weak")
+_PATHWISE = (*OF_ANY_KIND, "e_p", "x_weak")
 #: Statements that fail as the paper prints them. They are reported apart from the claims.
 AS_PRINTED = ("z_between_printed",)
 # A barrier is looked for out to this many times the spread of X at T/2, beyond which no path
@@ -68,7 +69,7 @@ def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
     pathwise, own = is_pathwise(method.scheme), jump_errors(method.equation)
     if chosen in ("default", "all"):
         chosen = DEFAULT_ERRORS if chosen == "default" else _NAMED_ERRORS
-        chosen = _OF_ANY_KIND if method.equation.kind else chosen
+        chosen = OF_ANY_KIND if method.equation.kind else chosen
         chosen = [name for name in chosen if name in _PATHWISE or not pathwise] + list(own)
     names = [chosen] if isinstance(chosen, str) else chosen
     if not isinstance(names, Sequence) or not names:
@@ -76,10 +77,10 @@ def error_names(chosen: Any, method: Method) -> tuple[str, ...]:
     for name in (name for name in names if name not in own):
         if name not in _NAMED_ERRORS:
             raise unknown("error", name, (*_NAMED_ERRORS, *own, "default", "all"))
-        if method.equation.kind and name not in (*_OF_ANY_KIND, "e_p"):
+        if method.equation.kind and name not in (*OF_ANY_KIND, "e_p"):
             raise InputError(
                 f"The error {name} belongs to the expansion for plain equations, and this one has "
-                f"{method.equation.kind}; choose from {', '.join((*_OF_ANY_KIND, *own))} and e_p."
+                f"{method.equation.kind}; choose from {', '.join((*OF_ANY_KIND, *own))} and e_p."
             )
         if pathwise and name not in _PATHWISE:
             raise InputError(
@@ -129,6 +130,8 @@ def _proved(name: str, method: Method, p: float) -> float | None:
     equation, scheme = method.equation, method.scheme
     if equation.jumps:
         return None  # the proofs known to us are for Euler's step, and ours takes its jumps first
+    if type(method) is not Method:
+        return None  # those for general equations have hypotheses that a model cannot declare
     if CLAIMS[name].of == "x" and not equation.feeds_back:
         return method.forward.strong_order(equation) if name == "x_strong" else 1.0
     if equation.kind:

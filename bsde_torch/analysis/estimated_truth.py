@@ -77,6 +77,9 @@ class EstimatedTruth:
         self._points: dict[object, _Points] = {}
         self.entry: dict[str, Any] = dict.fromkeys(("y0", "y0_uncertainty", "u", "z", "reason"))
         rows, count = [np.append(0.0, to_numpy(equation.x0))[None]], 1
+        if equation.method_type:
+            self.entry["reason"] = "There is no reference: estimate_at takes no GeneralFBSDE."
+            return
         distinct_chains = {_key(chain): chain for chain in chains}
         for key, chain in distinct_chains.items():
             dates, paths, x = _on_paths(chain)

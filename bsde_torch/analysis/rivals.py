@@ -45,6 +45,8 @@ class Estimator(Rival):
         self.max_seconds = real_number("estimate's max_seconds", max_seconds, above=0)
 
     def rungs(self, equation: Equation, steps: list[int]) -> dict[int, str]:
+        if equation.method_type:
+            raise Mismatch(f"estimate is no rival on an equation with {equation.kind}.")
         return {rung: f"rtol {rtol:g}" for rung, rtol in enumerate(self.rtols, 1)}
 
     def run(self, equation: Equation, rung: int, seed: int) -> tuple[float, Tensor, str | None]:

@@ -12,10 +12,12 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from bsde_torch.analysis.truth import components_of
 from bsde_torch.backward.base import Method
 from bsde_torch.backward.monitor import Reading, Stopwatch
 from bsde_torch.checks.closed_form import ClosedForm
 from bsde_torch.core.calculus import autograd_on
+from bsde_torch.core.errors import as_list
 from bsde_torch.core.random import chunk_sizes
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import Paths, simulate
@@ -39,9 +41,16 @@ class Estimated(Protocol):
     def errors(self, level: DiscreteFunctions) -> dict[str, float | None]: ...
 
 
-def relative_y0(y0: float, truth: dict[str, Any] | None) -> float | None:
-    """None where the true value is unknown or zero."""
-    return abs(y0 / truth["y0"] - 1) if truth and truth["y0"] else None
+def relative_y0(y0: Any, truth: dict[str, Any] | None) -> float | None:
+    """None where the true value is unknown or zero. A system's is in the Euclidean norm."""
+    if not truth or not any(true := components_of(truth)):
+        return None
+    found = as_list(y0)
+    return (
+        abs(found[0] / true[0] - 1)
+        if len(true) == 1
+        else math.dist(found, true) / math.hypot(*true)
+    )
 
 
 @autograd_on()
@@ -63,7 +72,7 @@ def relative_errors(
         )
     if closed is None:
         return scores
-    most = max(16, _MOST_NUMBERS // (level.steps * level.equation.dim))
+    most = max(16, _MOST_NUMBERS // (level.steps * max(level.equation.dim, level.z0.numel() // 2)))
     sizes = list(chunk_sizes(paths, most))
     sums = closed.equation.x0.new_zeros(2, 2)
     for index, size in enumerate(sizes):

@@ -18,6 +18,11 @@ from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import simulate
 
 
+def _first(values: torch.Tensor, axes: int) -> list[Any]:
+    """The first component along any axes beyond so many."""
+    return values[..., None].flatten(axes)[..., 0].tolist()
+
+
 @autograd_on()
 def profile(level: DiscreteFunctions, closed: ClosedForm | None) -> dict[str, Any]:
     """u^N and the first component of Z along the first coordinate, at up to three dates."""
@@ -35,7 +40,7 @@ def profile(level: DiscreteFunctions, closed: ClosedForm | None) -> dict[str, An
             for prefix, functions in (("", level), ("true_", closed)):
                 if functions is not None:
                     y, z = functions(t, line)
-                    curve |= {f"{prefix}y": y.tolist(), f"{prefix}z": z[:, 0].tolist()}
+                    curve |= {f"{prefix}y": _first(y, 1), f"{prefix}z": _first(z, 1)}
             curves.append(curve)
     return {"steps": level.steps, "curves": curves}
 
@@ -65,10 +70,10 @@ def along_paths(
 ) -> dict[str, Any]:
     """Y and the first component of Z along a few paths, and the true ones at the same states."""
     paths, dates = simulate(level.in_double(), count, seed), level.grid.dates
-    found = {"t": list(dates), "y": paths.y.tolist(), "z": paths.z[:, :, 0].tolist()}
+    found = {"t": list(dates), "y": _first(paths.y, 2), "z": _first(paths.z, 2)}
     if closed is not None:
         y, z = zip(*map(closed, dates, paths.x), strict=True)
-        found |= {"true_y": torch.stack(y).tolist(), "true_z": torch.stack(z)[:-1, :, 0].tolist()}
+        found |= {"true_y": _first(torch.stack(y), 2), "true_z": _first(torch.stack(z)[:-1], 2)}
     return found
 
 

@@ -17,7 +17,7 @@ from bsde_torch.analysis.path_errors import PathErrors
 from bsde_torch.analysis.scheme_errors import ALONG_PATHS
 from bsde_torch.analysis.scores import Curve, Estimated, relative_errors, stored_numbers
 from bsde_torch.analysis.snapshots import along_paths, exercise_region, profile
-from bsde_torch.analysis.truth import find_truth
+from bsde_torch.analysis.truth import at_x0_entry, find_truth
 from bsde_torch.backward.base import Method, unreported
 from bsde_torch.backward.monitor import Reading
 from bsde_torch.backward.regression import RegressionScheme
@@ -25,6 +25,7 @@ from bsde_torch.core import flops
 from bsde_torch.core.calculus import autograd_on
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import Diverged, InputError, as_list, real_number, whole_number
+from bsde_torch.core.lazy import Lazy
 from bsde_torch.core.limits import MAX_PATHS, MAX_REPEATS, MAX_SEED, MAX_STEPS
 from bsde_torch.core.team import SOLO
 from bsde_torch.equation.base import Equation
@@ -42,6 +43,7 @@ _KEPT_READINGS = 200  # of a fit, which is enough for its curves
 _MOST_SCORED_PATHS = 4096  # they give a relative error to a few percent of itself
 _CORRECTION_PATHS = 16  # that correct Y_0, for each path that the errors are measured on
 SUCCESSIVE = "successive levels"
+_OF_ITS_OWN = Lazy({"general": "analysis.general_study.GeneralStudy"})
 
 
 def checked_seeds(seed: Any, repeats: Any) -> range:
@@ -149,7 +151,7 @@ class Study:
             run |= {"status": "failed", "seconds": time.perf_counter() - started}
             return run | {"y0": None, "z0": None, "date": error.date, "reason": str(error)}, None
         solution, seconds, readings = fit
-        run |= {"status": "ok", "seconds": seconds, "y0": solution.y0, "z0": solution.z0.tolist()}
+        run |= {"status": "ok", "seconds": seconds} | at_x0_entry(solution.y0, solution.z0)
         level, paths = functions_of(solution), min(self.eval_paths, _MOST_SCORED_PATHS)
         run["relative"] = relative_errors(
             level, self.closed, self.truth, paths, seed, self.estimated
@@ -278,6 +280,7 @@ def plan_study(
     for count in (ladder[-1], ladder[0]):
         check_level(method, count, seed)
     seeds = checked_seeds(seed, repeats)
-    study = Study(model, method, errors, p, eval_paths, with_budget, ladder, seeds, limit_law)
+    kind = Study if type(method) is Method else _OF_ITS_OWN["general"]
+    study = kind(model, method, errors, p, eval_paths, with_budget, ladder, seeds, limit_law)
     warn_of_missed_features(equation, method.grid(ladder[0]))
     return study

@@ -37,7 +37,7 @@ def training_error(fit: DiscreteFunctions, seed: int, p: float) -> FitErrors:
         return _UNKNOWN
     paths = max(16, min(_PATHS, _MOST_NUMBERS // (fit.steps * fit.equation.dim)))
     full, quarter, sixteenth = (simulate(one, paths, seed) for one in fits)
-    last, before = _distance(full, quarter, p), _distance(quarter, sixteenth, p)
+    last, before = distance(full, quarter, p), distance(quarter, sixteenth, p)
     sizes = [move.whole(fit.grid.horizon) for move in (last, before)]
     if not sizes[0] <= _GATHERING * sizes[1]:
         return _UNKNOWN
@@ -51,7 +51,7 @@ def _shortened(record: TrainingRecord, cut: int) -> tuple[int, int]:
     return max(1, first // cut), max(1, record.iterations // cut)
 
 
-def _distance(one: Paths, other: Paths, p: float) -> FitErrors:
+def distance(one: Paths, other: Paths, p: float) -> FitErrors:
     """At x0, and the largest L^p norms over the dates."""
     gaps = (one.y - other.y)[..., None], one.z - other.z
     lengths = (gap.flatten(2).norm(dim=2) for gap in gaps)

@@ -19,8 +19,9 @@ from bsde_torch.core.source import code_digest
 from bsde_torch.equation.base import Equation
 from bsde_torch.estimation.estimate import LEAST_CHECKING
 from bsde_torch.estimation.point_search import PointSearch
-from bsde_torch.estimation.result import Estimate
+from bsde_torch.estimation.result import Estimate, first_component
 from bsde_torch.estimation.search import Search
+from bsde_torch.estimation.system_search import SystemSearch, search_for
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.report.estimate import log_look, look, progress_line, report_estimate
 from bsde_torch.report.folder import Results, RunFolder
@@ -43,7 +44,7 @@ def estimate(config: DictConfig) -> float:
     parts = {key: build(key, settings[key]) for key in ("forward", "regressor")}
     limits = [settings[key] for key in ("rtol", "atol", "max_seconds", "seed")]
     arguments = (equation, *parts.values(), *limits)
-    search = PointSearch(sites, *arguments) if sites else Search(*arguments)
+    search = PointSearch(sites, *arguments) if sites else search_for(*arguments)
     header = {
         "command": "estimate",
         "settings": settings,
@@ -93,13 +94,16 @@ def _prepared(
         raise app.Unfinished(message) from None
 
 
-def _search(search: Search, folder: RunFolder, log: TensorBoardLog, started: float) -> None:
+def _search(
+    search: Search | SystemSearch, folder: RunFolder, log: TensorBoardLog, started: float
+) -> None:
     history: list[Results] = []
     saved = None
     earlier = folder.results.get("estimate", {}).get("half_width")
 
-    def store(found: Estimate) -> None:
+    def store(whole: Estimate) -> None:
         nonlocal saved
+        found = first_component(whole)
         if earlier is not None and not found.converged and found.half_width > earlier:
             return  # an interrupted run left a better one
         if found.solution is not None and found.solution is not saved:
@@ -108,9 +112,12 @@ def _search(search: Search, folder: RunFolder, log: TensorBoardLog, started: flo
         entry = {name: value for name, value in vars(found).items() if name != "solution"}
         entry |= {"z0": found.z0.tolist(), "z0_stderr": found.z0_stderr.tolist()}
         entry["half_width"] = found.half_width
+        if found is not whole:
+            entry["components"] = {n: getattr(whole, n).tolist() for n in ("y0", "low", "high")}
         folder.update({"estimate": entry, "history": history or [look(found)]})
 
     def show(found: Estimate) -> None:
+        found = first_component(found)
         print(progress_line(found), file=sys.stderr, flush=True)
         history.append(look(found))
         log_look(log, history[-1], len(history) - 1)

@@ -59,10 +59,11 @@ class DerivativeSearch:
 
     def prepare(self, device: torch.device | str | None, dtype: torch.dtype | None) -> None:
         self.equation = prepare(self.model, device, dtype)
-        if self.equation.feeds_back:
+        if self.equation.feeds_back or self.equation.method_type:
+            kind = "CoupledFBSDE" if self.equation.feeds_back else "GeneralFBSDE"
             raise InputError(
-                f"{self.equation.name} is a CoupledFBSDE, whose derivatives are not supported; "
-                "take differences of `estimate`."
+                f"{self.equation.name} is a {kind}, whose derivatives are not supported; take "
+                f"differences of `{'estimate' if self.equation.feeds_back else 'solve'}`."
             )
         #: The equation in the precision of the derivatives.
         self.base = self.equation.in_double()

@@ -13,7 +13,7 @@ from bsde_torch.core.deadline import TimeUp, checked_seconds, deadline
 from bsde_torch.core.devices import own_numerics
 from bsde_torch.core.errors import InputError
 from bsde_torch.estimation.result import Estimate
-from bsde_torch.estimation.search import Search
+from bsde_torch.estimation.system_search import search_for
 from bsde_torch.forward.steps import ForwardStep
 from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
@@ -39,6 +39,8 @@ def estimate(
 ) -> Estimate:
     """Y_0 of the continuous equation, to a half-width of atol + rtol·|Y_0|.
 
+    For a system, each component gets an interval of its own, and must meet the tolerance.
+
     Args:
         model: The equation.
         rtol: The relative tolerance.
@@ -62,7 +64,7 @@ def estimate(
     try:
         with deadline(started + max(seconds, LEAST_CHECKING)):
             equation = prepare(model, device, dtype)
-            search = Search(equation, forward, regressor, rtol, atol, seconds, seed)
+            search = search_for(equation, forward, regressor, rtol, atol, seconds, seed)
             warn_of_wrong_solution(model, equation)
     except TimeUp:
         reason = f"Time ran out after {seconds:g} s: the checks of the model were not finished."

@@ -67,7 +67,7 @@ def interval(
     limit = np.array(expansion.limit)
     rest, rest_error = float(means @ limit), float(np.linalg.norm(errors * limit))
     y0, error = correction.y0(expansion.limit)
-    y0, sampling = y0 + rest, _quantile(correction.effective_sizes().variance) * error
+    y0, sampling = y0 + rest, quantile(correction.effective_sizes().variance) * error
 
     # Half of a remainder that stands clear of its noise stays in the bar, for higher orders.
     fit_floor = max(abs(rest) - 2 * rest_error, float(abs(means[-1]) - 2 * errors[-1]), 0.0) / 2
@@ -81,7 +81,7 @@ def interval(
     return Interval(y0, Part(sampling), extrapolation, fit)
 
 
-def _quantile(paths_in_variance: float) -> float:
+def quantile(paths_in_variance: float) -> float:
     """Student's 97.5% point, nearly, for a variance that rests on this many paths."""
     freedom = max(2 * float(paths_in_variance), 2.0)
     return Z95 + 2.4 / freedom + 4.6 / freedom**2

@@ -40,6 +40,16 @@ _MOST_UNSETTLED, _LEAST_UNSETTLED_STEPS = 4, 256  # failures, for a coupled sear
 FLOOR_SHARE = 0.6
 
 
+def checked_settings(
+    rtol: float, atol: float, max_seconds: float, seed: int
+) -> tuple[float, float, float, int]:
+    rtol, atol = real_number("rtol", rtol, at_least=0), real_number("atol", atol, at_least=0)
+    if rtol == atol == 0:
+        raise InputError("rtol and atol are both 0; give at least one of them a positive value.")
+    seconds = checked_seconds("max_seconds", max_seconds)
+    return rtol, atol, seconds, whole_number("seed", seed, 0, MAX_SEED)
+
+
 class LevelSearch:
     """Rounds of levels. Only the deadline depends on the clock, so a seed repeats.
 
@@ -60,14 +70,13 @@ class LevelSearch:
         max_seconds: float,
         seed: int,
     ) -> None:
-        self.rtol = real_number("rtol", rtol, at_least=0)
-        self.atol = real_number("atol", atol, at_least=0)
-        if self.rtol == self.atol == 0:
-            raise InputError(
-                "rtol and atol are both 0; give at least one of them a positive value."
+        settings = checked_settings(rtol, atol, max_seconds, seed)
+        self.rtol, self.atol, self.max_seconds, self.seed = settings
+        if equation.method_type:
+            raise Mismatch(
+                f"{equation.name} is a GeneralFBSDE, for which only `estimate` has intervals, and "
+                "only for a plain system; use that or `convergence`."
             )
-        self.max_seconds = checked_seconds("max_seconds", max_seconds)
-        self.seed = whole_number("seed", seed, 0, MAX_SEED)
         require_followed(equation, forward)
         if equation.traits.thin:
             raise Mismatch(

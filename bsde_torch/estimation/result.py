@@ -1,7 +1,8 @@
 """What `estimate` returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -18,7 +19,8 @@ class Estimate:
     """Y_0 with a 95% interval. Where no interval can be trusted, it is the whole line.
 
     Attributes:
-        y0: The estimate, between `low` and `high`.
+        y0: The estimate, between `low` and `high`. For a system of size m, these and `half_width`
+            are tensors of shape (m,), and `parts` are those of the component that is furthest out.
         converged: Whether the half-width met the tolerance in time.
         reason: Why it did not; empty if it did.
         parts: The shares of the half-width: "sampling", "extrapolation" and "fit".
@@ -32,9 +34,9 @@ class Estimate:
         method: Which method ran and why, in one line.
     """
 
-    y0: float
-    low: float
-    high: float
+    y0: Any
+    low: Any
+    high: Any
     converged: bool
     reason: str
     parts: dict[str, float]
@@ -55,8 +57,16 @@ class Estimate:
         )
 
     @property
-    def half_width(self) -> float:
+    def half_width(self) -> Any:
         return (self.high - self.low) / 2
+
+
+def first_component(found: Estimate) -> Estimate:
+    """With plain numbers for Y_0, and Z_0 flat."""
+    if not isinstance(found.y0, Tensor):
+        return found
+    numbers: Any = {name: float(getattr(found, name)[0]) for name in ("y0", "low", "high")}
+    return replace(found, **numbers, z0=found.z0.flatten(), z0_stderr=found.z0_stderr.flatten())
 
 
 @sent_by_value

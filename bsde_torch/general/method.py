@@ -12,7 +12,7 @@ from bsde_torch.forward.steps import Exact, Milstein
 from bsde_torch.general.by_date import FittedByDate
 from bsde_torch.general.functions import GeneralSolution
 from bsde_torch.general.passes import Passes
-from bsde_torch.general.system import NoFixedPoint, System
+from bsde_torch.general.system import NoFixedPoint, System, in_training
 from bsde_torch.general.trained import GeneralFit, OneNetwork
 from bsde_torch.training.path_scheme import PathScheme
 
@@ -45,7 +45,7 @@ class GeneralMethod(Method):
         try:
             if not isinstance(scheme, PathScheme):
                 return Passes(level).run()
-            with scheme._last_fit.replaced(scheme):
+            with scheme._last_fit.replaced(scheme), in_training():
                 return GeneralFit(scheme, level).train()
         except Diverged as error:
             if isinstance(error, NoFixedPoint) or NO_SOLUTION in str(error):

@@ -20,7 +20,7 @@ from bsde_torch.core.random import Stream
 from bsde_torch.core.team import SOLO
 from bsde_torch.general.by_date import FittedByDate, Pass
 from bsde_torch.general.frozen import Guided, Means, at_rest, first_states, follow_particles
-from bsde_torch.general.system import System
+from bsde_torch.general.system import SLOPE_TOLERANCE, System
 
 _COARSER, _FEWEST_STEPS = 4, 6
 _MOST_PASSES, _MOST_COARSE_PASSES = 10, 16
@@ -91,8 +91,11 @@ def change_between(earlier: FittedByDate, later: FittedByDate) -> Change:
 class Passes:
     def __init__(self, level: Level) -> None:
         # Every rank makes the same fits, since the passes must end together.
-        self.level = replace(level, method=replace(level.method, team=SOLO))
         self.system, self.monitor = System.of(level.method.equation), level.monitor()
+        effort = level.method.effort
+        if "z" in self.system.names["diffusion"]:  # or the fits would follow the solver's noise
+            effort = effort._replace(goal=max(effort.goal, 2 * SLOPE_TOLERANCE))
+        self.level = replace(level, method=replace(level.method, team=SOLO, effort=effort))
         self._forget()
 
     def _forget(self) -> None:

@@ -182,11 +182,15 @@ class SystemStep(Step):
         if values.ndim != 2 or not isinstance(self.parts[0], Formula):
             return average
         # Y_{k+1} is a control variate, since its own mean is known.
-        sampled, shape = self._average(self.y_next), (-1, self.system.size)
-        spread, along = (v.detach().view(shape) for v in (self.y_next - sampled, values - average))
-        spread = spread.sign() * spread.abs().minimum(10 * spread.abs().median(0).values)
-        slope = (spread * along).sum(0) / (spread * (self.y_next - sampled).view(shape)).sum(0)
-        return average + (finite(slope.detach()) * self.by_state(self.y_mean - sampled)).flatten()
+        sampled = self._average(self.y_next)
+        spread, along = (
+            v.detach().view(-1, self.system.size) for v in (self.y_next - sampled, values - average)
+        )
+        # One slope for all, which keeps linear relations among the components. No row may rule it.
+        unit = spread.abs().mean(0)
+        weights = finite((spread / unit).clamp(-10, 10) / unit)
+        slope = finite((weights * along).sum() / (weights * spread).sum())
+        return average + slope * (self.y_mean - sampled)
 
     def elsewhere(self, x: Tensor) -> Step:
         return self.from_states(x[:: self.system.size])

@@ -1,7 +1,9 @@
 """The model's own coefficients, with Y's components on an axis of their own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -18,10 +20,23 @@ from bsde_torch.problem.sigma import is_diagonal
 
 _MOST_ITERATIONS = 80
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-6}  # of z, relative
-_SLOPE_TOLERANCE = 1e-2  # the slope of z enters a target times h
+SLOPE_TOLERANCE = 1e-2  # the slope of z enters a target times h
 _LEAST_RELAXATION, _MOST_RELAXATION = 0.02, 3.0  # a negative one would find points that repel
 #: Of the states that a fit reads, the share at its fringe that may have no fixed point.
 AT_THE_FRINGE = 0.01
+
+
+#: While a network is in training it may well be too steep anywhere. Such states get σ at z = 0.
+_in_training: ContextVar[bool] = ContextVar("in_training", default=False)
+
+
+@contextmanager
+def in_training(so: bool = True) -> Iterator[None]:
+    token = _in_training.set(so)
+    try:
+        yield
+    finally:
+        _in_training.reset(token)
 
 
 class NoFixedPoint(Diverged):
@@ -149,7 +164,7 @@ class System:
             start = y.new_zeros(*y.shape, self.equation.noise_dim)
             z, settled = fixed_point(implied, start, _TOLERANCE[x.dtype])
         missed = int((~settled & gradient.isfinite().flatten(1).all(1)).sum())
-        if missed > tolerated * len(x):
+        if missed > tolerated * len(x) and not _in_training.get():
             when = f" at t={t:.3g}" if isinstance(t, float) else ""
             raise NoFixedPoint(
                 f"z = ∇u σ(z) has no fixed point that attracts at {missed} of {len(x)} "
@@ -157,7 +172,7 @@ class System:
                 "∇u: ∇u ∂σ/∂z must stay below 1."
             )
         if missed:
-            z = z.where(settled[:, None, None], implied(start).detach())
+            z = z.where(settled[:, None, None], 0.0)
         if x.requires_grad and torch.is_grad_enabled():
             z = _with_slope(implied, z)
         return Local(y, z, self._call("diffusion", t, x, y=y, z=z, mean=mean))
@@ -174,7 +189,7 @@ def _with_slope(implied: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
 
         if not math.isfinite(pull.sum()):
             return pull
-        return fixed_point(once_more, pull, _SLOPE_TOLERANCE)[0]
+        return fixed_point(once_more, pull, SLOPE_TOLERANCE)[0]
 
     if found.requires_grad and again.requires_grad:
         found.register_hook(through_itself)

@@ -21,6 +21,7 @@ from bsde_torch.equation.base import Guess
 from bsde_torch.general.batches import FROZEN_FOR, FrozenBatches, FrozenSource
 from bsde_torch.general.frozen import Means, Measured, follow_particles
 from bsde_torch.general.functions import GeneralFunctions, as_result
+from bsde_torch.general.system import in_training
 from bsde_torch.regressors.base import State
 from bsde_torch.training.networks import TrainedNetwork, stored_network
 from bsde_torch.training.own_state import undone
@@ -158,6 +159,7 @@ class GeneralFit(PathFit):
         )
         return as_result(fits, y0, z0, rows.means)
 
+    @in_training(False)
     def last_result(self) -> Result:
         y0, z0, x, misses = self._as_it_stands()
         rows, sums = self.source.equation, misses.sum(0)

@@ -22,12 +22,20 @@ from bsde_torch.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from bsde_torch.contracts.reflected import ReflectedFBSDE
     from bsde_torch.contracts.stopped import StoppedFBSDE
+    from bsde_torch.general.model import GeneralFBSDE
     from bsde_torch.jumps.model import JumpFBSDE
     from bsde_torch.models.ambiguity import AmbiguousCall
     from bsde_torch.models.contracts import AmericanPut, BarrierCall, ExitTime, MaxCall, ProductPut
     from bsde_torch.models.coupled import BenderZhang, SmallNoiseRegulator
     from bsde_torch.models.digital import Digital
     from bsde_torch.models.drawn import Drawn
+    from bsde_torch.models.general import (
+        BurgersSystem,
+        CreditAdjustment,
+        Pontryagin,
+        PriceImpact,
+        UncertainVolatility,
+    )
     from bsde_torch.models.hpw import HPWBounded, HPWUnbounded
     from bsde_torch.models.jumps import JumpWaves, Merton, VasicekJumps
     from bsde_torch.models.pricing import (
@@ -65,14 +73,17 @@ __all__ = [
     "Basket",
     "BenderZhang",
     "Burgers",
+    "BurgersSystem",
     "CallableNote",
     "CoupledFBSDE",
+    "CreditAdjustment",
     "DefaultRisk",
     "Digital",
     "DividendCall",
     "Drawn",
     "ExitTime",
     "FisherKPP",
+    "GeneralFBSDE",
     "HPWBounded",
     "HPWUnbounded",
     "Heston",
@@ -84,6 +95,8 @@ __all__ = [
     "Manufactured",
     "MaxCall",
     "Merton",
+    "Pontryagin",
+    "PriceImpact",
     "ProductPut",
     "QuadraticGradient",
     "ReactionDiffusion",
@@ -95,6 +108,7 @@ __all__ = [
     "TwoRates",
     "TwoRatesCall",
     "TwoRatesSpread",
+    "UncertainVolatility",
     "VasicekJumps",
     "Waves",
 ]  # fmt: skip

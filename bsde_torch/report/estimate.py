@@ -41,6 +41,15 @@ def _table(results: Results) -> Table:
     bounded = found["low"] is not None
     interval = f"[{found['low']:.9g}, {found['high']:.9g}]" if bounded else "none can be trusted"
     rows = [["Y_0", number(found["y0"], ".9g")], ["95% interval", interval]]
+    if (components := found.get("components")) and bounded:
+        known = (truth or {}).get("components") or [None] * len(components["y0"])
+        for index, (y0, high, true) in enumerate(
+            zip(components["y0"], components["high"], known, strict=True)
+        ):
+            text = f"{y0:.9g} ± {number(high - y0, '.1e')}" + (
+                "" if true is None else f", known {true:.9g}"
+            )
+            rows.append([f"component {index}", text])
     if found.get("bounds"):
         rows.append(["lower and upper bound", "{:.7g}, {:.7g}".format(*found["bounds"])])
     rows += [[f"  half-width from {n}", number(size, ".1e")] for n, size in found["parts"].items()]

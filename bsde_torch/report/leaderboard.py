@@ -7,6 +7,7 @@ from typing import Any
 
 from bsde_torch.analysis.entries import COMPARED
 from bsde_torch.analysis.scores import SCORES
+from bsde_torch.analysis.truth import components_of
 from bsde_torch.report.board_file import this_machine
 from bsde_torch.report.folder import Results
 from bsde_torch.report.lineup import ESTIMATED, Contestant, Slot, by_problem
@@ -50,7 +51,7 @@ def budget_of(run: Results, slot: Slot) -> float | None:
 def _absolute_error(run: Results, name: str, truth: Results | None) -> float | None:
     """An error against the truth, of the fit as it is: no correction, no other level."""
     if name == "y0":
-        return abs(run["y0"] - truth["y0"]) if truth else None
+        return math.dist(components_of(run), components_of(truth)) if truth else None
     return None if name in run.get("differenced", ()) else run["errors"].get(name)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from bsde_torch.analysis.scores import SCORES, Scores, relative_y0
+from bsde_torch.analysis.truth import components_of
 from bsde_torch.checks.fingerprint import are_alike
 from bsde_torch.report.folder import Results, differing_keys, flattened
 
@@ -52,7 +53,7 @@ class Contestant:
         """The relative errors of a run. One stored without them still has that of Y_0."""
         if run["status"] != "ok":
             return dict.fromkeys(SCORES)
-        own = {"y0": relative_y0(run["y0"], self.truth)} | run.get("relative", {})
+        own = {"y0": relative_y0(components_of(run), self.truth)} | run.get("relative", {})
         return dict.fromkeys(SCORES) | own
 
 

@@ -89,6 +89,13 @@ def _values(results: Results) -> Table:
         notes.append(f"Extrapolated in N: Y_0 = {results['extrapolated_y0']:.9g}")
     if truth := results["truth"]:
         notes.append(f"True value ({truth['source']}): Y_0 = {truth['y0']:.9g}")
+    for entry, title in (
+        ((results["runs"] or [{}])[-1], "At the last N"),
+        (truth or {}, "In truth"),
+    ):
+        if components := entry.get("components"):
+            shown = [f"{value:.7g}" for value in components[:8]] + ["..."] * (len(components) > 8)
+            notes.append(f"{title}, all components of Y_0 are {', '.join(shown)}")
     values = ["Y_0", *["corrected", "s.e."] * corrected, "Z_0[0]"]
     header = ["N", "seed", "status", *values, "seconds"]
     return Table(f"{results['names']['model']}: the discrete solutions", header, rows, notes)

@@ -1,0 +1,10 @@
+_target_: bsde_torch.models.PriceImpact
+dim: 1
+x0: 1.0
+spread: 0.5
+sigma: 0.7
+trading: 0.6666666666666666
+holding: 2.0
+final: 0.3
+impact: 2.0
+horizon: 1.0
