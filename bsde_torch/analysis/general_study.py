@@ -107,9 +107,7 @@ class GeneralStudy(Study):
                 f"{', '.join(known)}, got {errors!r}."
             )
         self.names = tuple(name for name in known if name in wanted)
-        self._truth = self.closed and (
-            self.closed if isinstance(self.closed, Truth) else Truth(self.equation)
-        )
+        self._truth = Truth(self.equation) if self.closed else None
 
     def _level(self, steps: int, seed: int) -> Any:
         return functions_of(self._fits.earlier(steps, seed))
@@ -128,9 +126,8 @@ class GeneralStudy(Study):
         if differenced and self.with_budget:
             halves = level.steps % 2 == 0 and level.steps // 2 > len(self.equation.breaks)
             other = self._level(level.steps // 2 if halves else 2 * level.steps, seed)
-            errors = (
-                self._between(*sorted((level, other), key=lambda one: one.steps), seed) | errors
-            )
+            coarse, fine = sorted((level, other), key=lambda one: one.steps)
+            errors = self._between(coarse, fine, seed) | errors
             entry = {"companion": other.steps, "differenced": differenced}
         named = {name: errors[name] for name in self.names if name in errors}
         entry["errors"] = {name: error.value for name, error in named.items()}
@@ -216,12 +213,11 @@ class GeneralStudy(Study):
             self.method, paths=max(self.method.paths // _FEWER_PATHS, min(self.method.paths, 512))
         )
         other: Any = functions_of(fit(method, level.steps, derive_seed("fewer paths", seed)))
-        found = distance(*(simulate(one, _COMPARED_PATHS, seed) for one in (level, other)), self.p)
-        at_x0 = (
-            float((a - b).norm())
-            for a, b in ((level.components, other.components), (level.z0, other.z0))
+        own, others = (simulate(one, _COMPARED_PATHS, seed) for one in (level, other))
+        y0, z0 = (
+            float(v.norm()) for v in (level.components - other.components, level.z0 - other.z0)
         )
         # The smaller fit's own noise is twice that of the level.
         share = (1 + self.method.paths / method.paths) ** -0.5
-        found = FitErrors().plus(FitErrors(*at_x0, found.y, found.z), share)
+        found = FitErrors().plus(replace(distance(own, others, self.p), y0=y0, z0=z0), share)
         return found, share * _gap_of_means(level.means, other.means)

@@ -228,7 +228,8 @@ class SystemSearch:
     def _bounded(
         self, y0: np.ndarray, parts: dict[str, Any], tolerance: np.ndarray, samples: "_Samples"
     ) -> Estimate:
-        width, finest = sum(parts.values()), [self.solutions[n] for n in self.ladder[-2:]]
+        width = np.sum(list(parts.values()), 0)
+        finest = [self.solutions[n] for n in self.ladder[-2:]]
         worst, met = int((width - tolerance).argmax()), bool((width <= tolerance).all())
         own = {name: float(part[worst]) for name, part in parts.items()}
         cause = PARTS[max(own, key=lambda name: own[name])]
@@ -236,9 +237,10 @@ class SystemSearch:
         self._holds_zero = bool(((np.abs(y0) <= width) & (width > tolerance)).any())
         # Z_0 is extrapolated, and not corrected. The gap between two levels stands for its error.
         z0, gap = 2 * finest[1].z0 - finest[0].z0, (finest[1].z0 - finest[0].z0).abs()
+        value, low, high = map(self._shaped, (y0, y0 - width, y0 + width))
         return Estimate(
-            *map(self._shaped, (y0, y0 - width, y0 + width)), met, "" if met else reason, own, z0,
-            gap, finest[1], self.ladder, samples.paths, method=_METHOD,
+            value, low, high, met, "" if met else reason, own, z0, gap, finest[1], self.ladder,
+            samples.paths, method=_METHOD,
         )  # fmt: skip
 
 

@@ -74,14 +74,15 @@ class Namesake(FBSDE):
 
     def __new__(cls, model: FBSDE | str | None = None, *_: Any) -> "Namesake":
         name = model if isinstance(model, str) else type(model).__name__
-        return super().__new__(_named(cls, name))
+        kind: Any = cls
+        return super().__new__(_named(kind, name))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return _blank, (type(self).__base__, type(self).__name__), vars(self)
 
 
 @cache
-def _named(kind: type[Namesake], name: str) -> Any:
+def _named(kind: Any, name: str) -> Any:
     return type(name, (kind,), {})
 
 
@@ -131,7 +132,7 @@ class Bound(Namesake):
     def diffusion(self, t: Tensor, x: Tensor, *rows: Tensor) -> Any:
         return self._called("diffusion", (t, x), rows)
 
-    def driver(self, t: Tensor, x: Tensor, *rows: Tensor) -> Any:  # type: ignore[override]
+    def driver(self, t: Tensor, x: Tensor, *rows: Tensor) -> Any:
         return self._like_y(self._called("driver", (t, x), rows), x)
 
     def terminal(self, x: Tensor, *rows: Tensor) -> Any:

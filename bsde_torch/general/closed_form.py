@@ -27,6 +27,9 @@ _WITH_A_MEAN = 0.1  # the PDE holds only as well as the rough means do
 
 
 class Truth(ClosedForm):
+    def __new__(cls, *_: Any) -> "Truth":
+        return object.__new__(cls)
+
     def __init__(self, equation: Equation) -> None:
         self.equation = equation.in_double()
         self.system, self._memo = System.of(self.equation), equation.memo.setdefault(Truth, {})

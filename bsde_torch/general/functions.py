@@ -30,7 +30,7 @@ def rows_at_once(system: System, successors: int = 1) -> int:
     equation = system.equation
     each = system.size * equation.dim * (equation.dim if system.reads_hessian else 1)
     return max(
-        16, min(equation.chunk, 2**22 * (16 if equation.large_chunks else 1) // each) // successors
+        16, min(equation.chunk, 2**20 * (16 if equation.large_chunks else 1) // each) // successors
     )
 
 

@@ -110,7 +110,7 @@ class Passes:
             return fit.result
         coarse = self._coarse_level()
         try:
-            settled = coarse and self._settle(coarse, _MOST_COARSE_PASSES, None)
+            settled = self._settle(coarse, _MOST_COARSE_PASSES, None) if coarse else None
         except Diverged:  # its steps may have been too long
             settled = None
         if not settled:

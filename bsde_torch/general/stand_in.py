@@ -6,7 +6,6 @@ No fit is made of it. The way to the fingerprint is part of the stored formats.
 """
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -232,10 +231,10 @@ class _Trial:
             )
         self.known["mean"] = value.mean(0).nan_to_num(1.0, 1.0, 1.0)
 
-    def _checked(self, method: str, shape: Sequence[int] | None) -> Tensor:
+    def _checked(self, method: str, shape: tuple[int, ...] | None) -> Tensor:
         given = arguments(self.model, method, self.t, self.x, **self.known)
         try:
-            return call_checked(self.model, method, shape and tuple(shape), *given)
+            return call_checked(self.model, method, shape, *given)
         except InputError as error:
             if not any(word in str(error) for word in (" raised ", " return shape ")):
                 raise

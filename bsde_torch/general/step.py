@@ -15,13 +15,14 @@ from torch import Tensor
 from bsde_torch.core.calculus import autograd_on, finite, leaf
 from bsde_torch.core.devices import factorised
 from bsde_torch.expectations import Step
-from bsde_torch.expectations.fields import Field
+from bsde_torch.expectations.fields import Field, Fitted
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import Place
 from bsde_torch.general.frozen import Frozen, Guided
-from bsde_torch.general.system import AT_THE_FRINGE, hessian_of, jacobian
+from bsde_torch.general.system import AT_THE_FRINGE, hessian_of, jacobian, times_sigma
 from bsde_torch.problem.base import FrozenDriver
 from bsde_torch.ridge.formula import Formula
+from bsde_torch.ridge.function import gaussian_means
 
 _NEWTON_STEPS = 30
 
@@ -110,6 +111,8 @@ class SystemStep(Step):
 
     @cached_property
     def y_next(self) -> Tensor:
+        for part in self.parts[1:]:
+            part.x_next = self.parts[0].x_next
         return self.following.values([part.y_next for part in self.parts]).flatten(1)
 
     @cached_property
@@ -117,12 +120,25 @@ class SystemStep(Step):
         return self.following.slopes([part.gradient_next for part in self.parts]).flatten(1, 2)
 
     @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """E_k[Y_{k+1}] and Z_k, with the axis m."""
+        field, first = self.following, self.parts[0]
+        states = [part.state for part in field.parts if isinstance(part, Fitted)]
+        if not (isinstance(first, Formula) and states):
+            values, z = zip(*((part.y_mean, part.z) for part in self.parts), strict=True)
+            return field.values(values), field.slopes(z)
+        # The same, with one product by σ for all.
+        mean, sigma, _ = first.law
+        values, gradients = zip(*gaussian_means(states, mean, sigma, self.h), strict=True)
+        return field.values(values), times_sigma(field.slopes(gradients), sigma)
+
+    @cached_property
     def y_mean(self) -> Tensor:
-        return self.following.values([part.y_mean for part in self.parts]).flatten()
+        return self._moments[0].flatten()
 
     @cached_property
     def z(self) -> Tensor:
-        return self.following.slopes([part.z for part in self.parts]).flatten(0, 1)
+        return self._moments[1].flatten(0, 1)
 
     @cached_property
     def _hessian_next(self) -> Any:

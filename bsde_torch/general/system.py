@@ -47,7 +47,7 @@ def jacobian(values: Tensor, x: Tensor, keep_graph: bool = False) -> Tensor:
     """(paths, m, d), of values (paths, m) that were computed row by row from x."""
     if not values.requires_grad:
         return values.new_zeros(*values.shape, x.shape[1])
-    options = {"retain_graph": True, "create_graph": keep_graph, "materialize_grads": True}
+    options: Any = {"retain_graph": True, "create_graph": keep_graph, "materialize_grads": True}
     return torch.stack([torch.autograd.grad(v.sum(), x, **options)[0] for v in values.unbind(1)], 1)
 
 
@@ -184,7 +184,7 @@ def _with_slope(implied: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
 
     def through_itself(pull: Tensor) -> Tensor:
         def once_more(total: Tensor) -> Tensor:
-            options = {"retain_graph": True, "materialize_grads": True}
+            options: Any = {"retain_graph": True, "materialize_grads": True}
             return pull + torch.autograd.grad(again, point, total, **options)[0]
 
         if not math.isfinite(pull.sum()):

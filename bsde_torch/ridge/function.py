@@ -7,6 +7,7 @@ where s² = 1 + v.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -50,11 +51,28 @@ def gaussian_mean(
     state: State, mean: Tensor, sigma: Tensor | None = None, h: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """The means of u and of ∇u at mean + σ ΔW, for ΔW of variance h. Both are differentiable."""
+    return _mean(state, mean, sigma, h, None if sigma is None else _trace(sigma, state["hessian"]))
+
+
+def gaussian_means(
+    states: Sequence[State], mean: Tensor, sigma: Tensor, h: float
+) -> list[tuple[Tensor, Tensor]]:
+    """The same for several functions, which share the work on a σ that is a matrix."""
+    if sigma.ndim == 2 or sigma.stride(0) == 0:
+        return [gaussian_mean(state, mean, sigma, h) for state in states]
+    hessians = torch.stack([state["hessian"].flatten() for state in states])
+    traces = (hessians @ (sigma @ sigma.mT).flatten(1).T).unbind()
+    return [_mean(state, mean, sigma, h, own) for state, own in zip(states, traces, strict=True)]
+
+
+def _mean(
+    state: State, mean: Tensor, sigma: Tensor | None, h: float, trace: Tensor | None
+) -> tuple[Tensor, Tensor]:
     x, w, hessian = mean - state["centre"], state["w"], state["hessian"]
     bent = x @ hessian
     value, gradient = state["c"] + x @ state["g"] + dot(bent, x) / 2, state["g"] + bent
-    if sigma is not None:
-        value = value + h / 2 * _trace(sigma, hessian)
+    if trace is not None:
+        value = value + h / 2 * trace
     if w.shape[1] == 0:
         return value, gradient
     p = torch.addmm(state["b"], x, w)

@@ -31,7 +31,8 @@ _HELD_PATHS = 128  # a held-out miss to about 6%, for a few iterations' work
 
 
 class PathFit:
-    source_type, batches_type = PathSource, Batches
+    source_type: type[PathSource] = PathSource
+    batches_type: type[Batches] = Batches
 
     def __init__(self, scheme: PathMethod, level: Level) -> None:
         self.scheme, self.level, self.team = scheme, level, level.method.team
