@@ -55,7 +55,8 @@ class Method:
     terminal_fit: DateFit | None = None
     #: An earlier solution, for the states of an equation whose X depends on u.
     guide: Callable[[float], Guess] | None = None
-
+    #: Whether targets=formula may take the place of `targets`, if the passes of such a fit fail.
+    may_use_formulas: bool = False
     #: A subclass of `Solution`, to take its place.
     solution_type: ClassVar[Any] = None
 
@@ -65,6 +66,12 @@ class Method:
 
     def solve(self, level: "Level") -> Result:
         return self.scheme.solve(level)
+
+    @property
+    def needs_passes(self) -> bool:
+        """Whether its states depend on a solution that it has not been given."""
+        regresses = self.scheme.limit() is self.scheme
+        return regresses and self.guide is None and self.equation.unsteered.feeds_back
 
     def memory(self, steps: int) -> float:
         """Bytes for a fit."""

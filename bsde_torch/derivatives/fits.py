@@ -67,7 +67,7 @@ def _in_double(method: Method) -> Method:
 
 def _with_smaller_fit(plan: Plan) -> Plan:
     """About the reverse of `Plan.with_larger_fit`, so that its error is at least twice as large."""
-    method, (goal, size) = plan.method, plan.method.effort
+    method, (goal, size, _) = plan.method, plan.method.effort
     effort = (
         Effort(3 * goal, size / 1.5) if method.expectation.on_gradients else Effort(goal, size / 4)
     )

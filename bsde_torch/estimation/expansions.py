@@ -60,6 +60,9 @@ class Smooth(Expansion):
         # Yet a limit that has hardly moved confirms the expansion, at any order from ½ up.
         confirmed = max(self.moves_left * third.size, second.size / 2)
         floor, unclear = min(floor, confirmed), min(unclear, max(0.0, confirmed - floor))
+        if second.value * gap.value > 0 and second.clear > gap.size:
+            # The levels have just turned round, so no expansion has set in yet.
+            floor = max(floor, 2 * second.clear)
         # And a first term of relative size ε is charged ε² whatever they show.
         return floor + (2 * gap.clear**2 / scale if scale else 0.0), unclear
 

@@ -193,8 +193,9 @@ class LevelSearch:
         for steps in (steps for steps in missing if steps not in self.solutions):
             # Each level is fitted on the paths that the one before gives.
             self._fit(steps)
-            guide = functions_of(self.solutions[steps]).guess
-            self.plan = replace(self.plan, method=replace(self.plan.method, guide=guide))
+            found = functions_of(self.solutions[steps])
+            method = replace(self.plan.method, guide=found.guess, effort=found.method.effort)
+            self.plan = replace(self.plan, method=method)
         return [Linearised(functions_of(self.solutions[n]), plan.own_steps) for n in plan.ladder]
 
     def _after_blow_up(self, error: Diverged) -> bool:

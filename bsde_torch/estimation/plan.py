@@ -169,9 +169,9 @@ class Plan:
         return Unfitted(self.sampled, steps)
 
     def with_larger_fit(self) -> "Plan | None":
-        method, (goal, size) = self.method, self.method.effort
+        method, (goal, size, sharpest) = self.method, self.method.effort
         if method.expectation.on_gradients:  # more units help more than more states
-            effort = Effort(goal / 3, min(1.5 * size, _MOST_RIDGE_EFFORT))
+            effort = Effort(goal / 3, min(1.5 * size, _MOST_RIDGE_EFFORT), sharpest)
             method = replace(method, paths=2 * method.paths, effort=effort, terminal_fit=None)
         else:
             size = 1.0 if method.expectation.sparse or method.expectation.exact else 4 * size
@@ -182,7 +182,7 @@ class Plan:
 
     def with_smaller_fit(self) -> "Plan":
         """For the levels still to come, where the fits are far better than they need be."""
-        method, (goal, size) = self.method, self.method.effort
+        method, (goal, size, _) = self.method, self.method.effort
         if not method.expectation.sparse:
             return self
         effort, paths = Effort(goal, min(size, _LIGHT_TRAINING)), min(method.paths, _FEW_STATES)

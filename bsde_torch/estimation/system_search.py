@@ -29,11 +29,13 @@ from bsde_torch.estimation.result import PARTS, Estimate
 from bsde_torch.estimation.search import Search
 from bsde_torch.general.functions import rows_at_once
 from bsde_torch.general.system import System
+from bsde_torch.regressors.base import Effort
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
-_FEWEST_STEPS, _MOST_STEPS = 4, 2048  # of the coarsest level, and of the finest
+_FEWEST_STEPS, _MOST_STEPS = 2, 2048  # of the coarsest level, and of the finest
 _FIRST_PATHS, _REMAINDER_PATHS, _MOST_GROWTH = 1024, 256, 4
+_FIRST_EFFORT, _FIRST_STATES = Effort(goal=2e-2), 2048
 _MOST_EFFORT, _MOST_FIT_PATHS = 3.0, 2**15
 _LEAST_EFFECTIVE_SIZE, _STRETCH = 200, 4.0
 _TIME_SHARE = 0.1  # of the tolerance, for what the grid leaves unresolved in time
@@ -62,8 +64,8 @@ class SystemSearch:
         require_driver_gradient(equation)
         scale = equation.traits.timeline.scale
         self.time = resolving_grid(equation, _TIME_SHARE * (self.atol + self.rtol * scale))
-        method = choose_method(equation, forward=forward, targets="formula")
-        self.method = replace(method, base=self.time.grid)
+        method = choose_method(equation, forward=forward, targets="formula", paths=_FIRST_STATES)
+        self.method = replace(method, base=self.time.grid, effort=_FIRST_EFFORT)
         least = max(_FEWEST_STEPS, policy.stable_steps(equation) / 2)
         self.coarsest, self.solutions = (
             doubled_to(self.time.grid.steps, least),
@@ -128,8 +130,10 @@ class SystemSearch:
     def _round(self) -> None:
         """Sample these levels for as long as that can succeed, and choose the next ones."""
         try:
-            for steps in (steps for steps in self.ladder if steps not in self.solutions):
+            for steps in (steps for steps in self.ladder[::-1] if steps not in self.solutions):
                 self.solutions[steps] = fit(self.method, steps, self.seed)
+                shared = functions_of(self.solutions[steps]).fits[steps]
+                self.method = replace(self.method, terminal_fit=shared)
         except Diverged as error:
             self._publish(
                 self._unbounded(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
@@ -185,7 +189,7 @@ class SystemSearch:
         effort = method.effort._replace(
             size=min(1.5 * method.effort.size, _MOST_EFFORT), goal=method.effort.goal / 4
         )
-        self.method = replace(method, paths=2 * method.paths, effort=effort)
+        self.method = replace(method, paths=2 * method.paths, effort=effort, terminal_fit=None)
         self.solutions.clear()
         return True
 

@@ -192,6 +192,8 @@ class Pass:
     def _terminal_fit(self, x: Tensor) -> DateFit:
         if not self.method.expectation.on_gradients:
             return DateFit({}, *x.aminmax(dim=0), 0.0, 0.0)
+        if shared := self.method.terminal_fit:
+            return replace(shared, state=dict(shared.state))
 
         def fit(index: int) -> DateFit:
             y, gradient = self.fields.scalar(index)[0].terminal_guess(x)

@@ -61,6 +61,10 @@ class GeneralMethod(Method):
                 raise
             raise Diverged(f"{symptom}. {cause}.", error.date) from error
 
+    @property
+    def needs_passes(self) -> bool:
+        return isinstance(self.scheme, RegressionScheme) and System.of(self.equation).is_coupled
+
     def memory(self, steps: int) -> float:
         equation, system = self.equation, System.of(self.equation)
         if isinstance(self.scheme, PathScheme):

@@ -123,7 +123,7 @@ class Passes:
         level, equation = self.level, self.level.method.equation
         least = max(_FEWEST_STEPS, len(equation.breaks) + 1)
         factor = next((f for f in (_COARSER, 2) if level.steps // f >= least), None)
-        if factor is None:
+        if factor is None or level.grid.clocks[0][0] > 0:  # a shorter horizon has its own dates
             return None
         method = replace(
             level.method,
@@ -134,7 +134,7 @@ class Passes:
 
     def _fitted(self, level: Level) -> FittedByDate:
         means, method = self.means.on(level.grid.dates), level.method
-        guide = self.fit.guess if self.fit else at_rest(self.system, means)
+        guide = self.fit.guess if self.fit else method.guide or at_rest(self.system, means)
         chain = Guided(method.equation, method.forward, level.grid, guide, means)
         if self.fit is None and self.system.has_mean:
             follow_particles(chain, _COMPARED_PATHS, Stream(means.values, "at rest"))

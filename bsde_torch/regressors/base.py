@@ -25,6 +25,8 @@ class Effort(NamedTuple):
 
     goal: float
     size: float = 1.0
+    #: A limit on `Data.sharpest`, where the wiggles of a fit would feed on themselves.
+    sharpest: float = math.inf
 
 
 @dataclass(frozen=True)

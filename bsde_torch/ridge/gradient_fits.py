@@ -93,10 +93,11 @@ def fitted_ridge(
     sharpest = (
         _SHARPEST * (level.grid.horizon / level.grid.widths[k]) ** 0.5 if sampled else math.inf
     )
+    blunt, sharpest = method.effort.sharpest < sharpest, min(sharpest, method.effort.sharpest)
     data = Data(
         x[held:], y[held:, None], x[:held], y[:held, None], level.shared_stream(k), noisy=sampled,
         effort=method.effort.size, gradient=gradient[held:], goal=method.effort.goal * share,
-        starts=starts(x[held:], sound.nonzero()[held:, 0]), sharpest=sharpest,
+        starts=[] if blunt else starts(x[held:], sound.nonzero()[held:, 0]), sharpest=sharpest,
         tick=lambda: level.report(1 - k / level.steps),
     )  # fmt: skip
     try:

@@ -1,6 +1,5 @@
 """Check a choice of method, and fit one level."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +10,8 @@ import torch
 from bsde_torch import policy
 from bsde_torch.adapter.guarded import looking_for_nan, looks_for_nan
 from bsde_torch.backward.base import Level, Method, Scheme, unreported
-from bsde_torch.backward.divergence import NO_SOLUTION
 from bsde_torch.backward.functions import Result
 from bsde_torch.backward.monitor import Listener
-from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.checks.closed_form import warn_of_wrong_solution
 from bsde_torch.checks.probe import prepare
 from bsde_torch.core.calculus import autograd_on
@@ -30,7 +27,6 @@ from bsde_torch.core.errors import (
 from bsde_torch.core.limits import MAX_NODES, MAX_PATHS, MAX_SEED, MAX_STEPS, require_memory
 from bsde_torch.core.team import SOLO, Team
 from bsde_torch.equation.base import Equation
-from bsde_torch.equation.gradients import typical_states
 from bsde_torch.expectations import EXPECTATIONS
 from bsde_torch.expectations.quadrature import quadrature_axes
 from bsde_torch.forward.dates import check_spacing, given_dates
@@ -46,12 +42,11 @@ from bsde_torch.problem.base import FBSDE
 from bsde_torch.regressors.base import Regressor
 from bsde_torch.regressors.mlp import MLP
 from bsde_torch.schemes.explicit import Explicit
+from bsde_torch.solver import feedback
 from bsde_torch.solver.residuals import warn_if_far_off
 from bsde_torch.solver.solution import Solution, functions_of
 
 Part = TypeVar("Part")
-_MOST_PASSES = 8  # an iteration that contracts has settled by then
-_SETTLED = 2e-3  # a change of Y_0 from pass to pass, relative to the size of Y
 
 
 @own_numerics()
@@ -125,6 +120,9 @@ def plan_level(
     equation = prepare(model, device, dtype)
     warn_of_wrong_solution(model, equation)
     method = choose_method(equation, spacing=spacing, **parts)
+    if method.needs_passes and parts.get("targets", "auto") == "auto":
+        own = method.scheme, method.forward, method.regressor
+        method = replace(method, may_use_formulas=_suits_formulas(equation, *own))
     if dates is not None:
         if steps is not None or spacing != "even":
             raise InputError("dates= takes the place of steps and spacing; give one or the other.")
@@ -212,16 +210,19 @@ def choose_method(
     return method
 
 
+def _suits_formulas(equation: Equation, *parts: Any) -> bool:
+    kind = EXPECTATIONS["formula"]
+    return not kind.lacks(equation, *parts) and kind.suits(equation)
+
+
 def _auto_targets(
     equation: Equation, scheme: Scheme, forward: ForwardStep, regressor: Regressor
 ) -> str:
     own = policy.defaults(equation)
     if own.targets:
         return own.targets
-    if equation.dim >= own.formula_dim:
-        kind = EXPECTATIONS["formula"]
-        if not kind.lacks(equation, scheme, forward, regressor) and kind.suits(equation):
-            return kind.name
+    if equation.dim >= own.formula_dim and _suits_formulas(equation, scheme, forward, regressor):
+        return "formula"
     few = quadrature_axes(equation, forward) <= policy.MOST_QUADRATURE_AXES
     return "quadrature" if few or regressor.interpolates else "antithetic"
 
@@ -262,9 +263,17 @@ def fit(
 ) -> Solution:
     check_level(method, steps, seed)
     level = Level(method, int(steps), int(seed), report, listener, checkpoint, None, warm_start)
-    solution = Solution(method, level.steps, _solved(level))
-    guided = isinstance(method.scheme, RegressionScheme) and method.equation.unsteered.feeds_back
-    return _settled(level, solution) if guided and method.guide is None else solution
+    if not method.needs_passes:
+        return Solution(method, level.steps, _solved(level))
+    try:
+        return Solution(method, level.steps, feedback.settled(level, _solved(level)))
+    except Diverged as error:
+        level = replace(level, method=feedback.smoothly(method))
+        try:
+            result = feedback.settled(level, feedback.continued_in_horizon(level))
+        except Diverged:
+            raise error from None  # whose dates are those of the level
+    return Solution(level.method, level.steps, result)
 
 
 def _solved(level: Level) -> Result:
@@ -276,21 +285,3 @@ def _solved(level: Level) -> Result:
         with looking_for_nan():  # the same again, to learn whether the model is to blame
             level.method.solve(replace(level, report=unreported, listener=None, checkpoint=None))
         raise
-
-
-def _settled(level: Level, solution: Solution) -> Solution:
-    """Fit again on the paths that the last fit gives, until that no longer changes Y_0."""
-    method, changes = level.method, [math.inf]
-    spread = float(method.equation.terminal(typical_states(method.equation)).std())
-    for _ in range(_MOST_PASSES):
-        guided = replace(method, guide=functions_of(solution).guess, terminal_fit=None)
-        result = method.scheme.solve(replace(level, method=guided))
-        before, solution = solution.y0, Solution(method, level.steps, result)
-        changes.append(abs(solution.y0 - before) / ((abs(before) + spread) or 1.0))
-        # The noise of the fits may keep the changes from falling further.
-        if changes[-1] <= _SETTLED * (10 if changes[-1] > changes[-2] / 2 else 1):
-            return solution
-    raise Diverged(
-        f"The fit with N={level.steps} does not settle: after {_MOST_PASSES} passes on its own "
-        f"paths, Y_0 still moves by {changes[-1]:.0%}. {NO_SOLUTION}; raise steps."
-    )
