@@ -3,6 +3,7 @@
 import pytest
 import simulated_device
 import torch
+from general_equations import Waves
 from helpers import assert_honest
 from methods import fitted
 from problems import toy
@@ -105,6 +106,20 @@ def test_estimate(simulated, model, truth):
     found = estimate(model, 3e-2, device=simulated)
     assert_honest(found, truth, 3e-2)
     assert is_away(found.z0)
+
+
+@slow
+@on("mps", "cuda")
+@pytest.mark.filterwarnings("ignore:.*looks far off")
+def test_general_equations(simulated, tmp_path):
+    for model in (Waves(), models.BurgersSystem(4)):
+        for scheme in (schemes.Explicit(), schemes.Implicit(), schemes.Unbiased(4)):
+            keys = {"scheme": scheme, "paths": 64, "eval_paths": 16, "device": simulated}
+            solution = convergence(model, 2, **keys).solutions[2, 0]
+            solution.save(tmp_path / "fit.pt")
+            loaded = Solution.load(tmp_path / "fit.pt", model, device=simulated)
+            assert is_away(loaded.y0) and is_away(loaded.simulate(4).z)
+    assert estimate(models.CreditAdjustment(2), 5e-2, device=simulated).converged
 
 
 def short(name):

@@ -27,7 +27,7 @@ class GeneralMethod(Method):
             own_way = scheme.overrides("evaluate") or scheme.overrides("solve")
         else:
             own_way = type(scheme).solve is not RegressionScheme.solve
-        if own_way:
+        if own_way or (system.is_coupled and not scheme.takes_coupling):
             raise Mismatch(
                 f"{type(scheme).__name__} cannot solve an equation with {kind}; use a regression "
                 "scheme such as explicit, or a PathScheme with one u(t, x) such as unbiased."

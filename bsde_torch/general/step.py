@@ -197,16 +197,17 @@ class SystemStep(Step):
         average = self._average(values)
         if values.ndim != 2 or not isinstance(self.parts[0], Formula):
             return average
-        # Y_{k+1} is a control variate, since its own mean is known.
-        sampled = self._average(self.y_next)
+        # The components of Y_{k+1} are control variates, since their own means are known.
+        sampled, size = self._average(self.y_next), self.system.size
         spread, along = (
-            v.detach().view(-1, self.system.size) for v in (self.y_next - sampled, values - average)
+            v.detach().view(-1, size) for v in (self.y_next - sampled, values - average)
         )
-        # One slope for all, which keeps linear relations among the components. No row may rule it.
         unit = spread.abs().mean(0)
-        weights = finite((spread / unit).clamp(-10, 10) / unit)
-        slope = finite((weights * along).sum() / (weights * spread).sum())
-        return average + slope * (self.y_mean - sampled)
+        spread = finite(spread / unit)
+        weights = spread.clamp(-10, 10).T  # so that no wild row rules the slopes
+        (inverse,) = factorised(lambda m: [torch.linalg.pinv(m, rtol=1e-4)], weights @ spread)
+        slopes = finite(inverse @ (weights @ finite(along)) / unit[:, None])
+        return average + (self.by_state(self.y_mean - sampled) @ slopes).flatten()
 
     def elsewhere(self, x: Tensor) -> Step:
         return self.from_states(x[:: self.system.size])
