@@ -166,7 +166,8 @@ class SystemSearch:
             reach = tolerance + self.rtol * width
             stuck = (width > tolerance) & (sum(floors.values()) > FLOOR_SHARE * reach)
             if stuck.any():
-                of_fit = (floors["fit"] > floors["extrapolation"])[stuck].any()
+                worst = np.argmax(stuck * sum(floors.values()) / reach)
+                of_fit = floors["fit"][worst] > floors["extrapolation"][worst]
                 if not (of_fit and self._larger_fits()):
                     self.coarsest *= 2
                 return

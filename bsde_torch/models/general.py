@@ -165,7 +165,8 @@ class PriceImpact(GeneralFBSDE):
 class BurgersSystem(GeneralFBSDE):
     """The viscous Burgers system ∂_t u + (u·∇)u + ½σ²Δu = 0, of size d, from x0 = 0.
 
-    Three uniform streams collide. u is their weighted mean, by the transform of Cole and Hopf.
+    Three uniform streams collide, the fastest at the speed 0.6. u is their weighted mean, by the
+    transform of Cole and Hopf.
 
     For example, `BurgersSystem(dim=20)`.
     """
@@ -178,7 +179,8 @@ class BurgersSystem(GeneralFBSDE):
         stream = parameter_stream("burgers system", dim, seed)
         super().__init__(start_point(0.0, dim), horizon, size=dim)
         self.sigma = real_number("sigma", sigma, above=0)
-        self.register_buffer("streams", stream.normal(3, dim, std=0.6 / dim**0.5))
+        streams = stream.normal(3, dim)
+        self.register_buffer("streams", streams * 0.6 / streams.norm(dim=1).max())
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.zeros_like(x)

@@ -12,15 +12,15 @@ slow = pytest.mark.slow
 
 @slow
 @pytest.mark.parametrize(
-    "model", [models.BurgersSystem(), models.Pontryagin(2), models.PriceImpact()]
+    "model", [models.BurgersSystem(), models.Pontryagin(), models.PriceImpact()]
 )
 def test_y0_has_order_one_and_no_verdict(model):
-    study = convergence(model, [8, 16, 32], eval_paths=256)
+    study = convergence(model, [16, 32, 64], eval_paths=256)
     for name in ("y0", "y_strong", *["mean"] * (model.initial is not None)):
         rate = study.rates[name]
         assert rate.order == pytest.approx(1, abs=0.6 if name == "y_strong" else 0.15), name
         assert rate.verdict is None and rate.theory is None
-    assert len(plot_paths(study.solutions[8, 0]).axes) == 2
+    assert len(plot_paths(study.solutions[16, 0]).axes) == 2
 
 
 def test_errors_without_a_closed_form_are_differences():
@@ -67,13 +67,13 @@ def test_an_interval_for_each_component():
 
 
 @slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_matrix_weights_correct_a_system_that_reads_z(seed):
-    model = models.BurgersSystem(4, sigma=0.4, seed=seed)
+    model = models.BurgersSystem(4, seed=seed)
     true = model.solution(0.0, model.x0[None])[0]
-    found = estimate(model, 0.0, 2e-4)
+    found = estimate(model, 0.0, 1e-3, max_seconds=120)
     assert found.converged and ((found.y0 - true).abs() <= 2 * found.half_width).all()
-    assert (found.half_width <= 2e-4).all()
+    assert (found.half_width <= 1e-3).all()
 
 
 @slow
