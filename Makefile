@@ -42,5 +42,6 @@ bench: install
 	$(BIN)/python benchmarks/operations.py
 	$(BIN)/python benchmarks/studies.py
 	$(BIN)/python benchmarks/points.py
+	$(BIN)/python benchmarks/general.py
 	$(BIN)/python benchmarks/cores.py
 	$(BIN)/python benchmarks/memory.py

@@ -12,6 +12,7 @@ nav:
       - events.md
       - jumps.md
       - control.md
+      - general.md
   - Guides to values:
       - estimate.md
       - derivatives.md

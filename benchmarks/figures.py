@@ -22,15 +22,19 @@ def two_slopes() -> None:
     figure.savefig(FIGURES / "graded.png")
 
 
-def from_page(page: str, name: str) -> None:
+def from_page(page: str, **files: str) -> None:
+    """`files` gives the file of each figure, by the name of its variable."""
     names = {}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S):
         exec(block, names)
-    names["figure"].savefig(FIGURES / name)
+    for variable, name in files.items():
+        names[variable].savefig(FIGURES / name)
 
 
 if __name__ == "__main__":
-    from_page("tutorial.md", "tutorial.png")
-    from_page("events.md", "exercise.png")
-    from_page("control.md", "control.png")
+    from_page("tutorial.md", figure="tutorial.png")
+    from_page("events.md", figure="exercise.png")
+    from_page("control.md", figure="control.png")
+    kinds = ("system", "coupling", "hessian", "mean")
+    from_page("general.md", **{f"of_{kind}": f"general_{kind}.png" for kind in kinds})
     two_slopes()

@@ -115,7 +115,9 @@ def test_a_model_explains_its_parameters_and_has_an_example(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["CoupledFBSDE", "ReflectedFBSDE", "StoppedFBSDE", "Manufactured"])
+@pytest.mark.parametrize(
+    "name", ["CoupledFBSDE", "GeneralFBSDE", "ReflectedFBSDE", "StoppedFBSDE", "Manufactured"]
+)
 def test_the_example_of_a_base_class_passes_the_checks(name):
     names = {name: getattr(models, name), "torch": torch}
     exec(re.search(r"```python\n(.*?)```", inspect.getdoc(names[name]), re.S)[1], names)
@@ -132,6 +134,20 @@ def test_the_simulated_control_costs_y0():
     names = run_examples("docs/control.md")
     assert names["result"].converged
     assert float(names["cost"]) == pytest.approx(names["result"].y0, rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_examples_of_general_equations_run():
+    names = run_examples("docs/general.md")
+    assert names["result"].converged and names["result"].y0[0] == pytest.approx(5.0, rel=5e-3)
+    assert names["dearest"].y0 == pytest.approx(11.2046, rel=0.01)
+    exact = models.PriceImpact().solution(torch.tensor(0.0).double(), torch.ones(1, 1).double())
+    assert names["game"].y0 == pytest.approx(float(exact), rel=0.03)
+    # u = p x + s with p' = p²/(1 + p/4) and s' = p (s + 0.15 p)/(1 + p/4).
+    p, s = 1.0, 0.0
+    for _ in range(1000):
+        p, s = p - 1e-3 * p * p / (1 + p / 4), s - 1e-3 * p * (s + 0.15 * p) / (1 + p / 4)
+    assert names["controlled"].y0 == pytest.approx(2 * p + s, rel=0.03)
 
 
 def test_the_examples_of_parts_run():

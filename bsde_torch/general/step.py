@@ -202,12 +202,13 @@ class SystemStep(Step):
         spread, along = (
             v.detach().view(-1, size) for v in (self.y_next - sampled, values - average)
         )
-        unit = spread.abs().mean(0)
+        # Where the rows cannot tell them apart, as at date 0, each keeps its own with the slope 1.
+        unit, rest, missed = spread.abs().mean(0), finite(along - spread), self.y_mean - sampled
         spread = finite(spread / unit)
         weights = spread.clamp(-10, 10).T  # so that no wild row rules the slopes
         (inverse,) = factorised(lambda m: [torch.linalg.pinv(m, rtol=1e-4)], weights @ spread)
-        slopes = finite(inverse @ (weights @ finite(along)) / unit[:, None])
-        return average + (self.by_state(self.y_mean - sampled) @ slopes).flatten()
+        slopes = finite(inverse @ (weights @ rest) / unit[:, None])
+        return average + missed + (self.by_state(missed) @ slopes).flatten()
 
     def elsewhere(self, x: Tensor) -> Step:
         return self.from_states(x[:: self.system.size])

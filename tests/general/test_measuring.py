@@ -63,6 +63,9 @@ def test_an_interval_for_each_component():
     model = models.CreditAdjustment(2)
     found = estimate(model, 1e-2)
     assert found.low.shape == found.high.shape == (2,) and found.z0.shape == (2, 2)
+    assert (
+        found.half_width[0] < 1e-9
+    )  # the forward's fit is exact, and gets none of the other's noise
     assert_covers(found, torch.tensor(model.known_value().y0, dtype=torch.float64), 1e-2)
 
 

@@ -26,6 +26,8 @@ Y0 = {
     "vasicek_jumps": 11.4453, "jump_waves": 2.09618628,
     "dividend_call": 10.131613, "callable_note": 102.38915,
     "fisher_kpp": 0.2326082, "drawn": 2.4755694,
+    "pontryagin": 2.2662065, "price_impact": 2.4456643, "burgers_system": 0.22252208,
+    "credit_adjustment": 2.0, "uncertain_volatility": 11.2046,
 }  # fmt: skip
 
 
