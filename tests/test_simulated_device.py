@@ -4,7 +4,7 @@ import pytest
 import simulated_device
 import torch
 from general_equations import Waves
-from helpers import assert_honest
+from helpers import assert_honest, made
 from methods import fitted
 from problems import toy
 from recurrent import Recurrent
@@ -22,7 +22,9 @@ from bsde_torch import (
     schemes,
     solve,
 )
+from bsde_torch.cli.runtime import device_of_job
 from bsde_torch.core.threads import allow_cores, one_core_per_operation
+from bsde_torch.solver.solve import plan_level
 from bsde_torch.training import loop
 
 
@@ -158,6 +160,33 @@ def test_iterations_make_no_read_by_the_host(simulated, name):
     # The loss is looked at in one iteration of five. Deep BSDE asks of each batch whether f ignores
     # y, which spares it a loop over the dates.
     assert reads(30) - reads(10) <= 4 + 20 * (name == "DeepBSDE")
+
+
+@slow
+@on("cuda")
+@pytest.mark.parametrize("model", [models.HJB(5), models.Logistic()])
+def test_a_regression_reads_few_values_at_each_date(simulated, model):
+    def reads(steps):
+        before = SimulatedDevice.reads
+        solve(model, steps, paths=128, device=simulated)
+        return SimulatedDevice.reads - before
+
+    assert reads(16) - reads(8) <= 8 * 35
+
+
+def test_the_jobs_of_a_sweep_take_the_gpus_in_turn(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    assert [device_of_job(torch.device("cuda", 0), job).index for job in range(4)] == [0, 1, 2, 0]
+    assert device_of_job(torch.device("cpu"), 1) == torch.device("cpu")
+
+
+@on("cuda")
+def test_the_batch_of_a_config_follows_the_device_unless_it_is_given(simulated):
+    def batch(device, **given):
+        level = plan_level(toy([0.0]), 1, scheme=made("scheme", "heun", **given), device=device)
+        return level.method.scheme.fit_of(level).budget.batch
+
+    assert [batch("cpu"), batch(simulated), batch(simulated, batch=4)] == [4, 64, 4]
 
 
 @on("mps")

@@ -1,8 +1,8 @@
 """The adapter around a user's methods, which may work in place or mix precisions."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Collection
+from contextlib import nullcontext, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from bsde_torch.core.calculus import mean_size
 from bsde_torch.core.deadline import check_time
 from bsde_torch.core.devices import moved_to
 from bsde_torch.core.errors import InputError
+from bsde_torch.core.switches import set_to
 from bsde_torch.problem.base import conform
 from bsde_torch.problem.manufactured import Manufactured
 
@@ -41,13 +42,8 @@ def looks_for_nan(device: torch.device) -> bool:
     return _looking.get() or not limits.pays_by_operation(device)
 
 
-@contextmanager
-def looking_for_nan() -> Iterator[None]:
-    token = _looking.set(True)
-    try:
-        yield
-    finally:
-        _looking.reset(token)
+def looking_for_nan() -> Any:
+    return set_to(_looking, True)
 
 
 class Guarded:

@@ -90,10 +90,13 @@ class Entry:
         """The results, with the fits that raised. Those are not stored, so they run again."""
         return self.results | {"runs": self.results["runs"] + self._crashes}
 
-    def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
+    def run_level(self, steps: int, progress: Progress) -> None:
         for seed in (seed for level, seed in self.due if level == steps):
-            title = f"{label}{self.study.label(steps)} seed={seed}"
-            self.run_seed(steps, seed, progress(title, self.study.work(steps)))
+            self._run_shown(steps, seed, progress)
+
+    def _run_shown(self, steps: int, seed: int, progress: Progress, label: str = "") -> None:
+        title = f"{label}{self.study.label(steps)} seed={seed}"
+        self.run_seed(steps, seed, progress(title, self.study.work(steps)))
 
     def run_seed(self, steps: int, seed: int, report: Callable[[float], None]) -> None:
         self.keep(*self.study.run(steps, seed, report, self.listener(steps, seed)))
@@ -102,9 +105,8 @@ class Entry:
         """All levels. An exception costs the seed that raised it, and is returned."""
         raised = []
         for steps, seed in sorted(self.due):
-            title = f"{label}{self.study.label(steps)} seed={seed}"
             try:
-                self.run_seed(steps, seed, progress(title, self.study.work(steps)))
+                self._run_shown(steps, seed, progress, label)
             except BaseException as error:  # a method's own code may even call sys.exit
                 if isinstance(error, KeyboardInterrupt) or getattr(error, "errno", 0) in NO_ROOM:
                     raise
@@ -132,7 +134,7 @@ def run_entries(entries: Iterable[Entry], progress: Progress = silent) -> list[B
         if linear.get(model):  # worked out once for a model
             entry.results.setdefault("without_driver", linear[model])
         label = "{model} {scheme} ".format(**entry.results["names"])
-        with flops.switched_on():
+        with flops.counted():
             raised += entry.run_sparing_the_others(progress, label + f"{budget} s " * bool(budget))
         linear[model] = entry.results.get("without_driver")
     return raised

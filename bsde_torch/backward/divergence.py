@@ -42,8 +42,9 @@ class DivergenceGuard:
         x = typical_states(equation, 256)
         y, z = equation.terminal(x), x.new_zeros(len(x), equation.noise_dim)
         driver = equation.driver_at(equation.horizon / 2, x)
-        self._scale = rms(y) + equation.horizon * rms(driver(torch.zeros_like(y), z))
-        bump = 1e-3 * (self._scale or 1.0)
+        #: The size of Φ and of what f adds to it.
+        self.scale = rms(y) + equation.horizon * rms(driver(torch.zeros_like(y), z))
+        bump = 1e-3 * (self.scale or 1.0)
         self._stiffness = h * rms(driver(y + bump, z) - driver(y, z)) / bump
         self._largest = _LARGEST_UNSTABLE_GROWTH if self._stiffness > 2 else _LARGEST_GROWTH
 
@@ -53,7 +54,7 @@ class DivergenceGuard:
         size, *sums = self._team.mean(torch.stack(found)).tolist()
         if not math.isfinite(sum(sums)):
             self.fail(date, "its values are not finite")
-        if size > (self._scale * self._largest or math.inf):
+        if size > (self.scale * self._largest or math.inf):
             self.fail(date, _EXPLODED)
 
     def finite(self, date: int, values: Tensor) -> None:
@@ -64,7 +65,8 @@ class DivergenceGuard:
     def fail(self, date: int, symptom: str) -> NoReturn:
         h, t = max(self.level.grid.widths), self.level.grid.dates[date]
         equation = self.level.method.equation
-        call = symptom != _EXPLODED and not overshoots(self.level) and source_of_nan(equation.model)
+        overshot = overshoots(self.level)
+        call = symptom != _EXPLODED and not overshot and source_of_nan(equation.model)
         if call:
             raise Diverged(
                 f"The fit with N={self.level.steps} failed at date {date} (t={t:.3g}): {call}. "
@@ -74,7 +76,7 @@ class DivergenceGuard:
             )
         if equation.unsteered.feeds_back:
             cause = f"the iteration between X and Y does not settle. {NO_SOLUTION}"
-        elif overshoots(self.level):
+        elif overshot:
             cause = OVERSHOOTS
         elif self._stiffness > 1:
             cause = f"h = {h:.3g} is too large for the driver (h·|∂f/∂y| ≈ {self._stiffness:.3g})"

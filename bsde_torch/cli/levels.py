@@ -130,12 +130,12 @@ class Levels(Entry):
     def work(self) -> int:
         return super().work + sum(run["steps"] for run in self._outdated)
 
-    def run_level(self, steps: int, progress: Progress, label: str = "") -> None:
+    def run_level(self, steps: int, progress: Progress) -> None:
         for run in (run for run in self._outdated if run["steps"] == steps):
             assert isinstance(self.study, Study)
             report = progress(f"N={steps} seed={run['seed']}, its budget anew", steps)
             self.keep(self.study.brought_up_to_date(run, report), None)
-        super().run_level(steps, progress, label)
+        super().run_level(steps, progress)
 
     def log_to(self, log: TensorBoardLog) -> None:
         """Begin with the course of the fits that the folder holds already."""

@@ -88,6 +88,13 @@ def _check_accelerator(accelerator: Any) -> None:
         )
 
 
+def device_of_job(device: torch.device, job: int) -> torch.device:
+    """The jobs of a sweep take the GPUs in turn. A launcher that allots one shows only that."""
+    if device.type != "cuda":
+        return device
+    return torch.device("cuda", job % torch.cuda.device_count())
+
+
 class Launcher:
     """Checks the keys at once. Other processes start only at `launch`."""
 
@@ -172,11 +179,6 @@ class Launcher:
             raise InputError(f"trainer: {' '.join(str(error).split())}") from None
         team = FabricTeam(self._fabric) if self._fabric.world_size > 1 else SOLO
         device, hydra = self._fabric.device, HydraConfig.get()
-        if (
-            device.type == "cuda"
-            and hydra.mode == RunMode.MULTIRUN
-            and self._trainer["devices"] == 1
-        ):
-            # A launcher that allots a GPU to each job shows it only that one.
-            device = torch.device("cuda", hydra.job.num % torch.cuda.device_count())
+        if hydra.mode == RunMode.MULTIRUN and self._trainer["devices"] == 1:
+            device = device_of_job(device, hydra.job.num)
         return Runtime(device, self.on_cpu.dtype, team)

@@ -1,14 +1,15 @@
 """Counting floating-point operations: a cost that is the same on every machine."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from bsde_torch.core.switches import set_to
 
 #: Whether fits are to count their work. It takes time, so only a comparison asks for it.
 wanted: ContextVar[bool] = ContextVar("wanted", default=False)
@@ -55,15 +56,11 @@ def _timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-@contextmanager
-def switched_on(switch: ContextVar[bool] = wanted) -> Iterator[None]:
-    token = switch.set(True)
-    try:
-        yield
-    finally:
-        switch.reset(token)
+def counted() -> Any:
+    """A context in which fits count their work."""
+    return set_to(wanted, True)
 
 
 def uncounted() -> Any:
     """A context for work that is every method's alike, as drawing the paths is."""
-    return switched_on(_paused)
+    return set_to(_paused, True)

@@ -30,6 +30,7 @@ from bsde_torch.estimation.search import Search
 from bsde_torch.general.functions import rows_at_once
 from bsde_torch.general.system import System
 from bsde_torch.regressors.base import Effort
+from bsde_torch.regressors.mlp import MLP
 from bsde_torch.solver.solution import Solution, functions_of
 from bsde_torch.solver.solve import choose_method, fit
 
@@ -59,7 +60,7 @@ class SystemSearch:
                 "takes a continuous system with no coupling, Hessian or mean field. Use "
                 "`convergence` to see how Y_0 moves with N."
             )
-        if regressor is not None:
+        if regressor is not None and not (type(regressor) is MLP and regressor.width is None):
             raise Mismatch("estimate fits a system by ridge functions; leave out regressor.")
         require_driver_gradient(equation)
         scale = equation.traits.timeline.scale

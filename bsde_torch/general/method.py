@@ -8,6 +8,7 @@ from bsde_torch.backward.divergence import NO_SOLUTION
 from bsde_torch.backward.functions import Result
 from bsde_torch.backward.regression import RegressionScheme
 from bsde_torch.core.errors import Diverged, Mismatch
+from bsde_torch.core.switches import set_to
 from bsde_torch.forward.steps import Exact, Milstein
 from bsde_torch.general.by_date import FittedByDate
 from bsde_torch.general.functions import GeneralSolution
@@ -45,7 +46,7 @@ class GeneralMethod(Method):
         try:
             if not isinstance(scheme, PathScheme):
                 return Passes(level).run()
-            with scheme._last_fit.replaced(scheme), in_training():
+            with scheme._last_fit.replaced(scheme), set_to(in_training, True):
                 return GeneralFit(scheme, level).train()
         except Diverged as error:
             if isinstance(error, NoFixedPoint) or NO_SOLUTION in str(error):

@@ -6,6 +6,7 @@ passes are for where the states lie, and for the means. Most of them are made on
 
 import itertools
 import math
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,7 +30,8 @@ _PARTICLES, _COMPARED_PATHS, _COMPARED_DATES = 4, 256, 4  # the first for each f
 _SETTLED, _NEAR = 0.03, 0.3
 _MEANS_SETTLED = 0.1  # of their scale, over N: so it stays a part of the scheme's own error
 _NOISE_OF_FITS = 5  # times those, for changes that no longer fall
-_RUNAWAY = 0.6  # of the size of u, between two levels
+# Of the size of u, between two levels. The first leaves the finer a tenth off, at order 1.
+_FAR_APART, _RUNAWAY = 0.3, 0.5
 _DAMPING, _REMEMBERED = 0.7, 6
 
 
@@ -68,23 +70,21 @@ class Change(NamedTuple):
 
 def change_between(earlier: FittedByDate, later: FittedByDate) -> Change:
     chain, stream = later.chain, Stream(later.equation.x0, "settled")
-    x, pairs = first_states(later.system, _COMPARED_PATHS, "settled"), []
-    wanted = {
-        earlier.grid.dates[-(-j * earlier.steps // _COMPARED_DATES) or 1]
-        for j in range(_COMPARED_DATES)
-    }
-    dates = {max(1, later.grid.locate(t).k) for t in wanted}
+    x = first_states(later.system, _COMPARED_PATHS, "settled")
+    shared = (
+        earlier.grid.dates[j * earlier.steps // _COMPARED_DATES] for j in range(_COMPARED_DATES)
+    )
+    dates = {later.grid.locate(t).k for t in shared}
+    pairs = [[fit.components.expand(len(x), -1) for fit in (earlier, later)]]
     for leg in chain.legs(x, lambda k: chain.noise(k, stream, len(x))):
         if leg.k + 1 in dates:
             t = later.grid.dates[leg.k + 1]
             pairs.append([fit.guess(t)(leg.x_next)[0] for fit in (earlier, later)])
-    old, new = (torch.cat(values).detach() for values in zip(*pairs, strict=True))
-    gap, size = ((v.square().mean(0)).sqrt() for v in (new - old, new))
-    size = size + 1e-6 * size.max()  # a component that is zero to rounding has settled
-    shares = (
-        gap / scale.clamp(min=1e-300 if gap.dtype == torch.float64 else 1e-37)
-        for scale in (new.std(0) + 0.1 * size, size)
-    )
+    old, new = (torch.stack(values).detach() for values in zip(*pairs, strict=True))
+    # By component: the gap at the worst date, and the size over all.
+    gap, size = (new - old).square().mean(1).amax(0).sqrt(), new.square().mean((0, 1)).sqrt()
+    size = size + 1e-6 * size.max() + torch.finfo(size.dtype).tiny  # one that is zero has settled
+    shares = (gap / scale for scale in (new.std((0, 1)) + 0.1 * size, size))
     return Change(*(float(share.nan_to_num(math.inf).max()) for share in shares))
 
 
@@ -169,11 +169,13 @@ class Passes:
                     f"The fit with N={level.steps} does not settle: after {count} passes on its "
                     f"own paths, {moved}. {NO_SOLUTION}; raise steps."
                 )
-        if coarser and (apart := change_between(coarser, fit).of_size) > _RUNAWAY:
-            raise Diverged(
-                f"The fit does not settle as N grows: from N={coarser.steps} to {level.steps}, u "
-                f"moves by {apart:.0%}. {NO_SOLUTION}; raise steps."
-            )
+        if coarser and (apart := change_between(coarser, fit).of_size) > _FAR_APART:
+            moved = f"from N={coarser.steps} to {level.steps}, u moves by {apart:.0%}"
+            if apart > _RUNAWAY:
+                raise Diverged(
+                    f"The fit does not settle as N grows: {moved}. {NO_SOLUTION}; raise steps."
+                )
+            warnings.warn(f"The fit looks far off: {moved}; raise steps.", stacklevel=1)
         return fit
 
     def _improve_means(self, fit: FittedByDate) -> float:

@@ -1,8 +1,7 @@
 """The model's own coefficients, with Y's components on an axis of their own."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -27,16 +26,7 @@ AT_THE_FRINGE = 0.01
 
 
 #: While a network is in training it may well be too steep anywhere. Such states get σ at z = 0.
-_in_training: ContextVar[bool] = ContextVar("in_training", default=False)
-
-
-@contextmanager
-def in_training(so: bool = True) -> Iterator[None]:
-    token = _in_training.set(so)
-    try:
-        yield
-    finally:
-        _in_training.reset(token)
+in_training: ContextVar[bool] = ContextVar("in_training", default=False)
 
 
 class NoFixedPoint(Diverged):
@@ -164,7 +154,7 @@ class System:
             start = y.new_zeros(*y.shape, self.equation.noise_dim)
             z, settled = fixed_point(implied, start, _TOLERANCE[x.dtype])
         missed = int((~settled & gradient.isfinite().flatten(1).all(1)).sum())
-        if missed > tolerated * len(x) and not _in_training.get():
+        if missed > tolerated * len(x) and not in_training.get():
             when = f" at t={t:.3g}" if isinstance(t, float) else ""
             raise NoFixedPoint(
                 f"z = ∇u σ(z) has no fixed point that attracts at {missed} of {len(x)} "

@@ -17,6 +17,7 @@ from bsde_torch.core.calculus import rms
 from bsde_torch.core.errors import Diverged
 from bsde_torch.core.flops import uncounted
 from bsde_torch.core.random import Stream
+from bsde_torch.core.switches import set_to
 from bsde_torch.equation.base import Guess
 from bsde_torch.general.batches import FROZEN_FOR, FrozenBatches, FrozenSource
 from bsde_torch.general.frozen import Means, Measured, follow_particles
@@ -159,7 +160,7 @@ class GeneralFit(PathFit):
         )
         return as_result(fits, y0, z0, rows.means)
 
-    @in_training(False)
+    @set_to(in_training, False)
     def last_result(self) -> Result:
         y0, z0, x, misses = self._as_it_stands()
         rows, sums = self.source.equation, misses.sum(0)

@@ -213,12 +213,13 @@ def compare(
         for name, own in chosen.items():
             header = _header(title, name, own | {"spacing": spacing, "start": start})
             try:
+                known: Results = {}  # the same at every budget
                 for budget in planning.budgets_for(own["scheme"], budgets):
                     study = planning.plan_comparison(
                         model, equation, seconds=budget, **own, **shared
                     )
-                    results = header | planning.identity(study)
-                    results |= {"truth": study.truth, "runs": []}
+                    known = known or planning.identity(study)
+                    results = header | known | {"truth": study.truth, "runs": []}
                     results["settings"] = header["settings"] | {"seconds": budget}
                     entries.append(Entry(study, results))
             except Mismatch as error:

@@ -10,11 +10,13 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from bsde_torch import schemes
 from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.core.errors import InputError
 from bsde_torch.core.files import check_format, write_atomically
 from bsde_torch.equation.base import Equation
 from bsde_torch.solver.storage import is_whole
+from bsde_torch.training.settings import default_of
 
 FORMAT = 3
 Results = dict[str, Any]
@@ -51,8 +53,16 @@ def flattened(settings: Any, prefix: str = "") -> dict[str, Any]:
     }
 
 
+def _with_usual_batch(flat: dict[str, Any]) -> dict[str, Any]:
+    """`auto` counts as the number that older folders and boards hold."""
+    name = str(flat.get("scheme._target_")).removeprefix("bsde_torch.schemes.")
+    if flat.get("scheme.batch") != "auto" or name not in schemes.__all__:
+        return flat
+    return flat | {"scheme.batch": default_of(getattr(schemes, name), "batch")}
+
+
 def differing_keys(first: Any, second: Any, ignored: Collection[str] = ()) -> list[str]:
-    a, b = flattened(first), flattened(second)
+    a, b = map(_with_usual_batch, (flattened(first), flattened(second)))
     keys = (key for key in sorted(a.keys() | b.keys()) if a.get(key) != b.get(key))
     return [key for key in keys if key not in ignored and key.partition(".")[0] not in ignored]
 

@@ -5,9 +5,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, rms, slopes
+from bsde_torch.backward.base import Level
+from bsde_torch.backward.divergence import DivergenceGuard
+from bsde_torch.core.calculus import dot, finite, slopes
 from bsde_torch.core.random import Stream
-from bsde_torch.equation.gradients import typical_states
 from bsde_torch.solver.discrete import DiscreteFunctions
 from bsde_torch.solver.simulation import simulate
 
@@ -29,7 +30,8 @@ def warn_if_far_off(level: DiscreteFunctions) -> None:
         return
     whole, stderr = float(by_rule[0].mean()), float(by_rule[0].std()) / by_rule.shape[1] ** 0.5
     confirmed = abs(whole) + _SURE * stderr < abs(level.y0)
-    if not confirmed and abs(level.y0) > _BLOWN_UP * _size_of_the_data(level) > 0:
+    scale = DivergenceGuard(Level(level.method, steps, 0)).scale
+    if not confirmed and abs(level.y0) > _BLOWN_UP * scale > 0:
         warnings.warn(
             f"Y_0 = {level.y0:.4g} looks far off: it dwarfs Φ and f, and its residuals do not bear "
             "it out. The fit has probably blown up; try another seed, or more paths.",
@@ -52,12 +54,6 @@ def warn_if_far_off(level: DiscreteFunctions) -> None:
         f"likelier cause is {cause}. `estimate` gives an interval.",
         stacklevel=4,
     )
-
-
-def _size_of_the_data(level: DiscreteFunctions) -> float:
-    equation, x = level.equation, typical_states(level.equation, 256)
-    y, z = equation.terminal(x), x.new_zeros(len(x), equation.noise_dim)
-    return rms(y) + equation.horizon * rms(equation.driver(equation.horizon / 2, x, 0 * y, z))
 
 
 def _corrections(level: DiscreteFunctions, paths: int) -> tuple[float, Tensor, bool]:

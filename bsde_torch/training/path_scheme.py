@@ -20,7 +20,7 @@ from bsde_torch.training.path_fit import PathFit
 from bsde_torch.training.paths import PILOT_PATHS, PathBatch
 from bsde_torch.training.phase import Phase
 from bsde_torch.training.scheme import WEIGHT_COPIES, TrainedScheme
-from bsde_torch.training.settings import Usual
+from bsde_torch.training.settings import Usual, default_of
 from bsde_torch.training.value import Value, terminal_has_kinks, terminal_is_a_fair_start
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class PathScheme(TrainedScheme):
 
     Args:
         iterations: Steps of the optimiser.
-        batch: Paths in each. On a GPU, the default is 16 times as many.
+        batch: Paths in each. The default, or "auto", is 16 times as many on a GPU.
         rate: The first learning rate. It falls to zero like a cosine.
         width: Units in each hidden layer of the default network.
         depth: Its hidden layers.
@@ -64,6 +64,7 @@ class PathScheme(TrainedScheme):
         optimizer: Callable[..., Any] | None = None,
         exact_terminal: bool | None = None,
     ) -> None:
+        batch = default_of(type(self), "batch") if str(batch) == "auto" else batch
         whole_number("scheme.batch", batch, 2)
         super().__init__(iterations, batch, rate, seconds, optimizer)
         self.width = whole_number("scheme.width", width, high=10_000)

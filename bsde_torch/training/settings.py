@@ -13,16 +13,16 @@ class Usual(int):
     ON_A_GPU = 16  # times as many
 
 
+def default_of(kind: type, name: str) -> Any:
+    """That of the first `__init__` that takes this setting; `Parameter.empty` if it has none."""
+    own = (vars(base)["__init__"] for base in kind.__mro__[:-1] if "__init__" in vars(base))
+    found = (inspect.signature(method).parameters.get(name) for method in own)
+    return next((one.default for one in found if one is not None), inspect.Parameter.empty)
+
+
 def is_chosen(part: object, name: str) -> bool:
-    """Whether it differs from the default of the first `__init__` that takes it."""
-    for kind in type(part).__mro__:
-        if "__init__" in vars(kind) and kind is not object:
-            found = inspect.signature(vars(kind)["__init__"]).parameters.get(name)
-            if found is not None:
-                return (
-                    found.default is not found.empty and getattr(part, name, None) != found.default
-                )
-    return False
+    default = default_of(type(part), name)
+    return default is not inspect.Parameter.empty and getattr(part, name, None) != default
 
 
 def warn_of_replaced_settings(method: Method, takes_width: bool) -> None:

@@ -1,6 +1,6 @@
 _target_: bsde_torch.schemes.DeepBSDE
 iterations: 2000
-batch: 64
+batch: auto  # 64, and 1,024 on a GPU
 rate: 0.01
 decay: true
 y0_range: null

@@ -1,6 +1,6 @@
 _target_: bsde_torch.schemes.FBSNN
 iterations: 3000
-batch: 64
+batch: auto  # 64, and 1,024 on a GPU
 rate: 0.003
 width: 64
 depth: 4

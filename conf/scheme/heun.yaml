@@ -1,6 +1,6 @@
 _target_: bsde_torch.schemes.Heun
 iterations: 2000
-batch: 4
+batch: auto  # 4, and 64 on a GPU
 rate: 0.03
 width: 64
 depth: 2

@@ -1,6 +1,6 @@
 _target_: bsde_torch.schemes.Unbiased
 iterations: 2000
-batch: 16
+batch: auto  # 16, and 256 on a GPU
 rate: 0.01
 width: 64
 depth: 2

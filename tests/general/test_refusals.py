@@ -100,7 +100,6 @@ def test_a_sigma_on_which_plain_iteration_diverges_is_solved():
 NO_SOLUTION = {
     # u = x/(1 − T + t) has a pole.
     "pole": {"horizon": 1.5, "drift": lambda t, x, y: y[:, None]},
-    "late pole": {"horizon": 1.05, "drift": lambda t, x, y: y[:, None]},
     # The last mean would have to solve m = m² + 1.
     "mean": {
         "observed": lambda t, x, y: y[:, None],
@@ -114,6 +113,14 @@ NO_SOLUTION = {
 def test_passes_that_do_not_settle(name, scheme):
     with pytest.raises(Diverged, match="not settle"):
         solve(general(**NO_SOLUTION[name]), 32, scheme=scheme, paths=256)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*looks far off")
+@pytest.mark.parametrize("scheme", [schemes.Explicit(), schemes.Unbiased(400)])
+def test_a_pole_just_after_time_0_is_not_passed_in_silence(scheme):
+    with pytest.raises((Diverged, UserWarning)):
+        solve(general(horizon=1.05, drift=lambda t, x, y: y[:, None]), 32, scheme=scheme, paths=256)
 
 
 def test_a_wrong_solution_is_noticed():

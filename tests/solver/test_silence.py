@@ -116,6 +116,15 @@ def test_a_fit_that_is_far_off_says_why():
         solve(models.Logistic(), 8, scheme=schemes.Additive(1, rate=1e-6))
 
 
+def test_a_fit_that_has_blown_up_below_the_guard_s_limit_warns():
+    class Wild(schemes.Explicit):
+        def target(self, step):
+            return super().target(step) + 1e6 * step.x[:, 0].square()
+
+    with pytest.warns(UserWarning, match="has probably blown up"):
+        solve(models.Logistic(), 4, scheme=Wild(), paths=256)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
