@@ -3,7 +3,6 @@
 import pytest
 import simulated_device
 import torch
-from general_equations import Waves
 from helpers import assert_honest, made
 from methods import fitted
 from problems import toy
@@ -114,13 +113,13 @@ def test_estimate(simulated, model, truth):
 @on("mps", "cuda")
 @pytest.mark.filterwarnings("ignore:.*looks far off")
 def test_general_equations(simulated, tmp_path):
-    for model in (Waves(), models.BurgersSystem(4)):
+    for model in (models.PriceImpact(), models.Pontryagin(4), models.UncertainVolatility()):
         for scheme in (schemes.Explicit(), schemes.Implicit(), schemes.Unbiased(4)):
             keys = {"scheme": scheme, "paths": 64, "eval_paths": 16, "device": simulated}
             solution = convergence(model, 2, **keys).solutions[2, 0]
             solution.save(tmp_path / "fit.pt")
             loaded = Solution.load(tmp_path / "fit.pt", model, device=simulated)
-            assert is_away(loaded.y0) and is_away(loaded.simulate(4).z)
+            assert is_away(loaded.z0) and is_away(loaded.simulate(4).z)
     assert estimate(models.CreditAdjustment(2), 5e-2, device=simulated).converged
 
 
@@ -168,7 +167,7 @@ def test_iterations_make_no_read_by_the_host(simulated, name):
 def test_a_regression_reads_few_values_at_each_date(simulated, model):
     def reads(steps):
         before = SimulatedDevice.reads
-        solve(model, steps, paths=128, device=simulated)
+        solve(model, steps, paths=1024, device=simulated)
         return SimulatedDevice.reads - before
 
     assert reads(16) - reads(8) <= 8 * 35

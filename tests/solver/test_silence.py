@@ -119,10 +119,10 @@ def test_a_fit_that_is_far_off_says_why():
 def test_a_fit_that_has_blown_up_below_the_guard_s_limit_warns():
     class Wild(schemes.Explicit):
         def target(self, step):
-            return super().target(step) + 1e6 * step.x[:, 0].square()
+            return super().target(step) + 1e3 * step.x[:, 0].square()
 
     with pytest.warns(UserWarning, match="has probably blown up"):
-        solve(models.Logistic(), 4, scheme=Wild(), paths=256)
+        solve(models.GBM(), 4, scheme=Wild(), paths=256)
 
 
 @pytest.mark.slow
