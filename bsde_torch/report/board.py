@@ -219,7 +219,7 @@ def compare(
                         model, equation, seconds=budget, **own, **shared
                     )
                     known = known or planning.identity(study)
-                    results = header | known | {"truth": study.truth, "runs": []}
+                    results: Results = header | known | {"truth": study.truth, "runs": []}
                     results["settings"] = header["settings"] | {"seconds": budget}
                     entries.append(Entry(study, results))
             except Mismatch as error:

@@ -71,6 +71,7 @@ def _last_steps(level: Level, steps: int, fit: DiscreteFunctions | None) -> Leve
     dates = tuple(t - grid.dates[-1 - steps] for t in grid.dates[last])
     own = TimeGrid(dates, grid.widths[last], grid.clocks[last])
     equation = method.equation.stopped(own.horizon, method.equation.terminal)
-    guide = fit and (lambda t: fit.guess(max(t - own.horizon + fit.grid.horizon, 0.0)))
+    added = own.horizon - (fit.grid.horizon if fit else 0.0)
+    guide = None if fit is None else lambda t: fit.guess(max(t - added, 0.0))
     method = replace(method, equation=equation, base=own, centred=False, guide=guide)
     return replace(level, method=method, steps=steps, report=unreported, listener=None)
