@@ -47,6 +47,25 @@ def test_strong_control_is_steered():
 
 
 @pytest.mark.slow
+def test_a_steep_front_along_one_direction_in_a_hundred():
+    # u = sigmoid(t + Σx / 2). Its steered fits need the slope of the change of drift.
+    model = problems.toy(
+        [0.0] * 100,
+        terminal=lambda x: torch.sigmoid(1 + x.sum(1) / 2),
+        driver=lambda t, x, y, z: ((y - 0.5) / 2 - 0.02) * z.sum(1),
+    )
+    assert_honest(estimate(model, 2e-2), 0.5, 2e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_levels_that_turn_round_under_wide_coupling(seed):
+    model = models.BenderZhang(100)
+    truth = float(model.solution(torch.tensor(0.0), model.x0[None]))
+    assert_honest(estimate(model, 1e-2, seed=seed), truth, 1e-2)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "dim"),
     [

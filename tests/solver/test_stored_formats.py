@@ -22,7 +22,7 @@ def test_solutions(name):
     case = SOLUTIONS[name]
     model = made("model", case["model"], **case["parameters"])
     solution, x = Solution.load(FIXTURES / f"{name}.pt", model), model.x0[None] + 0.05
-    values = torch.cat([torch.cat([solution.y(t, x), solution.z(t, x)[0]]) for t in (0.2, 0.5)])
+    values = torch.cat([f(t, x).flatten() for t in (0.2, 0.5) for f in (solution.y, solution.z)])
     assert values.tolist() == pytest.approx(case["values"], rel=1e-4, abs=1e-5)
 
 
