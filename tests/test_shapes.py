@@ -17,8 +17,10 @@ from bsde_torch import (
     Solution,
     StoppedFBSDE,
     events,
+    models,
     solve,
 )
+from bsde_torch.general.functions import GeneralSolution
 from bsde_torch.regressors import Data, Polynomial, Regressor
 from bsde_torch.schemes import Additive, Explicit, PathBatch, Scheme, Step
 from bsde_torch.solver.simulation import Paths
@@ -150,7 +152,13 @@ def test_models_events_regressors_and_solutions(enforce, monkeypatch):
     paths = solution.simulate(5)
     fields = Paths.__annotations__ | Paths.__base__.__annotations__
     require("Paths", {name: getattr(paths, name) for name in fields}, fields)
-    assert enforce.uncalled() == {"Solution.jump_term"}
+    assert enforce.uncalled() == {"Solution.jump_term", "Solution.mean"}
+
+
+def test_a_mean_field(enforce):
+    enforce.on(Solution, GeneralSolution)
+    solve(models.PriceImpact(), 2, paths=64).mean(0.5)
+    assert "Solution.mean" not in enforce.uncalled()
 
 
 def test_coupling_and_jumps(enforce):
