@@ -1,9 +1,8 @@
-"""Write the tables of docs/suite.md from the package's board, or first replace that board.
+"""Write the tables of docs/suite.md from the package's boards, or first replace one of them.
 
-python scripts/suite_page.py [board.json]
+python scripts/suite_page.py [board.json [suite_general]]
 """
 
-import re
 import sys
 from pathlib import Path
 from statistics import median
@@ -14,22 +13,23 @@ from bsde_torch.report.board_table import percent
 from bsde_torch.report.text import Best, Table
 
 PAGE = Path(__file__).parents[1] / "docs" / "suite.md"
-TABLES = re.compile(r"(?<=<!-- suite -->\n).*?(?=<!-- end -->)", re.S)
+#: The errors that the page shows of each board.
+SHOWN = {"suite": {"u": "u", "z": "Z"}, "suite_general": {"y0": "Y_0", "u": "u"}}
 _LEFT_OUT = ("curve", "errors")  # which would make the file several times as large
 
 
-def ship(source: str) -> None:
+def ship(source: str, name: str = "suite") -> None:
     entries = board_file.load(source)
     for run in (run for entry in entries for run in entry["runs"]):
         run |= {key: type(run[key])() for key in _LEFT_OUT if key in run}
         run["machine"] |= {"id": "suite"}
-    board_file.save(board_file.SHIPPED / "suite.json", entries)
+    board_file.save(board_file.SHIPPED / f"{name}.json", entries)
 
 
 def table(board: Board, name: str, title: str) -> Table:
     records, largest = board.records(), max(row["budget"] for row in board._rows)
     rows = {(r["method"], r["model"]): r for r in board._rows if r["budget"] == largest}
-    models = list(dict.fromkeys(model for _, model in rows))
+    models = list(dict.fromkeys(r["model"] for r in records if r[name] is not None))
 
     def cell(row: dict) -> str:
         keys = ("method", "model", "budget")
@@ -50,19 +50,23 @@ def table(board: Board, name: str, title: str) -> Table:
         [method, f"{score:.3g}", *(cell(rows[method, model]) for model in models)]
         for method, score in board.scores().items()
     ]
-    lines += [["time step", "", *of_problems(f"{name}_time_step")]]
-    lines += [["reference ±", "", *of_problems(f"{name}_reference")]]
+    for label, key in (("time step", "time_step"), ("reference ±", "reference")):
+        if set(cells := of_problems(f"{name}_{key}")) != {"-"}:
+            lines.append([label, "", *cells])
     return Table(title, ["method", "score", *models], lines)
 
 
 def filled(page: str) -> str:
-    board = Board.load("suite")
-    tables = (table(board, *own) for own in (("u", "The error of u"), ("z", "The error of Z")))
-    text = "\n".join(one.markdown().replace("\nThe best is in bold.\n", "") for one in tables)
-    return TABLES.sub(lambda _: f"\n{text}", page)
+    for name, errors in SHOWN.items():
+        board = Board.load(name)
+        tables = (table(board, key, f"The error of {symbol}") for key, symbol in errors.items())
+        text = "\n".join(one.markdown().replace("\nThe best is in bold.\n", "") for one in tables)
+        before, rest = page.split(start := f"<!-- {name} -->\n")
+        page = f"{before}{start}\n{text}{rest[rest.index('<!-- end -->') :]}"
+    return page
 
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        ship(sys.argv[1])
+        ship(*sys.argv[1:])
     PAGE.write_text(filled(PAGE.read_text("utf-8")), "utf-8")

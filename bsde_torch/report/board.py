@@ -119,7 +119,7 @@ class Board:
 
     @classmethod
     def load(cls, path: str | Path) -> "Board":
-        """Read a stored board. "suite" is the one of the full suite, which comes with the package.
+        """Read a stored board. Those named "suite" and "suite_general" come with the package.
 
         Raises:
             InputError: If the file is missing, is damaged, or is in a newer format.
