@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -42,7 +42,7 @@ def looks_for_nan(device: torch.device) -> bool:
     return _looking.get() or not limits.pays_by_operation(device)
 
 
-def looking_for_nan() -> Any:
+def looking_for_nan() -> AbstractContextManager[None]:
     return set_to(_looking, True)
 
 

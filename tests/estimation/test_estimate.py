@@ -133,13 +133,14 @@ def test_it_admits_what_it_cannot_do():
     assert abs(found.y0 + 0.214886) <= 2 * found.half_width < 2
 
 
+LEFT_OUT = {"hpw_unbounded", "two_rates", "drawn_4", "drawn_20", "drawn_100"}
+GENERAL = {  # see tests/general
+    "burgers_system", "credit_adjustment", "pontryagin", "price_impact", "uncertain_volatility",
+}  # fmt: skip
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    sorted(
-        set(options("model")) - {"hpw_unbounded", "two_rates", "drawn_4", "drawn_20", "drawn_100"}
-    ),
-)
+@pytest.mark.parametrize("name", sorted(set(options("model")) - LEFT_OUT - GENERAL))
 def test_every_known_value(name):
     model = made("model", name)
     truth = find_truth(model, prepare(model))[1]
