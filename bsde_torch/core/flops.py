@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -56,11 +57,11 @@ def _timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def counted() -> Any:
+def counted() -> AbstractContextManager[None]:
     """A context in which fits count their work."""
     return set_to(wanted, True)
 
 
-def uncounted() -> Any:
+def uncounted() -> AbstractContextManager[None]:
     """A context for work that is every method's alike, as drawing the paths is."""
     return set_to(_paused, True)

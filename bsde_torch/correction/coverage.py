@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bsde_torch.backward.base import Method
-from bsde_torch.core.calculus import finite, value_and_gradient
+from bsde_torch.core.calculus import autograd_on, finite, grad_of_sum, leaf
 from bsde_torch.core.devices import moved_like
 from bsde_torch.core.limits import LOW_DIM
 from bsde_torch.core.random import Stream
@@ -20,7 +20,7 @@ from bsde_torch.forward.states import StateLaw, TrainingPaths
 
 _FROM_X0 = 16  # one path in this many, where there are sites
 _HEAD_START = 1 / 8  # of T, so that the states of a site's own time lie around it
-_UNSTEERED = 4  # one path in this many
+_UNSTEERED, _HEAT = 4, 2.0  # one path in so many, and a factor on its noise in a well
 _IN_THE_TAILS, _TAIL_SPREAD = 3, 2.5  # one path in so many is moved by so many deviations of W
 
 
@@ -57,10 +57,16 @@ def with_importance(method: Method, importance: Importance | None) -> Method:
 
 
 def driver_pull(equation: Equation, t: float, x: Tensor, guess: Guess) -> Tensor:
-    """∂f/∂z at a guess of u: the drift, in units of the noise, towards the states that matter."""
+    """∂f/∂z at a guess of u: the drift, in units of the noise, towards the states that matter.
+
+    It is differentiable in an x that requires that.
+    """
     y, gradient = guess(x)
     z = equation.z_from_gradient(t, x, gradient)
-    return finite(value_and_gradient(lambda z: equation.driver_at(t, x)(y, z), z)[1])
+    with autograd_on():
+        shift = leaf(torch.zeros_like(z))
+        f = equation.driver_at(t, x)(y, z + shift)
+        return finite(grad_of_sum(f, shift, keep_graph=x.requires_grad))
 
 
 @dataclass(frozen=True)
@@ -103,7 +109,9 @@ class CoveringPaths(TrainingPaths):
         if self.equation.unsteered is not self.equation:
             # The solution is also wanted where the model's own paths go.
             plain = replace(self.chain, equation=self.equation.unsteered)
-            moved[::_UNSTEERED] = plain.move(k, x[::_UNSTEERED])(noise[::_UNSTEERED])
+            # And between wells, where steered paths do not linger, for u to carry across.
+            heat = _HEAT if self.equation.traits.superlinear and not self._widened else 1.0
+            moved[::_UNSTEERED] = plain.move(k, x[::_UNSTEERED])(heat * noise[::_UNSTEERED])
         return moved
 
     def _origins(self) -> Tensor:

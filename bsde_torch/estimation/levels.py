@@ -152,10 +152,13 @@ class LevelSearch:
         return True
 
     def _finer_levels(self, far_off: bool = False) -> bool:
+        return self._go_on_with(self.plan.with_finer_levels(far_off))
+
+    def _go_on_with(self, finer: Plan) -> bool:
         plan = self.plan
         if plan.single:
             return self._adopt(plan.with_larger_fit())
-        self.plan = plan.with_finer_levels(far_off)
+        self.plan = finer
         if plan.fitted and plan.coarsest not in self.plan.ladder:
             self.solutions.pop(plan.coarsest, None)
         return self.plan.ladder[-1] <= (_MOST_STEPS if plan.fitted else _MOST_UNFITTED_STEPS)
@@ -205,7 +208,7 @@ class LevelSearch:
         if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:
             self.request = replace(self.request, ridges=False)
             return self._plan_afresh()
-        return self._finer_levels(far_off=True)
+        return self._go_on_with(self.plan.without_coarsest())
 
     def _better_fits(self) -> bool:
         """Larger ones, or those of another route if ridge functions miss by much at many dates."""

@@ -54,6 +54,8 @@ class Plan:
     rare: bool = False
     #: Whether steps reach states where σ vanishes, which the expansion in 1/N does not allow for.
     degenerate: bool = False
+    #: Whether a coarser level has blown up, so that the coarsest may follow no expansion yet.
+    barely_stable: bool = False
     #: If not, the levels are plain Monte Carlo, and one fit is made only to be returned.
     fitted: bool = True
     #: Whether the correction takes each path's own step, and no mean over the successors.
@@ -87,6 +89,11 @@ class Plan:
         three = self.depth == 2 and self.coarsest >= least and not (far_off or self.discontinuous)
         return replace(self, depth=3 if three else 4)
 
+    def without_coarsest(self) -> "Plan":
+        """After a blow-up. Two levels that are barely stable are never the last word."""
+        depth = self.with_finer_levels().depth if self.depth == 2 else self.depth
+        return replace(self, coarsest=2 * self.coarsest, depth=depth, barely_stable=True)
+
     @property
     def ladder(self) -> tuple[int, ...]:
         return tuple(self.coarsest * 2**level for level in range(self.depth))
@@ -117,7 +124,8 @@ class Plan:
         always = [event for event in events if event.times is None]
         free = any(event.party for event in always)
         if self.depth < 4:
-            triple = Triple(self.coarsest, self.degenerate or bool(events), free)
+            kinked = self.degenerate or self.barely_stable or bool(events)
+            triple = Triple(self.coarsest, kinked, free)
             return (Finest(), Pair(self.is_first_look), triple)[self.depth - 1]
         if self.discontinuous:
             return Rough(settles="diffusion" not in self.discontinuous)

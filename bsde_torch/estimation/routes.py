@@ -12,6 +12,7 @@ from typing import NamedTuple
 from bsde_torch import policy
 from bsde_torch.backward.base import Method
 from bsde_torch.core.limits import LOW_DIM
+from bsde_torch.core.random import Stream
 from bsde_torch.correction.coverage import Sites
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import passes, require_terminal_gradient, typical_states
@@ -19,6 +20,8 @@ from bsde_torch.estimation.averaged import Averaged, AveragedUntilExit
 from bsde_torch.estimation.linear_drift import linear_drift_of
 from bsde_torch.estimation.steps import ExponentialEuler, LogEuler
 from bsde_torch.expectations.quadrature import quadrature_axes
+from bsde_torch.forward.chain import Chain
+from bsde_torch.forward.dates import TimeGrid
 from bsde_torch.forward.steps import Euler, Exact, ForwardStep, default_step
 from bsde_torch.regressors import MLP, Grid, Regressor
 from bsde_torch.regressors.base import Effort
@@ -30,6 +33,7 @@ from bsde_torch.solver.solve import choose_method, part
 _FIRST_RIDGES, _FIRST_GRID = Effort(goal=2e-2), Effort(goal=0.0, size=0.25)
 _RIDGE_STATES, _GRID_STATES, _SHARED_STATES = 2048, 512, 4096  # a grid takes only their range
 _MOST_MIXED_DIM = 24  # for a step that multiplies each σ by a d × d matrix
+_SHORT_STEPS, _PATHS = 32, 256  # to states that a fine level would visit
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,13 @@ class Request:
         equation = self.equation
         if not equation.has_dear_steps or equation.dim > _MOST_MIXED_DIM:
             return default_step(equation)
-        linear = linear_drift_of(equation).describes(typical_states(equation))
-        return ExponentialEuler() if linear else default_step(equation)
+        drift, usual = linear_drift_of(equation), default_step(equation)
+        if drift.describes(typical_states(equation)):
+            return ExponentialEuler()
+        # The probe's long steps may have left the domain, beyond which b is often clamped.
+        chain = Chain(equation, usual, TimeGrid.even(equation.horizon / 2, _SHORT_STEPS))
+        states = chain.last_leg(Stream(equation.x0, "linear drift"), _PATHS).x_next
+        return ExponentialEuler() if drift.describes(states) else usual
 
     @cached_property
     def gaussian_step(self) -> ForwardStep:

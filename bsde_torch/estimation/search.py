@@ -28,6 +28,7 @@ from bsde_torch.solver.solve import fit
 _FAR_OFF = 20  # tolerances of bias in a first look, which a third level would not cut enough
 _AMPLE = 0.25  # fits that leave this share of the tolerance at the first look may be smaller
 _Z_GAP, _Z_REFINEMENTS = 0.025, 2  # a finer fit is made while Z moves more from level to level
+_MOST_STEPS_FOR_Z = 256  # beyond these, a fit for the sake of Z alone is not worth its time
 
 
 class Search(LevelSearch):
@@ -176,6 +177,8 @@ class Search(LevelSearch):
         method, steps = self.plan.method, self.plan.ladder[-1]
         quick = method.expectation.on_gradients and self.plan.fitted
         for _ in range(_Z_REFINEMENTS if quick and not method.equation.has_dear_steps else 0):
+            if 2 * steps > _MOST_STEPS_FOR_Z:
+                return
             coarse, fine = (functions_of(self.solutions[n]) for n in (steps // 2, steps))
             k = coarse.grid.locate(coarse.grid.horizon / 2).k or 1
             legs = coarse.own_chain.sample(Stream(method.equation.x0, "z gap"), 256)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import dot, finite, grad_of_sum, leaf
+from bsde_torch.core.calculus import dot
 from bsde_torch.correction.coverage import driver_pull
 from bsde_torch.equation.base import Equation, Guess
 from bsde_torch.problem.base import FrozenDriver
@@ -45,22 +45,10 @@ class Steered(Equation):
         if self._guess is None:
             return x.new_zeros(len(x), self.noise_dim)
         if self._last is None or self._last[0] is not x:
-            pull = (
-                self._with_slope(t, x)
-                if x.requires_grad
-                else driver_pull(self.plain, t, x, self._guess)
-            )
+            # With its slope in x: u does not depend on a, but a step's target does.
+            pull = driver_pull(self.plain, t, x, self._guess)
             self._last = x, pull / (pull.norm(dim=1, keepdim=True) / self.strongest).clamp(min=1)
         return self._last[1]
-
-    def _with_slope(self, t: float, x: Tensor) -> Tensor:
-        """u does not depend on a, but a step's target does. Without that slope, a fit to the
-        targets' gradients would miss their values, by much at a steep front."""
-        assert self._guess is not None
-        y, gradient = self._guess(x)
-        z = self.plain.z_from_gradient(t, x, gradient)
-        shift = leaf(torch.zeros_like(z))
-        return finite(grad_of_sum(self.plain.driver_at(t, x)(y, z + shift), shift, keep_graph=True))
 
     def drift(self, t: float, x: Tensor) -> Tensor:
         return self.plain.drift(t, x) + push(self.diffusion(t, x), self._pull(t, x))

@@ -15,6 +15,8 @@ from bsde_torch.problem.sigma import is_diagonal, push, self_derivative
 
 Move = Callable[[Tensor], Tensor]
 
+_BEGINNING = 1 / 8  # of a move; its end may lie in another well, where b is small again
+
 
 class ForwardStep(nn.Module):
     """Calling it with (equation, t, x, h) gives the map from noise to the next state.
@@ -92,15 +94,16 @@ class Tamed(Euler):
 
     Under a drift that grows faster than linearly, Euler's paths explode from far enough out
     (Hutzenthaler, Jentzen and Kloeden 2011). Here the move is divided by hλ where that is above 1,
-    with λ the rate at which b falls along the move. Elsewhere the step is Euler's, and so are the
-    orders. It reads b three times.
+    with λ the rate at which b falls as the move begins. Elsewhere the step is Euler's, and so are
+    the orders. It reads b three times.
     """
 
     def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
         # A change of drift is left as it is, or the driver would not make up for it.
         own, (mean, sigma, _) = equation.unsteered, euler_law(equation, t, x, h)
         drift = own.drift(t, x)
-        square, fall = dot(drift, drift), drift - own.drift(t, torch.add(x, drift, alpha=h))
+        ahead = own.drift(t, torch.add(x, drift, alpha=_BEGINNING * h))
+        square, fall = dot(drift, drift), (drift - ahead) / _BEGINNING
         overshoot = (dot(fall, drift) / square.where(square > 0, 1.0)).nan_to_num(1.0)
         return Gaussian(mean - h * drift * (1 - 1 / overshoot.clamp(min=1)[:, None]), sigma)
 

@@ -15,10 +15,11 @@ from bsde_torch.core.calculus import finite
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.devices import moved_like, widest
 from bsde_torch.core.random import Stream
-from bsde_torch.regressors.base import Data, Effort, Regressor, State
+from bsde_torch.regressors.base import Data, Regressor, State
 from bsde_torch.regressors.least_squares import forward_selection
 from bsde_torch.ridge.envelope import truncated, with_envelope
 from bsde_torch.ridge.function import activations, gaussian_mean, normal_law, value
+from bsde_torch.ridge.main_effects import MainEffects, main_effects
 from bsde_torch.ridge.values import LEAST_SUPPORT, fitted_to_values
 from bsde_torch.ridge.whitening import Frame, principal_directions
 
@@ -44,14 +45,19 @@ class _Units(NamedTuple):
     misses: Tensor
 
 
+def _goal(data: Data) -> float:
+    """The relative squared miss to aim at, as far as rounding allows."""
+    return max(data.goal, 30 * torch.finfo(data.x.dtype).eps) ** 2
+
+
 class _Problem:
-    def __init__(self, frame: Frame, gradient: Tensor, data: Data, reached: float) -> None:
-        """`reached` is the relative squared miss of the last fit that was trained."""
-        effort, self.sharpest = Effort(data.goal, data.effort), min(data.sharpest, _SHARPEST)
-        self.frame, curved = frame, frame.curved_part(gradient)
-        self.size = float((frame.root * gradient).square().sum()) or 1.0
+    def __init__(
+        self, frame: Frame, gradient: Tensor, size: float, data: Data, reached: float
+    ) -> None:
+        """Squared misses are relative to `size`, as is `reached`, that of the last trained fit."""
+        self.frame, self.size, self.goal = frame, size, _goal(data) * size
+        self.sharpest, curved = min(data.sharpest, _SHARPEST), frame.curved_part(gradient)
         self.ridge = max(1e-10, 8 * torch.finfo(gradient.dtype).eps)
-        self.goal = max(effort.goal, 30 * torch.finfo(gradient.dtype).eps) ** 2 * self.size
         axes, left = principal_directions(curved)
         support = LEAST_SUPPORT if data.noisy else _OF_THE_MISS * min(reached, LEAST_SUPPORT)
         self.penalty = support / len(gradient)
@@ -62,7 +68,7 @@ class _Problem:
         self.axes, self.beyond = axes[:, :rank], float(left[rank])
         self.target, self.slopes = curved @ self.axes, gradient @ self.axes
         self.s = torch.cat([frame.v @ self.axes, torch.ones_like(frame.root)], 1)
-        self.most = int(effort.size * min(16 + 8 * rank, max(32, _MOST_PARAMETERS // (rank + 1))))
+        self.most = int(data.effort * min(16 + 8 * rank, max(32, _MOST_PARAMETERS // (rank + 1))))
 
     def is_met(self, units: _Units) -> bool:
         return units.loss <= max(self.goal, self.beyond / 4)
@@ -190,7 +196,7 @@ class Ridge(Regressor):
         chart = self.chart(data.x)
         v, gradient = chart.of(data.x), chart.gradient(data.gradient, data.x)
         starts = []
-        # Units that were added for the values come last, and serve their own date alone.
+        # Main effects and units added for the values come last, and serve their own date alone.
         if previous is not None and (count := int(previous["history"][2])):
             starts = [start[:, :count] for start in (*data.starts, activations(previous, v))]
         return _fitted(v, gradient, starts, previous, data)
@@ -220,7 +226,11 @@ def _fitted(
         steepest = _PEAK * float(y.max() - y.min()) * min(data.sharpest, _SHARPEST)
         gradient = gradient / finite(gradient.norm(dim=1, keepdim=True) / steepest).clamp(min=1)
     trained, age = (0.0, 0) if previous is None else previous["history"][:2].tolist()
-    problem = _Problem(frame, gradient, data, trained)
+    size = float((frame.root * gradient).square().sum()) or 1.0
+    effects = None if data.noisy else main_effects(frame, x, given, _goal(data) * size, data.effort)
+    if effects:
+        gradient = gradient - effects.gradient @ frame.lift
+    problem = _Problem(frame, gradient, size, data, trained)
     units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     allowed = _GROWN * trained * problem.size
     for start in starts:
@@ -237,13 +247,20 @@ def _fitted(
         trained = units.loss / problem.size
     history = x.new_tensor([min(trained, units.loss / problem.size), age, len(units.a)])
     miss = x.new_tensor((units.loss + problem.beyond) / problem.size).sqrt()
-    state = _assembled(problem, units, x, y, gradient) | {"history": history, "miss": miss}
+    state = _assembled(problem, units, effects, x, y, gradient) | {"history": history, "miss": miss}
     if not data.noisy:  # noisy fits are held down by their penalty on steep units instead
         return with_envelope(state, frame, x, y, given)
     return fitted_to_values(state, frame, problem.axes, x, y, gradient, problem.sharpest, stream)
 
 
-def _assembled(problem: _Problem, units: _Units, x: Tensor, y: Tensor, gradient: Tensor) -> State:
+def _assembled(
+    problem: _Problem,
+    units: _Units,
+    effects: MainEffects | None,
+    x: Tensor,
+    y: Tensor,
+    gradient: Tensor,
+) -> State:
     """The units in the coordinates of x, with the quadratic that best explains the rest."""
     frame, w = problem.frame, problem.axes @ units.w[:-1]
     rest = frame.affine_part(gradient - normal_law(problem.s @ units.w)[0] @ (w * units.a).T)
@@ -252,4 +269,6 @@ def _assembled(problem: _Problem, units: _Units, x: Tensor, y: Tensor, gradient:
         "hessian": frame.white @ (rest[1:] + rest[1:].T) @ frame.white.T / 2,
         "w": frame.white @ w, "b": units.w[-1], "a": units.a,
     }  # fmt: skip
+    if effects:
+        state |= {name: torch.cat([state[name], getattr(effects, name)], -1) for name in "wba"}
     return state | {"c": frame.affine_part((y - gaussian_mean(state, x)[0])[:, None])[0, 0]}
