@@ -130,7 +130,7 @@ def _proved(name: str, method: Method, p: float) -> float | None:
     equation, scheme = method.equation, method.scheme
     if equation.jumps:
         return None  # the proofs known to us are for Euler's step, and ours takes its jumps first
-    if type(method) is not Method:
+    if method.is_general:
         return None  # those for general equations have hypotheses that a model cannot declare
     if CLAIMS[name].of == "x" and not equation.feeds_back:
         return method.forward.strong_order(equation) if name == "x_strong" else 1.0

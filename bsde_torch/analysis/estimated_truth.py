@@ -95,10 +95,8 @@ class EstimatedTruth:
             return
         place, width = place.ravel(), equation.noise_dim
         self._y, self._z = search.value[place], search.z[place, :width]
-        self._z_noise, widths = (
-            (search.z_stderr[place, :width] ** 2).sum(1),
-            search.half_width[place],
-        )
+        self._z_noise = (search.z_stderr[place, :width] ** 2).sum(1)
+        widths = search.half_width[place]
         self._known = known = np.isfinite(widths)
         if found.reason:
             self.entry["reason"] = f"The reference falls short of its tolerance. {found.reason}"

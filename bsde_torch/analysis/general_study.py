@@ -51,10 +51,8 @@ def along_paths(
     dates: Sequence[float] = grid.dates
     for other in others:
         dates = merged(other.chain.grid.dates, dates, grid.horizon)
-    x, stream = (
-        first_states(System.of(equation), paths, "errors", seed),
-        Stream(equation.x0, "errors", seed),
-    )
+    x = first_states(System.of(equation), paths, "errors", seed)
+    stream = Stream(equation.x0, "errors", seed)
     sides, fine = [own, *others], TimeGrid.through(dates)
     followers, sums = [Follower(side.chain, x) for side in sides], list[Tensor]()
     for t, h in zip(fine.dates, [0.0, *fine.widths], strict=True):

@@ -61,7 +61,5 @@ def draw(wanted: Sequence[tuple[Rounds, int]]) -> None:
     done = list(zip(jobs, side_by_side(work, jobs, wanted[0][0].x), strict=True))
     for rounds, copies in wanted:
         new = torch.stack([sums for job, sums in done if job[0] is rounds]).sum(0)
-        rounds.sums, rounds.copies = (
-            rounds.sums + rounds.level.method.team.mean(new),
-            rounds.copies + copies,
-        )
+        rounds.sums = rounds.sums + rounds.level.method.team.mean(new)
+        rounds.copies = rounds.copies + copies

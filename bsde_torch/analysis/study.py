@@ -280,7 +280,7 @@ def plan_study(
     for count in (ladder[-1], ladder[0]):
         check_level(method, count, seed)
     seeds = checked_seeds(seed, repeats)
-    kind = Study if type(method) is Method else _OF_ITS_OWN["general"]
+    kind = _OF_ITS_OWN["general"] if method.is_general else Study
     study = kind(model, method, errors, p, eval_paths, with_budget, ladder, seeds, limit_law)
     warn_of_missed_features(equation, method.grid(ladder[0]))
     return study

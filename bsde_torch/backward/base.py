@@ -59,6 +59,8 @@ class Method:
     may_use_formulas: bool = False
     #: A subclass of `Solution`, to take its place.
     solution_type: ClassVar[Any] = None
+    #: Whether it fits the equation as a general one, which it may do with a coupled one too.
+    is_general: ClassVar[bool] = False
 
     def __new__(cls, equation: Any = None, scheme: Any = None, *_: Any, **__: Any) -> "Method":
         """An equation, or a scheme on it, may have a subclass that fits it in its own way."""

@@ -66,10 +66,8 @@ def largest_bend(level: Linearised, dy: float, dz: float) -> float:
     for k, (x, y, z, *_) in _looks(level, stream, 512):
         driver = bending(level, k, x)
         _, f_y, f_z = slopes(driver, y, z)
-        moved, change = (
-            torch.add(y, stream.normal(len(y)).sign(), alpha=dy),
-            stream.normal(*z.shape),
-        )
+        moved = torch.add(y, stream.normal(len(y)).sign(), alpha=dy)
+        change = stream.normal(*z.shape)
         for _ in range(2):
             move = normalize(change, eps=torch.finfo(z.dtype).tiny)
             _, moved_f_y, moved_f_z = slopes(driver, moved, torch.add(z, move, alpha=dz))

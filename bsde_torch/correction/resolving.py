@@ -114,11 +114,9 @@ class _Rearrangement:
         from scipy.optimize import nnls
 
         rows = slice(first, last + 1)
-        times, values, shares = (
-            self.timeline.times[rows],
-            self.timeline.values[rows],
-            self.shares[rows],
-        )
+        times = self.timeline.times[rows]
+        values = self.timeline.values[rows]
+        shares = self.shares[rows]
         length, gained = shares[-1] - shares[0], self.integrals[rows] - self.integrals[first]
         offsets = values - gained[-1] / length
         distances = np.linalg.norm(offsets, axis=1)
@@ -186,10 +184,8 @@ class _Rearrangement:
 
 
 def _bias(stretches: list[_Stretch]) -> float:
-    moments, area = (
-        np.sum([s.moments for s in stretches], 0),
-        np.sum([s.area for s in stretches], 0),
-    )
+    moments = np.sum([s.moments for s in stretches], 0)
+    area = np.sum([s.area for s in stretches], 0)
     chance = _BY_CHANCE * max(stretch.largest for stretch in stretches)
     return float(np.linalg.norm(moments) + np.linalg.norm(area - area.T) / 2 + chance + _SCAN_ERROR)
 

@@ -174,10 +174,8 @@ class CorrectedLevel:
         if self.functions and k and (stratified or not noise_free):
             y, z, hermite = self.functions.at_date(k, x.detach())
         draws = _stratified_along(draws[0], z[:, : base.noise_dim]) if stratified else draws
-        make, hedge = (
-            chain.equation.jumps.in_correction(kind, lambda: marks, False),
-            None if noise_free else z,
-        )
+        make = chain.equation.jumps.in_correction(kind, lambda: marks, False)
+        hedge = None if noise_free else z
         step = make(chain, Place(k, 0.0), x, following, draws, self.points, hedge)
         if noise_free:
             target = scheme.target(step)

@@ -119,10 +119,8 @@ class Differences(Source):
         super().__init__(tolerance)
         self.walks, self.attached = 2 * len(bumps) * walks, quantity is gradients
         self._name, self._quantity, self._move = name, quantity, move
-        self._variant, self._moved_fits = (
-            cache(self._moved),
-            set[tuple[CorrectedLevel, int, float]](),
-        )
+        self._variant = cache(self._moved)
+        self._moved_fits = set[tuple[CorrectedLevel, int, float]]()
         # Powers of two are added without rounding, even to a float32.
         self.bumps = np.exp2(np.floor(np.log2(bumps)))
         self._stencils = [self._stencil(entry) for entry in range(len(bumps))]

@@ -87,12 +87,10 @@ def _numbers(name: str, given: Any) -> np.ndarray:
 def checked_sites(model: FBSDE, times: Any, points: Any) -> Sites:
     """With the times that are 0, T or that of an event to rounding moved onto it."""
     check_model(model)
-    x, t, dim, horizon = (
-        _numbers("points", points),
-        _numbers("times", times),
-        len(model.x0),
-        float(model.horizon),
-    )
+    x = _numbers("points", points)
+    t = _numbers("times", times)
+    dim = len(model.x0)
+    horizon = float(model.horizon)
     if x.ndim != 2 or x.shape[1] != dim or not len(x):
         hint = "; for d = 1, pass points[:, None]" * (x.ndim == dim == 1 and len(x) > 0)
         raise InputError(f"points must have shape (n, {dim}) with n ≥ 1, got {x.shape}{hint}.")

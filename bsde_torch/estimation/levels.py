@@ -50,6 +50,11 @@ def checked_settings(
     return rtol, atol, seconds, whole_number("seed", seed, 0, MAX_SEED)
 
 
+def reason_of(error: Diverged) -> str:
+    """As part of a sentence, and without advice on steps, which a search chooses itself."""
+    return str(error).removesuffix("; raise steps.").replace("The", "the", 1)
+
+
 class LevelSearch:
     """Rounds of levels. Only the deadline depends on the clock, so a seed repeats.
 
@@ -202,7 +207,7 @@ class LevelSearch:
         return [Linearised(functions_of(self.solutions[n]), plan.own_steps) for n in plan.ladder]
 
     def _after_blow_up(self, error: Diverged) -> bool:
-        self._distrust(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
+        self._distrust(reason_of(error))
         if not self._may_yet_settle():
             return False
         if self.blow_ups == _MOST_BLOW_UPS and self.plan.may_give_way:

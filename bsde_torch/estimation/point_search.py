@@ -48,11 +48,9 @@ class _Group:
     def __init__(self, rows: np.ndarray, sampler: PointSampler) -> None:
         self.rows, self.sampler = rows, sampler
         #: Blocks of paths and of forks to draw now, and of paths that it would take to converge.
-        self.paths, self.forks, self.due = (
-            np.ones(len(rows), int),
-            np.ones(len(rows), int),
-            np.ones(len(rows)),
-        )
+        self.paths = np.ones(len(rows), int)
+        self.forks = np.ones(len(rows), int)
+        self.due = np.ones(len(rows))
         #: What keeps a point from converging on these levels, if anything.
         self.bias = np.zeros(len(rows), int)
         self.flaw: Flaw | None = None
@@ -219,10 +217,8 @@ class PointSearch(LevelSearch):
                     flaws = [self._look(group, payoffs, law.spread) for group in groups]
                     if self.progress:
                         self.progress(self.result())
-            work, biased = (
-                sum(group.work for group in groups),
-                np.concatenate([g.bias for g in groups]),
-            )
+            work = sum(group.work for group in groups)
+            biased = np.concatenate([g.bias for g in groups])
             # Points that these levels can finish go first, unless they are the fewer and dear.
             stuck = sum(int((g.bias > 0).sum()) + len(g.rows) * bool(g.flaw) for g in groups)
             going = sum(np.count_nonzero(group.paths + group.forks) for group in groups)
@@ -302,10 +298,8 @@ class PointSearch(LevelSearch):
                 self.z[row, : len(z)], self.z_stderr[row, : len(z)] = z, z_stderr
                 largest = max(PARTS, key=lambda name: getattr(found, name).total)
                 self._causes[row] = f"their half-widths are too large, mostly from {PARTS[largest]}"
-            floor, reach = (
-                found.extrapolation.floor + found.fit.floor,
-                tolerance + self.rtol * width,
-            )
+            floor = found.extrapolation.floor + found.fit.floor
+            reach = tolerance + self.rtol * width
             in_time = plan.time_bias(found.y0)
             if width <= tolerance:
                 vague = np.linalg.norm(z_stderr) > self.z_tolerance

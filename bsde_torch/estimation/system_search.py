@@ -22,7 +22,7 @@ from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_driver_gradient
 from bsde_torch.estimation.expansions import Contrast, Smooth, Weights
 from bsde_torch.estimation.interval import quantile
-from bsde_torch.estimation.levels import FLOOR_SHARE, checked_settings
+from bsde_torch.estimation.levels import FLOOR_SHARE, checked_settings, reason_of
 from bsde_torch.estimation.pilot import effective_size
 from bsde_torch.estimation.plan import doubled_to
 from bsde_torch.estimation.result import PARTS, Estimate
@@ -68,10 +68,8 @@ class SystemSearch:
         method = choose_method(equation, forward=forward, targets="formula", paths=_FIRST_STATES)
         self.method = replace(method, base=self.time.grid, effort=_FIRST_EFFORT)
         least = max(_FEWEST_STEPS, policy.stable_steps(equation) / 2)
-        self.coarsest, self.solutions = (
-            doubled_to(self.time.grid.steps, least),
-            dict[int, Solution](),
-        )
+        self.coarsest = doubled_to(self.time.grid.steps, least)
+        self.solutions = dict[int, Solution]()
         self._holds_zero = False
         self.latest = self._unbounded("the first fits were not finished")
 
@@ -86,11 +84,9 @@ class SystemSearch:
     def run(
         self, progress: Callable[[Estimate], None] | None = None, started: float | None = None
     ) -> Estimate:
-        self.progress, self.started, why = (
-            progress,
-            started or time.monotonic(),
-            "No finer fit is allowed",
-        )
+        self.progress = progress
+        self.started = started or time.monotonic()
+        why = "No finer fit is allowed"
         try:
             with deadline(self.started + self.max_seconds):
                 while not self.latest.converged and self.ladder[-1] <= _MOST_STEPS:
@@ -109,17 +105,13 @@ class SystemSearch:
 
     def _unbounded(self, reason: str) -> Estimate:
         equation, finest = self.method.equation, self.solutions.get(max(self.solutions, default=0))
-        y0, z0 = (
-            np.full(self.system.size, math.nan),
-            equation.x0.new_zeros(self.system.size, equation.noise_dim),
-        )
+        y0 = np.full(self.system.size, math.nan)
+        z0 = equation.x0.new_zeros(self.system.size, equation.noise_dim)
         if finest is not None:
             level: Any = functions_of(finest)
             y0, z0 = to_numpy(level.components), level.result.z0
-        found, whole = (
-            Estimate.unbounded(self._shaped(y0), self.system.shaped(z0, 0), finest, reason),
-            np.full_like(y0, math.inf),
-        )
+        found = Estimate.unbounded(self._shaped(y0), self.system.shaped(z0, 0), finest, reason)
+        whole = np.full_like(y0, math.inf)
         return replace(found, low=self._shaped(-whole), high=self._shaped(whole), method=_METHOD)
 
     def _publish(self, found: Estimate) -> None:
@@ -136,9 +128,7 @@ class SystemSearch:
                 shared = functions_of(self.solutions[steps]).fits[steps]
                 self.method = replace(self.method, terminal_fit=shared)
         except Diverged as error:
-            self._publish(
-                self._unbounded(str(error).removesuffix("; raise steps.").replace("The", "the", 1))
-            )
+            self._publish(self._unbounded(reason_of(error)))
             self.coarsest *= 2
             return
         samples = _Samples(
@@ -198,10 +188,8 @@ class SystemSearch:
     def _interval(self, samples: "_Samples") -> tuple[np.ndarray, dict[str, Any], dict[str, Any]]:
         """The limits, the parts of their half-widths, and what more paths would leave of two."""
         expansion, rows = Smooth(), []
-        timeline, eps = (
-            self.method.equation.traits.timeline,
-            torch.finfo(self.method.equation.x0.dtype).eps,
-        )
+        timeline = self.method.equation.traits.timeline
+        eps = torch.finfo(self.method.equation.x0.dtype).eps
         in_time = self.time.bias / (timeline.scale or 1.0) + timeline.location_error
         for values, payoff in zip(samples.values.T, samples.payoffs.T, strict=True):
 
@@ -211,10 +199,8 @@ class SystemSearch:
 
             limit = np.array(expansion.limit) @ values
             (y0, error), squares = _mean(limit), torch.from_numpy((limit - limit.mean()) ** 2)
-            sampling, size = (
-                quantile(effective_size(squares)) * error,
-                float(np.sqrt(np.mean(payoff**2))),
-            )
+            sampling = quantile(effective_size(squares)) * error
+            size = float(np.sqrt(np.mean(payoff**2)))
             floor, unclear = expansion.bias(contrast, float(payoff.std() + abs(y0 - payoff.mean())))
             rounding = 4 * self.ladder[-1] ** 0.5 * eps * size
             rows.append(

@@ -45,10 +45,8 @@ class TrainingPaths:
         return self.widen and self.equation.dim <= LOW_DIM
 
     def noise(self, k: int) -> Tensor:
-        stream, scale = (
-            Stream(self.equation.x0, *self.keys, k),
-            _WIDER_NOISE if self._widened else 1.0,
-        )
+        stream = Stream(self.equation.x0, *self.keys, k)
+        scale = _WIDER_NOISE if self._widened else 1.0
         rate = self.equation.jumps.fitted_rate if self.widen else 0.0
         return self.chain.noise(k, stream, self.paths, scale, rate)
 

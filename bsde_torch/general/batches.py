@@ -118,10 +118,8 @@ class FrozenSource(PathSource):
             terminal = paths.terminal.view(-1, rows.size)
             varying = terminal.std(0) > 1e-5 * terminal.abs().mean(0)
             unit = (terminal.std(0) * varying).fmax(added.abs().mean(0))
-            rows.centre, rows.unit = (
-                terminal.mean(0),
-                unit.where(unit > 0, float(unit.max()) or 1.0),
-            )
+            rows.centre = terminal.mean(0)
+            rows.unit = unit.where(unit > 0, float(unit.max()) or 1.0)
 
     def block(self, streams: Streams, count: int, spread_out: bool = True) -> "FrozenBlock":
         start, stream, x0 = self.method.start, streams("paths"), self.method.equation.x0

@@ -64,10 +64,8 @@ class Truth(ClosedForm):
         if effort not in self._memo:
             found, paths = [], min(paths, max(1024, 2**19 // (system.size * equation.sigma_size)))
             for grid in (coarse, coarse.refined(2)):
-                means, stream = (
-                    Means.first(system, grid.dates),
-                    Stream(equation.x0, "true means", grid.steps),
-                )
+                means = Means.first(system, grid.dates)
+                stream = Stream(equation.x0, "true means", grid.steps)
                 stderr = follow_particles(self.chain(grid, means), paths, stream).stderr
                 found.append(
                     (
@@ -111,10 +109,8 @@ class Truth(ClosedForm):
 
     def _terms(self, t: float, x: Tensor, means: Means, weights: Tensor) -> list[Any]:
         system, mean, u = self.system, means.at(t), partial(self.u, t)
-        local, dt = (
-            system.local(t, x, self.guess(t), mean),
-            TIME_STEP[x.dtype] * self.equation.horizon,
-        )
+        local = system.local(t, x, self.guess(t), mean)
+        dt = TIME_STEP[x.dtype] * self.equation.horizon
         drift = system.drift(t, x, local, mean)
         hessian = hessian_of(u, x) if system.reads_hessian else None
         return [

@@ -97,10 +97,8 @@ def _simulate(level: GeneralFunctions, paths: int, seed: int) -> Paths:
     equation, grid, chain = level.equation, level.grid, level.chain
     numbers = 2 * (level.steps + 1) * paths * (equation.dim + level.result.z0.numel() + 2)
     require_memory(numbers * equation.x0.element_size(), "These paths", "paths")
-    stream, x = (
-        Stream(equation.x0, "simulate", seed),
-        first_states(level.system, paths, "simulate", seed),
-    )
+    stream = Stream(equation.x0, "simulate", seed)
+    x = first_states(level.system, paths, "simulate", seed)
     states = [x, *(leg.x_next for leg in chain.legs(x, lambda k: chain.noise(k, stream, paths)))]
     first = level.at_x0(paths) if level.system.initial is None else level(0.0, x)
     values = [first, *map(level, grid.dates[1:], states[1:])]

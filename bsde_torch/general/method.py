@@ -19,7 +19,7 @@ from bsde_torch.training.path_scheme import PathScheme
 
 
 class GeneralMethod(Method):
-    solution_type = GeneralSolution
+    solution_type, is_general = GeneralSolution, True
 
     def __init__(self, *args: Any, **parts: Any) -> None:
         super().__init__(*args, **parts)

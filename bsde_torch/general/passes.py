@@ -143,10 +143,8 @@ class Passes:
 
     def _observe(self, fit: FittedByDate) -> tuple[Means, Tensor]:
         """The means that a fit's own paths give, and their scale."""
-        means, stream = (
-            fit.means.on(fit.grid.dates),
-            Stream(fit.equation.x0, "means", self.level.seed),
-        )
+        means = fit.means.on(fit.grid.dates)
+        stream = Stream(fit.equation.x0, "means", self.level.seed)
         found = follow_particles(fit.chain_under(means), _PARTICLES * fit.method.paths, stream)
         fit.fits[fit.steps].state["means_stderr"] = found.stderr
         return means, found.scale(means.values)

@@ -70,12 +70,10 @@ class SystemStep(Step):
         size: int,
     ) -> None:
         system, grid = chain.equation_at(place.k).system, chain.grid
-        self.system, self.states, self.following, self._means = (
-            system,
-            states,
-            following,
-            chain.means,
-        )
+        self.system = system
+        self.states = states
+        self.following = following
+        self._means = chain.means
         self.from_states = lambda x: SystemStep(kind, chain, place, x, following, draws, size)
         self.equation = Frozen(system, following.guess, chain.means.at(grid.time(*place)))
         plain = Chain(self.equation, chain.forward, grid)

@@ -167,15 +167,11 @@ class GeneralFit(PathFit):
         ends = rows.system.terminal(x[-1], rows.means.values[-1])
         size = (ends.std(0) / 2).fmax(y0.abs()).fmax(1e-2 * rows.unit * self.unit**0.5)
         clear = sums.mean(0).abs() - _SURE * sums.std(0) / len(sums) ** 0.5
-        miss, what = (
-            float((clear / size).nan_to_num(math.inf).max()),
-            "its residuals along its own paths add up to",
-        )
+        miss = float((clear / size).nan_to_num(math.inf).max())
+        what = "its residuals along its own paths add up to"
         if rows.system.reads_mean and (gap := self._gap_of_means()) > miss:
-            miss, what = (
-                gap,
-                "the mean field that it gives differs from the one it was fitted on by",
-            )
+            miss = gap
+            what = "the mean field that it gives differs from the one it was fitted on by"
         unsettled = (
             rows.system.feeds_back and self.stamp[2] + 1 >= _FAIR_TRIAL and miss > _UNSETTLED
         )

@@ -22,10 +22,8 @@ def representatives(sample: Tensor, points: int) -> tuple[Tensor, Tensor]:
             nearest = _nearest(sample, centres)
             counts = nearest.bincount(minlength=points)[:, None]
             means = torch.zeros_like(centres).index_add(0, nearest, sample) / counts
-            centres, weights = (
-                means.where(counts > 0, centres),
-                counts[:, 0].to(sample) / len(sample),
-            )
+            centres = means.where(counts > 0, centres)
+            weights = counts[:, 0].to(sample) / len(sample)
         chosen = _nearest(centres, sample)
     moments = _moments(sample, points)
     return chosen, calibrated(moments[chosen], weights, moments.mean(0))

@@ -137,10 +137,8 @@ class Surfaces:
         at_end = t >= self.equation.horizon
         if (t, logs) not in self._surfaces:
             exact = self.equation.in_double()  # the normals come from small differences
-            x, chart = (
-                moved_like(self.equation.traits.typical, exact.x0),
-                Chart(self.equation.start.sign() if logs else None),
-            )
+            x = moved_like(self.equation.traits.typical, exact.x0)
+            chart = Chart(self.equation.start.sign() if logs else None)
             far = None if at_end else 10 * (rms(finite(exact.terminal(x))) or 1.0)
             v = chart.of(x[:128])
             v = torch.cat([v.mean(0).lerp(v, stretch) for stretch in (1.5, 3.0)])

@@ -125,10 +125,8 @@ class PriceImpact(GeneralFBSDE):
         centre = start_point(x0, dim)
         law = torch.distributions.Normal(centre, real_number("spread", spread, above=0))
         super().__init__(centre, horizon, size=dim, initial=law)
-        self.sigma, self.trading = (
-            real_number("sigma", sigma, above=0),
-            real_number("trading", trading, above=0),
-        )
+        self.sigma = real_number("sigma", sigma, above=0)
+        self.trading = real_number("trading", trading, above=0)
         self.holding, self.impact = real_number("holding", holding), real_number("impact", impact)
         self.final = real_number("final", final)
 
@@ -224,10 +222,8 @@ class CreditAdjustment(GeneralFBSDE):
     ) -> None:
         root = correlation_root(parameter_stream("credit", dim, seed), dim)
         super().__init__(start_point(100.0, dim), horizon, size=2)
-        self.strike, self.hazard = (
-            real_number("strike", strike),
-            real_number("hazard", hazard, at_least=0),
-        )
+        self.strike = real_number("strike", strike)
+        self.hazard = real_number("hazard", hazard, at_least=0)
         self.register_buffer("root", real_number("sigma", sigma, above=0) * root)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:

@@ -91,10 +91,8 @@ class DiscreteFunctions:
             outputs = self.regressor.predict(self.fits[k].state, x)
             return outputs[:, 0], outputs[:, 1:], x[:, :0]
         outputs, gradient = self.regressor.predict_with_gradient(self.fits[k].state, x)
-        z, hermite = (
-            self._z_of_gradient(k, x, outputs[:, 0], gradient),
-            outputs[:, 1:],
-        )
+        z = self._z_of_gradient(k, x, outputs[:, 0], gradient)
+        hermite = outputs[:, 1:]
         return (
             outputs[:, 0],
             rescaled(z, hermite, self.grid.widths[k]) if hermite.shape[1] else z,

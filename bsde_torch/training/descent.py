@@ -24,7 +24,7 @@ from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import Layers, Mode, is_trained, tanh
 from bsde_torch.regressors.network import budget_for
 from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit
-from bsde_torch.training.loop import Training
+from bsde_torch.training.loop import Training, stored_checkpoint
 from bsde_torch.training.scheme import WEIGHT_COPIES, TrainedScheme
 from bsde_torch.training.settings import is_chosen
 from bsde_torch.training.stage import Moment, Objective, Stage
@@ -102,10 +102,8 @@ class DescentScheme(TrainedScheme):
 
     def check(self, method: Method) -> None:
         super().check(method)
-        batch, most = (
-            budget_for(method.regressor, self.budget()).batch,
-            method.paths // _FEWEST_BATCHES,
-        )
+        batch = budget_for(method.regressor, self.budget()).batch
+        most = method.paths // _FEWEST_BATCHES
         if batch > most and (batch != self.batch or is_chosen(self, "batch")):
             warn_unused(f"batch={batch}", f"it is cut to {most}, an eighth of paths; raise paths")
 
@@ -133,7 +131,8 @@ class DescentScheme(TrainedScheme):
 
 class _BackwardFit:
     def __init__(self, scheme: DescentScheme, level: Level) -> None:
-        self.scheme, self.level, self.training = scheme, level, Training(level, scheme.seconds)
+        self.scheme, self.level = scheme, level
+        self.training = Training(level, stored_checkpoint(level), scheme.seconds)
         self.equation, self.team = level.method.equation, level.method.team
         hidden = 2 * [scheme.width or self.equation.dim + 10]
         self.layers = level.method.regressor.layers() or Layers(hidden, tanh)

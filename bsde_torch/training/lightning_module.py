@@ -11,7 +11,6 @@ import lightning
 import torch
 from torch import Tensor
 
-from bsde_torch.backward.base import Method
 from bsde_torch.backward.functions import TrainingRecord
 from bsde_torch.checks.fingerprint import changed_part
 from bsde_torch.checks.probe import prepare
@@ -60,7 +59,7 @@ class PathModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         level = plan_level(model, steps, scheme=scheme, **keys)
-        if type(level.method) is not Method:
+        if level.method.is_general:
             kind = level.method.equation.kind
             raise Mismatch(f"lightning_module cannot train on an equation with {kind}; use solve.")
         self._fit = fit = scheme.fit_of(level)

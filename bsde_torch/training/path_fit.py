@@ -37,7 +37,8 @@ class PathFit:
     def __init__(self, scheme: PathMethod, level: Level) -> None:
         self.scheme, self.level, self.team = scheme, level, level.method.team
         self.budget = budget_for(level.method.regressor, scheme.budget())
-        self.source, stored = self.source_type(level.method, level.steps), stored_checkpoint(level)
+        self.source = self.source_type(level.method, level.steps)
+        self._stored = stored = stored_checkpoint(level)
         self.source.of_format_1 = stored is not None and stored.device is None
         if isinstance(usual := self.budget.batch, Usual):
             # A default follows the device, but a fit that is under way keeps its own.
@@ -82,7 +83,8 @@ class PathFit:
             vars(self).pop(name, None)
 
     def train(self) -> Result:
-        training = Training(self.level, self.scheme.seconds, self._spent, self.budget.batch)
+        stored, self._stored = self._stored, None
+        training = Training(self.level, stored, self.scheme.seconds, self._spent, self.budget.batch)
 
         def look(count: int, value: Tensor) -> None:
             training.monitor(count, value * self.unit, self.measure, self.result)
