@@ -24,7 +24,7 @@ from bsde_torch.regressors.base import Regressor, State, spread
 from bsde_torch.regressors.dense import Layers, Mode, is_trained, tanh
 from bsde_torch.regressors.network import budget_for
 from bsde_torch.schemes.implicit import LIPSCHITZ_ORDERS, Implicit
-from bsde_torch.training.loop import Training, stored_checkpoint
+from bsde_torch.training.loop import Training
 from bsde_torch.training.scheme import WEIGHT_COPIES, TrainedScheme
 from bsde_torch.training.settings import is_chosen
 from bsde_torch.training.stage import Moment, Objective, Stage
@@ -132,7 +132,7 @@ class DescentScheme(TrainedScheme):
 class _BackwardFit:
     def __init__(self, scheme: DescentScheme, level: Level) -> None:
         self.scheme, self.level = scheme, level
-        self.training = Training(level, stored_checkpoint(level), scheme.seconds)
+        self.training = Training(level, scheme.seconds)
         self.equation, self.team = level.method.equation, level.method.team
         hidden = 2 * [scheme.width or self.equation.dim + 10]
         self.layers = level.method.regressor.layers() or Layers(hidden, tanh)

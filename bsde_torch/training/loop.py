@@ -42,12 +42,13 @@ class Training:
     def __init__(
         self,
         level: Level,
-        stored: Checkpoint | None,
         seconds: float | None,
         spent: float = 0.0,
         batch: int | None = None,
+        stored: Checkpoint | None = None,
     ) -> None:
-        self._on_file, self._batch = stored, batch and int(batch)
+        """`stored` is the level's checkpoint, if that has been read already."""
+        self._read, self._batch = stored, batch and int(batch)
         self.level, self.team = level, level.method.team
         self.seconds = None if level.counts else seconds
         self.monitor, self._since_written = level.monitor(), Stopwatch()
@@ -306,8 +307,8 @@ class Training:
         self.kept.optimiser = index, stepper.state_dict()
 
     def _stored(self, like: Checkpoint) -> Checkpoint | None:
-        path, stored = self.level.checkpoint, self._on_file
-        self._on_file = None
+        path, stored = self.level.checkpoint, self._read or stored_checkpoint(self.level)
+        self._read = None
         if path is None or stored is None or stored.is_of(like, self.level.method.equation):
             return stored
         aside = path.with_suffix(".replaced")

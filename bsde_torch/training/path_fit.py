@@ -84,7 +84,7 @@ class PathFit:
 
     def train(self) -> Result:
         stored, self._stored = self._stored, None
-        training = Training(self.level, stored, self.scheme.seconds, self._spent, self.budget.batch)
+        training = Training(self.level, self.scheme.seconds, self._spent, self.budget.batch, stored)
 
         def look(count: int, value: Tensor) -> None:
             training.monitor(count, value * self.unit, self.measure, self.result)
