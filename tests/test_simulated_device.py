@@ -22,6 +22,7 @@ from bsde_torch import (
     solve,
 )
 from bsde_torch.cli.runtime import device_of_job
+from bsde_torch.core.team import SOLO
 from bsde_torch.core.threads import allow_cores, one_core_per_operation
 from bsde_torch.solver.solve import plan_level
 from bsde_torch.training import loop
@@ -197,6 +198,35 @@ def test_a_checkpoint_moves_between_devices_and_keeps_its_batch(simulated, tmp_p
             fitted(file, schemes.Additive(8), stop=0.7, device=first)
         assert fitted(file, schemes.Additive(8), device=second)[1][0] == 5 / 8
         assert torch.load(file, map_location="cpu")["batch"] == batch
+
+
+@pytest.mark.filterwarnings("ignore:.*looks far off")
+def test_no_gradient_is_taken_through_an_lstm_in_eval_mode():
+    """cuDNN refuses that."""
+    modes = set()
+
+    def watch(lstm, _, outputs):
+        if outputs[0].requires_grad:
+            outputs[0].register_hook(lambda _, mode=lstm.training: modes.add(mode))
+
+    class Watched(Recurrent):
+        def network(self, paths):
+            network = super().network(paths)
+            network[0].register_forward_hook(watch)
+            return network
+
+    solve(toy(), 2, scheme=Watched(2), paths=64)
+    assert modes == {True}
+
+
+@slow
+@on("mps")
+def test_a_lightning_module_leaves_float64_behind(simulated):
+    module = schemes.Additive().lightning_module(toy(), 2)
+    assert next(module.parameters()).dtype == torch.float64
+    module.to(simulated)._follow_the_weights(SOLO)
+    paths = module._fit.source.pilot()
+    assert is_away(paths.x) and paths.x.dtype == torch.float32
 
 
 @on("cuda")

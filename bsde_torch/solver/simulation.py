@@ -1,5 +1,6 @@
 """A solution along fresh paths."""
 
+from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -65,15 +66,23 @@ class Record:
 
 @singledispatch
 def simulate(level: DiscreteFunctions, paths: int, seed: int) -> Paths:
-    equation, grid, chain = level.equation, level.grid, level.chain
+    equation, stream = level.equation, Stream(level.equation.x0, "simulate", seed)
     numbers = 2 * (level.steps + 1) * paths * (equation.dim + equation.noise_dim + 2)
     require_memory(numbers * equation.x0.element_size(), "These paths", "paths")
-    stream, starts = Stream(equation.x0, "simulate", seed), equation.x0.repeat(paths, 1)
+    return under_noise(level, lambda k: level.chain.noise(k, stream, paths), paths, seed)
+
+
+def under_noise(
+    level: DiscreteFunctions, noise: Callable[[int], Tensor], paths: int, seed: int = 0
+) -> Paths:
+    """The paths from x0 that have this noise in each step."""
+    equation, grid, chain = level.equation, level.grid, level.chain
+    starts = equation.x0.repeat(paths, 1)
     record: Record = (equation.events.record_type or Record)(
         starts, grid.horizon, equation.noise_dim, Stream(starts, "simulate", seed, "exits")
     )
     if level.network:
-        legs = list(chain.sample(stream, paths))
+        legs = list(chain.legs(equation.starts(paths), noise))
         x = torch.stack([legs[0].x, *(leg.x_next for leg in legs)])
         y, z = level.network.along(x, stacked([leg.noise for leg in legs]))
         return record.paths(x.new_tensor(grid.dates), x, y, z, torch.zeros_like(y))
@@ -82,9 +91,7 @@ def simulate(level: DiscreteFunctions, paths: int, seed: int) -> Paths:
     for k in range(level.steps):
         hedges.append(record.while_running(z, 0.0))
         x = record.while_running(passage.x, equation.start)  # a state that is safe
-        passage = chain.leg(
-            k, x, chain.noise(k, stream, paths), chain.move_given(k, x, y, z)
-        ).passage
+        passage = chain.leg(k, x, noise(k), chain.move_given(k, x, y, z)).passage
         y, z = level.continuation(grid.dates[k + 1], passage.x)
         record.add(grid.dates[k + 1], passage, y)
     series = (record.states, record.values, hedges, record.payments)

@@ -3,6 +3,7 @@
 import cases
 import problems
 import pytest
+import stiff
 import torch
 from helpers import assert_honest
 
@@ -55,6 +56,23 @@ def test_a_steep_front_along_one_direction_in_a_hundred():
         driver=lambda t, x, y, z: ((y - 0.5) / 2 - 0.02) * z.sum(1),
     )
     assert_honest(estimate(model, 2e-2), 0.5, 2e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("deep", "shallow"), [(1, 0), (3, 7)])
+def test_steering_between_wells(deep, shallow):
+    model, truth = stiff.wells([5] * deep + [1] * shallow, [3] * deep + [1] * shallow)
+    found = estimate(model, 2e-2)
+    assert_honest(found, truth, 2e-2)
+    assert found.solution.steps <= 512
+
+
+@pytest.mark.slow
+def test_jumps_beside_a_variance_that_is_clamped_at_zero():
+    model, truth = stiff.bates()
+    found = estimate(model, 2e-3)
+    assert_honest(found, truth, 2e-3)
+    assert found.steps[-1] <= 128
 
 
 @pytest.mark.slow

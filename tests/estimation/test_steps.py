@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import stiff
 import torch
 from helpers import assert_honest
 from problems import stopped, toy
@@ -52,6 +53,10 @@ def test_a_linear_drift_is_followed_exactly():
 def test_only_a_nearly_linear_drift_is_followed(drift, kind):
     model = stopped(0.0, drift=drift, distance=lambda t, x: 3 - x[:, 0])
     assert type(Request(prepare(model)).gaussian_step) is kind
+
+
+def test_a_drift_that_is_clamped_outside_the_domain_counts_as_linear():
+    assert type(Request(prepare(stiff.bates()[0])).gaussian_step) is ExponentialEuler
 
 
 def test_a_centred_grid_reads_the_middle_of_what_is_left_of_a_step():

@@ -1,6 +1,7 @@
 """Calls that could give a wrong answer with no sign of it."""
 
 import math
+import re
 import warnings
 
 import pytest
@@ -94,7 +95,8 @@ def test_a_drift_that_grows_fast_is_tamed_and_blamed():
     x = torch.linspace(0, 2, 2001)
     density = (-10 * (x**2 - 1) ** 2).exp()
     true = float(density @ x**2 / density.sum())
-    assert solve(double_well(), 32, regressor=regressors.Grid()).y0 == pytest.approx(true, rel=0.03)
+    coarse, fine = (solve(double_well(), n, regressor=regressors.Grid()).y0 for n in (24, 64))
+    assert coarse == pytest.approx(true, abs=3 / 24) and fine == pytest.approx(true, abs=1 / 64)
     with pytest.raises(Diverged, match="drift grows faster than linearly"):
         solve(double_well(), 24, forward=forward.Euler())
 
@@ -108,12 +110,42 @@ def test_the_tamed_step_is_euler_s_where_that_is_stable():
     assert not any(prepare(m).traits.superlinear for m in (models.OU(), models.Kepler(), toy()))
 
 
+def test_the_tamed_step_crosses_no_barrier():
+    x = torch.linspace(1.0, 3.0, 201, dtype=torch.float64)[:, None]
+    ends = forward.Tamed().law(prepare(double_well()), 0, x, 1 / 32).mean
+    assert ((ends > 0.95) & (ends <= x)).all()
+
+
 def test_a_fit_that_is_far_off_says_why():
     growing = toy(driver=lambda t, x, y, z: 3 * y, terminal=lambda x: 2 + x[:, 0].sin())
     with pytest.warns(UserWarning, match="cause is the time step"):
         assert solve(growing, 4).y0 < 0.6 * 2 * math.exp(3)
     with pytest.warns(UserWarning, match="cause is the training"):
         solve(models.Logistic(), 8, scheme=schemes.Additive(1, rate=1e-6))
+
+
+def power_cost():
+    """u = −x e^(5 − t). The paths that matter drift five standard deviations away."""
+
+    def driver(t, x, y, z):
+        slope = torch.exp(5 - t)
+        return 0.8 * (slope**1.25 - z[:, 0].square() ** 0.625) - slope * x[:, 0]
+
+    return toy(1.0, 5.0, driver=driver, terminal=lambda x: -x[:, 0])
+
+
+def test_the_warning_gives_a_value_under_a_strong_pull():
+    with pytest.warns(UserWarning, match="cause is the time step") as caught:
+        assert solve(power_cost(), 32, regressor=regressors.Polynomial(1)).y0 > -130
+    nearer = re.search(r"nearer to (-\d+)", str(caught[0].message))[1]
+    assert float(nearer) == pytest.approx(-math.exp(5), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", [schemes.DeepBSDE, schemes.Additive])
+def test_a_wrong_z_under_a_strong_pull_warns(scheme):
+    with pytest.warns(UserWarning, match="looks far off.*cause is the training"):
+        assert solve(power_cost(), scheme=scheme()).y0 > -100
 
 
 def test_a_fit_that_has_blown_up_below_the_guard_s_limit_warns():
@@ -133,7 +165,7 @@ def test_a_fit_that_has_blown_up_below_the_guard_s_limit_warns():
 )  # fmt: skip
 def test_good_fits_are_quiet(name):
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Y_0 = .* looks far off")
+        warnings.filterwarnings("error", "Y_0 = .*looks far off")
         assert math.isfinite(solve(getattr(models, name)(), 16).y0)
 
 
