@@ -10,7 +10,6 @@ from torch import Tensor
 from bsde_torch.checks.calls import Calls
 from bsde_torch.checks.timeline import COEFFICIENTS
 from bsde_torch.checks.trial_paths import PROBE_STEPS, TrialPaths, fastest_rate
-from bsde_torch.core.limits import UNROUND
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.discontinuities import CELLS, is_discontinuous
@@ -109,19 +108,3 @@ def needs_double(equation: Equation, x: Tensor, y: Tensor, z: Tensor) -> bool:
         return True
     has_doubles = any(getattr(single.model, name).converts for name in names)
     return has_doubles or not all(result.isfinite().all() for result in results)
-
-
-def is_superlinear(equation: Equation, x: Tensor) -> bool:
-    """Whether b's pull back to the states x grows much faster than the distance from them."""
-    centre = x.mean(0, keepdim=True)
-
-    def pull(stretch: float) -> Tensor:
-        b = equation.drift(UNROUND * equation.horizon, torch.cat([centre, centre.lerp(x, stretch)]))
-        return -((b[1:] - b[:1]) * (x - centre)).sum(1) / stretch
-
-    try:
-        near, far = pull(16.0), pull(64.0)
-    except Exception:  # the model need not be defined so far out
-        return False
-    strong = far * equation.horizon > (x - centre).square().sum(1)
-    return bool((strong & (far > 2 * near.abs())).double().mean() > 0.25)

@@ -13,7 +13,7 @@ from bsde_torch.adapter.extrapolation import IN_THE_CHECKS, tolerating
 from bsde_torch.adapter.guarded import GIVING_STATES, Guarded, check_adapted, guarded
 from bsde_torch.checks.calls import Calls, call_checked
 from bsde_torch.checks.exact_steps import check_exact_step
-from bsde_torch.checks.findings import is_superlinear, needs_double, with_structure
+from bsde_torch.checks.findings import needs_double, with_structure
 from bsde_torch.checks.fingerprint import fingerprint
 from bsde_torch.checks.rows import check_rows
 from bsde_torch.checks.timeline import look_along_time
@@ -149,7 +149,7 @@ def _checked_equation(model: FBSDE, traits: Traits, paths: TrialPaths) -> Equati
     equation.events.check(paths.states)
     # On a copy, since far out the model may give a NaN that is to blame for nothing.
     far, ends = equation.with_traits(traits), paths.states[-1]
-    superlinear = not model._coupled and is_superlinear(far, paths.states[1])
+    superlinear = paths.superlinear and not model._coupled
     traits = replace(traits, thin=far.events.thin_feature(ends), superlinear=superlinear)
     equation.traits = replace(traits, timeline=look_along_time(equation, paths.states))
     if equation.has_exact_step:

@@ -15,6 +15,7 @@ from bsde_torch.core.limits import MAX_DIM, UNROUND, require_memory
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.events import NoEvents, events_of
 from bsde_torch.equation.jumps import jumps_of
+from bsde_torch.equation.superlinear import is_superlinear, overshoot
 from bsde_torch.problem.base import FBSDE, conform
 from bsde_torch.problem.sigma import push
 
@@ -32,6 +33,7 @@ class TrialPaths(NamedTuple):
     sigmas: list[Tensor]
     drifts: list[Tensor]
     stiffness: float
+    superlinear: bool
 
 
 def trial_paths(model: FBSDE, starts: Tensor | None = None) -> TrialPaths:
@@ -48,20 +50,29 @@ def trial_paths(model: FBSDE, starts: Tensor | None = None) -> TrialPaths:
     stiffness = model.horizon * fastest_rate(partial(model.drift, when), states[0][:7])
     # Shorter steps under a stiff drift, which would otherwise throw the paths far out.
     substeps = min(max(1, math.ceil(stiffness / PROBE_STEPS)), _MOST_SUBSTEPS)
+    superlinear = False
     for t, end in itertools.pairwise(times):
         x = states[-1]
+        if len(states) == 2:
+            superlinear = is_superlinear(_drift_at(model, when), x, model.horizon)
         for _ in range(substeps):
             drift = call_checked(model, "drift", x.shape, t, x)
             sigma = call_checked(model, "diffusion", None, t, x)
             if len(drifts) < len(states):
                 drifts, sigmas = [*drifts, drift], [*sigmas, sigma]
             dw = stream.normal(len(x), sigma.shape[-1], std=(h / substeps) ** 0.5)
+            if superlinear:
+                drift = drift / overshoot(_drift_at(model, t), x, drift, h / substeps)
             x = x + h / substeps * drift + push(sigma, dw)
         x = jumps.on_trial(t, x, h, stream)
         for now in sorted({float(end), *(s for s in events.times if t < s <= end)}):
             x = events.at(now, x).x
         states.append(x)
-    return TrialPaths(times, states, sigmas, drifts, stiffness)
+    return TrialPaths(times, states, sigmas, drifts, stiffness, superlinear)
+
+
+def _drift_at(model: FBSDE, t: Tensor) -> RowFunction:
+    return lambda x: conform(model.drift(t, x), x, x.shape)
 
 
 def _checked_starts(model: FBSDE, events: NoEvents) -> Tensor:

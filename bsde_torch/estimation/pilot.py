@@ -16,7 +16,7 @@ from bsde_torch.equation.events import Span
 from bsde_torch.equation.structure import is_affine
 from bsde_torch.forward.chain import Chain
 from bsde_torch.forward.dates import TimeGrid
-from bsde_torch.forward.steps import Euler
+from bsde_torch.forward.steps import default_step
 from bsde_torch.problem.sigma import covariance_diagonal
 from bsde_torch.solver.discrete import DiscreteFunctions
 
@@ -109,7 +109,10 @@ def _lifetime(equation: Equation) -> float:
     if not equation.events.absorbing:
         return horizon
     dates = [0.0, *(horizon * 2 ** (-j / 3) for j in range(_OCTAVES * 3, 2, -1))]
-    chain, inside = Chain(equation, Euler(), TimeGrid.through(dates)), torch.ones_like(x[:, 0])
+    chain, inside = (
+        Chain(equation, default_step(equation), TimeGrid.through(dates)),
+        torch.ones_like(x[:, 0]),
+    )
     for leg in chain.sample(Stream(x, "lifetime"), _EXIT_PATHS):
         for _, bridge in equation.events.over(chain.span(leg.k), leg.x).bridges():
             inside = finite(inside * bridge.survival(leg.x_next).clamp(0, 1))

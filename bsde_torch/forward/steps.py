@@ -1,21 +1,21 @@
 """One step of the forward equation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from bsde_torch.core.calculus import dot, rms
+from bsde_torch.core.calculus import rms
 from bsde_torch.core.chart import Chart
 from bsde_torch.core.errors import Mismatch, unwritten
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_gradient, typical_states
+from bsde_torch.equation.superlinear import overshoot
 from bsde_torch.problem.sigma import is_diagonal, push, self_derivative
 
 Move = Callable[[Tensor], Tensor]
-
-_BEGINNING = 1 / 8  # of a move; its end may lie in another well, where b is small again
 
 
 class ForwardStep(nn.Module):
@@ -101,11 +101,8 @@ class Tamed(Euler):
     def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
         # A change of drift is left as it is, or the driver would not make up for it.
         own, (mean, sigma, _) = equation.unsteered, euler_law(equation, t, x, h)
-        drift = own.drift(t, x)
-        ahead = own.drift(t, torch.add(x, drift, alpha=_BEGINNING * h))
-        square, fall = dot(drift, drift), (drift - ahead) / _BEGINNING
-        overshoot = (dot(fall, drift) / square.where(square > 0, 1.0)).nan_to_num(1.0)
-        return Gaussian(mean - h * drift * (1 - 1 / overshoot.clamp(min=1)[:, None]), sigma)
+        b = own.drift(t, x)
+        return Gaussian(mean - h * b * (1 - 1 / overshoot(partial(own.drift, t), x, b, h)), sigma)
 
 
 def default_step(equation: Equation) -> ForwardStep:

@@ -110,6 +110,16 @@ def test_the_tamed_step_is_euler_s_where_that_is_stable():
     assert not any(prepare(m).traits.superlinear for m in (models.OU(), models.Kepler(), toy()))
 
 
+@pytest.mark.parametrize(
+    ("depth", "sigma", "horizon", "dim"),
+    [(1, 1, 1, 1), (1, 1, 1, 6), (0.2, 3, 5, 2), (2, 0.7, 10, 3), (1, 5, 1, 1)],
+)
+def test_the_checks_take_stable_steps_under_such_a_drift(depth, sigma, horizon, dim):
+    methods = {"drift": lambda t, x: 4 * depth * x * (1 - x**2), "diffusion": lambda t, x: sigma}
+    traits = prepare(toy([-1.0] * dim, horizon, **methods)).traits
+    assert traits.superlinear and traits.typical.abs().max() < 10 * sigma
+
+
 def test_the_tamed_step_crosses_no_barrier():
     x = torch.linspace(1.0, 3.0, 201, dtype=torch.float64)[:, None]
     ends = forward.Tamed().law(prepare(double_well()), 0, x, 1 / 32).mean
