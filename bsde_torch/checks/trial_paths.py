@@ -15,7 +15,7 @@ from bsde_torch.core.limits import MAX_DIM, UNROUND, require_memory
 from bsde_torch.core.random import Stream
 from bsde_torch.equation.events import NoEvents, events_of
 from bsde_torch.equation.jumps import jumps_of
-from bsde_torch.equation.superlinear import is_superlinear, overshoot
+from bsde_torch.equation.superlinear import is_superlinear, tamed
 from bsde_torch.problem.base import FBSDE, conform
 from bsde_torch.problem.sigma import push
 
@@ -62,7 +62,7 @@ def trial_paths(model: FBSDE, starts: Tensor | None = None) -> TrialPaths:
                 drifts, sigmas = [*drifts, drift], [*sigmas, sigma]
             dw = stream.normal(len(x), sigma.shape[-1], std=(h / substeps) ** 0.5)
             if superlinear:
-                drift = drift / overshoot(_drift_at(model, t), x, drift, h / substeps)
+                drift = tamed(_drift_at(model, t), x, drift, h / substeps)
             x = x + h / substeps * drift + push(sigma, dw)
         x = jumps.on_trial(t, x, h, stream)
         for now in sorted({float(end), *(s for s in events.times if t < s <= end)}):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bsde_torch.core.calculus import RowFunction, dot
+from bsde_torch.core.calculus import RowFunction
 
 _BEGINNING = 1 / 8  # of a move; its end may lie in another well, where b is small again
 
@@ -24,7 +24,12 @@ def is_superlinear(drift: RowFunction, x: Tensor, horizon: float) -> bool:
     return bool((strong & (far > 2 * near.abs())).double().mean() > 0.25)
 
 
-def overshoot(drift: RowFunction, x: Tensor, b: Tensor, h: float) -> Tensor:
-    """hλ, and at least 1, as a column. λ is the rate at which b falls as the move h b begins."""
-    fall, square = (b - drift(torch.add(x, b, alpha=_BEGINNING * h))) / _BEGINNING, dot(b, b)
-    return (dot(fall, b) / square.where(square > 0, 1.0)).nan_to_num(1.0).clamp(min=1)[:, None]
+def tamed(drift: RowFunction, x: Tensor, b: Tensor, h: float) -> Tensor:
+    """Each coordinate of b = drift(x), over hλ if that is above 1.
+
+    λ is the rate at which it falls as the move h b begins. One rate for all would tie independent
+    coordinates together, and the many would hide the one that is unstable.
+    """
+    fall = (b - drift(torch.add(x, b, alpha=_BEGINNING * h))) / _BEGINNING
+    overshoots = fall * b > b * b
+    return b * (b / fall.where(overshoots, 1.0)).where(overshoots, 1.0)

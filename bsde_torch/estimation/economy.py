@@ -16,6 +16,7 @@ from bsde_torch.estimation.sampler import FEWEST_PATHS, Sampler
 _MOST_PATHS_FOR_TAILS = 2**20  # a payoff that so many hardly meet needs another plan
 _FIT_COST = 8  # of one state at one date
 _NEARLY_DONE = 8  # times the first paths, which cost about as much as a finer level
+_BARELY_STABLE = 16  # times the noise of finer levels; it would take 256 times the work
 _COST_OF_A_MEAN, _TRIAL_PATHS = 10, 4096  # over the successors under events, in own steps
 _Z0_NOISE, _MOST_PATHS_FOR_Z0 = 5e-3, 2**15  # relative; Z_0 is sampled down to this where cheap
 
@@ -84,6 +85,11 @@ class Economy:
             c.y0(self.plan.expansion.limit)[1] ** 2 * c.paths for c in (trial, self.correction)
         )
         return own < _COST_OF_A_MEAN * means
+
+    def cheaper_without_coarsest(self, tolerance: float) -> bool:
+        """Whether its remainder is so noisy beside the others that its fit is barely stable."""
+        errors = [rest.value()[1] for rest in self._sampler.remainders]
+        return len(errors) > 1 and errors[0] > _BARELY_STABLE * max(tolerance / 4, *errors[1:])
 
     def cheaper_to_refine(self, found: Interval, tolerance: float) -> bool:
         """Whether twice the steps would cut the variance by enough to pay for their fit."""

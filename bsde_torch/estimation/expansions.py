@@ -68,7 +68,7 @@ class Smooth(Expansion):
 
 
 class Degenerate(Smooth):
-    """The same limit, for steps that reach where σ vanishes, as a square root does at zero.
+    """The same limit, for steps that are tamed, or reach where σ vanishes as a root does at zero.
 
     The order is then near 1, but drifts from level to level, so no single term bounds the bias.
     """

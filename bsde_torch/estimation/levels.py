@@ -93,6 +93,7 @@ class LevelSearch:
         require_room(self.method, 16)
         require_driver_gradient(equation)
         self.solutions: dict[int, Solution] = {}
+        self._failures: dict[int, str] = {}
         self.started, self.refits, self.blow_ups = time.monotonic(), 0, 0
         self.reason = "the first fits were not finished"
 
@@ -173,6 +174,7 @@ class LevelSearch:
         if plan is not None:
             self.plan, self.refits = plan, self.refits + 1
             self.solutions.clear()
+            self._failures.clear()
             self._warn_of_other_step(plan)
         return plan is not None
 
@@ -185,7 +187,11 @@ class LevelSearch:
             warnings.warn(message, ModelWarning, stacklevel=2)
 
     def _fit(self, steps: int) -> None:
-        self.solutions[steps] = fit(self.plan.method_for(steps), steps, self.seed)
+        try:
+            self.solutions[steps] = fit(self.plan.method_for(steps), steps, self.seed)
+        except Diverged as error:
+            self._failures[steps] = str(error)
+            raise
 
     def _levels(self) -> list[Unfitted]:
         plan = self.plan = self.plan.with_terminal_fit(self.seed)
@@ -196,6 +202,8 @@ class LevelSearch:
                     self._fit(plan.ladder[-1])
             return [plan.unfitted(steps) for steps in plan.ladder]
         missing = [steps for steps in plan.ladder if steps not in self.solutions]
+        if failed := [steps for steps in missing if steps in self._failures]:
+            raise Diverged(self._failures[failed[0]])  # as the same fit would again
         if not plan.method.equation.feeds_back:
             side_by_side(self._fit, missing[::-1], plan.method.equation.x0)
         for steps in (steps for steps in missing if steps not in self.solutions):

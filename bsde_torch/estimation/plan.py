@@ -52,7 +52,7 @@ class Plan:
     affine: bool = False
     #: Whether the payoff's mean rests on rare paths.
     rare: bool = False
-    #: Whether steps reach states where σ vanishes, which the expansion in 1/N does not allow for.
+    #: Whether steps are tamed or reach where σ vanishes. The expansion in 1/N allows for neither.
     degenerate: bool = False
     #: Whether a coarser level has blown up, so that the coarsest may follow no expansion yet.
     barely_stable: bool = False

@@ -68,7 +68,8 @@ class Planner:
         driver, steps = look_at_driver(chain), chain.grid.steps
         affine = driver.affine and Assumption.AFFINE not in self.refuted
         fitted = equation.has_dear_steps or not (affine and plan.discontinuous)
-        plan = replace(plan, affine=affine, fitted=fitted, degenerate=loses_noise(chain))
+        degenerate = equation.traits.superlinear or loses_noise(chain)
+        plan = replace(plan, affine=affine, fitted=fitted, degenerate=degenerate)
         if driver.pull > _MOST_PULL and (steered := plan.steered(driver.peak)):
             return steered
         plain, (method, rare) = plan.method, _with_importance(plan.method, steps, wanted)

@@ -152,6 +152,8 @@ class Search(LevelSearch):
         if met:
             self._refine_solution()
             return False
+        if economy.cheaper_without_coarsest(self.tolerance(sampler.finest_value())):
+            return self._finer_levels()
         # A tolerance that may still grow with |Y_0| must not send the search to finer fits.
         reach = tolerance + self.rtol * found.half_width
         in_time = plan.time_bias(found.y0)

@@ -12,7 +12,7 @@ from bsde_torch.core.chart import Chart
 from bsde_torch.core.errors import Mismatch, unwritten
 from bsde_torch.equation.base import Equation
 from bsde_torch.equation.gradients import require_gradient, typical_states
-from bsde_torch.equation.superlinear import overshoot
+from bsde_torch.equation.superlinear import tamed
 from bsde_torch.problem.sigma import is_diagonal, push, self_derivative
 
 Move = Callable[[Tensor], Tensor]
@@ -93,16 +93,16 @@ class Tamed(Euler):
     """Euler's step, with the drift's move cut short where it would overshoot a point of rest.
 
     Under a drift that grows faster than linearly, Euler's paths explode from far enough out
-    (Hutzenthaler, Jentzen and Kloeden 2011). Here the move is divided by hλ where that is above 1,
-    with λ the rate at which b falls as the move begins. Elsewhere the step is Euler's, and so are
-    the orders. It reads b three times.
+    (Hutzenthaler, Jentzen and Kloeden 2011). Here each coordinate's move is divided by hλ where
+    that is above 1, with λ the rate at which its drift falls as the move begins. Elsewhere the step
+    is Euler's, and so are the orders. It reads b three times.
     """
 
     def law(self, equation: Equation, t: float, x: Tensor, h: float) -> Gaussian:
         # A change of drift is left as it is, or the driver would not make up for it.
         own, (mean, sigma, _) = equation.unsteered, euler_law(equation, t, x, h)
         b = own.drift(t, x)
-        return Gaussian(mean - h * b * (1 - 1 / overshoot(partial(own.drift, t), x, b, h)), sigma)
+        return Gaussian(mean - h * (b - tamed(partial(own.drift, t), x, b, h)), sigma)
 
 
 def default_step(equation: Equation) -> ForwardStep:

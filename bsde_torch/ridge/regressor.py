@@ -6,6 +6,7 @@ factorises, so that it costs no more than one for values.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,7 @@ _WORTH_MORE_DIRECTIONS = 0.02  # of the curved part's square, if the few leave t
 _CANDIDATES = 160  # new units to choose from; their Gram matrix costs the square
 _MOST_PARAMETERS = 640  # of the units together; a step costs their square
 _SHARPEST = 300.0  # per standard deviation
+_SHARPEST_BESIDE = 1.0  # main effects; sharper units would follow single rows in the tails
 _PEAK = 0.4  # n(0): the slope of a step of height 1, made of units of sharpness 1
 _FIRST_ROUNDS, _FIRST_STEPS, _LATER_STEPS = 8, 5, 2  # later dates start from a good fit
 _RESTARTS, _STUCK = 2, 1e-3  # a first fit with this relative squared miss is in a local minimum
@@ -230,6 +232,7 @@ def _fitted(
     effects = None if data.noisy else main_effects(frame, x, given, _goal(data) * size, data.effort)
     if effects:
         gradient = gradient - effects.gradient @ frame.lift
+        data = replace(data, sharpest=min(data.sharpest, _SHARPEST_BESIDE))
     problem = _Problem(frame, gradient, size, data, trained)
     units = bare = problem.solved(x.new_zeros(problem.s.shape[1], 0))
     allowed = _GROWN * trained * problem.size

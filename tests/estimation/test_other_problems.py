@@ -59,7 +59,7 @@ def test_a_steep_front_along_one_direction_in_a_hundred():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("deep", "shallow"), [(1, 0), (3, 7)])
+@pytest.mark.parametrize(("deep", "shallow"), [(1, 0), (0, 4), (3, 7), (10, 0)])
 def test_steering_between_wells(deep, shallow):
     model, truth = stiff.wells([5] * deep + [1] * shallow, [3] * deep + [1] * shallow)
     found = estimate(model, 2e-2)
