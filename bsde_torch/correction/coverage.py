@@ -20,7 +20,8 @@ from bsde_torch.forward.states import StateLaw, TrainingPaths
 
 _FROM_X0 = 16  # one path in this many, where there are sites
 _HEAD_START = 1 / 8  # of T, so that the states of a site's own time lie around it
-_UNSTEERED, _HEAT = 4, 2.0  # one path in so many, and a factor on its noise in a well
+_UNSTEERED = 4  # one path in this many
+_OF_FREE_SPREAD, _HOTTEST = 0.225, 4.0
 _IN_THE_TAILS, _TAIL_SPREAD = 3, 2.5  # one path in so many is moved by so many deviations of W
 
 
@@ -109,10 +110,19 @@ class CoveringPaths(TrainingPaths):
         if self.equation.unsteered is not self.equation:
             # The solution is also wanted where the model's own paths go.
             plain = replace(self.chain, equation=self.equation.unsteered)
-            # And between wells, where steered paths do not linger, for u to carry across.
-            heat = _HEAT if self.equation.traits.superlinear and not self._widened else 1.0
-            moved[::_UNSTEERED] = plain.move(k, x[::_UNSTEERED])(heat * noise[::_UNSTEERED])
+            own = self._heat * noise[::_UNSTEERED]
+            moved[::_UNSTEERED] = plain.move(k, x[::_UNSTEERED])(own)
         return moved
+
+    @property
+    def _heat(self) -> float:
+        """A factor on the noise that takes paths between wells, for u to carry across.
+
+        A well of rate λ holds them within σ/√(2λ). That is brought up to a share of σ√T.
+        """
+        traits = self.equation.traits
+        wanted = min(_OF_FREE_SPREAD * math.sqrt(2 * traits.stiffness), _HOTTEST)
+        return max(wanted / self._noise_scale, 1.0) if traits.superlinear else 1.0
 
     def _origins(self) -> Tensor:
         return super()._origins() if self.sites is None else self._own_sites.x

@@ -44,11 +44,14 @@ class TrainingPaths:
     def _widened(self) -> bool:
         return self.widen and self.equation.dim <= LOW_DIM
 
+    @property
+    def _noise_scale(self) -> float:
+        return _WIDER_NOISE if self._widened else 1.0
+
     def noise(self, k: int) -> Tensor:
         stream = Stream(self.equation.x0, *self.keys, k)
-        scale = _WIDER_NOISE if self._widened else 1.0
         rate = self.equation.jumps.fitted_rate if self.widen else 0.0
-        return self.chain.noise(k, stream, self.paths, scale, rate)
+        return self.chain.noise(k, stream, self.paths, self._noise_scale, rate)
 
     def advance(self, k: int, x: Tensor, noise: Tensor) -> Tensor:
         ends = self.chain.passage(k, x, self._moved(k, x, noise)).x
