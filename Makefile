@@ -43,7 +43,7 @@ bench: install
 	$(BIN)/python benchmarks/studies.py
 	$(BIN)/python benchmarks/points.py
 	$(BIN)/python benchmarks/general.py
-	$(BIN)/python benchmarks/stiff.py wells
-	$(BIN)/python benchmarks/stiff.py bates
+	$(BIN)/python benchmarks/hard_cases.py wells
+	$(BIN)/python benchmarks/hard_cases.py bates
 	$(BIN)/python benchmarks/cores.py
 	$(BIN)/python benchmarks/memory.py

@@ -1,9 +1,9 @@
 """Problems outside the catalogue, without its symmetries, whose values have a formula."""
 
 import cases
+import hard_cases
 import problems
 import pytest
-import stiff
 import torch
 from helpers import assert_honest
 
@@ -61,7 +61,7 @@ def test_a_steep_front_along_one_direction_in_a_hundred():
 @pytest.mark.slow
 @pytest.mark.parametrize(("deep", "shallow"), [(1, 0), (0, 4), (3, 7), (10, 0)])
 def test_steering_between_wells(deep, shallow):
-    model, truth = stiff.wells([5] * deep + [1] * shallow, [3] * deep + [1] * shallow)
+    model, truth = hard_cases.wells([5] * deep + [1] * shallow, [3] * deep + [1] * shallow)
     found = estimate(model, 2e-2)
     assert_honest(found, truth, 2e-2)
     assert found.solution.steps <= 512
@@ -69,7 +69,7 @@ def test_steering_between_wells(deep, shallow):
 
 @pytest.mark.slow
 def test_jumps_beside_a_variance_that_is_clamped_at_zero():
-    model, truth = stiff.bates()
+    model, truth = hard_cases.bates()
     found = estimate(model, 2e-3)
     assert_honest(found, truth, 2e-3)
     assert found.steps[-1] <= 128

@@ -2,8 +2,8 @@
 
 import math
 
+import hard_cases
 import pytest
-import stiff
 import torch
 from helpers import assert_honest
 from problems import stopped, toy
@@ -56,7 +56,7 @@ def test_only_a_nearly_linear_drift_is_followed(drift, kind):
 
 
 def test_a_drift_that_is_clamped_outside_the_domain_counts_as_linear():
-    assert type(Request(prepare(stiff.bates()[0])).gaussian_step) is ExponentialEuler
+    assert type(Request(prepare(hard_cases.bates()[0])).gaussian_step) is ExponentialEuler
 
 
 def test_a_centred_grid_reads_the_middle_of_what_is_left_of_a_step():

@@ -1,6 +1,6 @@
 """`estimate` on double wells and on Bates's model, named and drawn at random.
 
-python benchmarks/stiff.py wells|bates [draws]
+python benchmarks/hard_cases.py wells|bates [draws]
 """
 
 import math
