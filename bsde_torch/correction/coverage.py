@@ -21,7 +21,7 @@ from bsde_torch.forward.states import StateLaw, TrainingPaths
 _FROM_X0 = 16  # one path in this many, where there are sites
 _HEAD_START = 1 / 8  # of T, so that the states of a site's own time lie around it
 _UNSTEERED = 4  # one path in this many
-_OF_FREE_SPREAD, _HOTTEST = 0.225, 4.0
+_OF_FREE_SPREAD, _HOTTEST = 0.225, 4.0  # see `_heat`
 _IN_THE_TAILS, _TAIL_SPREAD = 3, 2.5  # one path in so many is moved by so many deviations of W
 
 

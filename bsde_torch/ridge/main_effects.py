@@ -15,6 +15,7 @@ from bsde_torch.ridge.whitening import Frame
 
 _KNOTS, _MOST_UNITS = 20, 1280  # on an axis at the first effort, and on all
 _FEWEST_AXES = 3  # free units follow fewer well, and need no even knots
+_FEWEST_ROWS = 400  # with fewer, so many knots would explain anything
 _ALIKE = 1.5  # the norm of the bends' products, over that of its diagonal
 _EXPLAINED = 0.9  # of the square of what a quadratic leaves of the gradient
 _OUTERMOST = 0.002  # the share of the rows beyond each last knot
@@ -35,7 +36,7 @@ def main_effects(
     frame: Frame, x: Tensor, gradient: Tensor, goal: float, effort: float
 ) -> MainEffects | None:
     """None unless they explain most of the bends. `goal` is a squared miss that is negligible."""
-    if not _FEWEST_AXES <= x.shape[1] <= _MOST_UNITS // _KNOTS:
+    if not _FEWEST_AXES <= x.shape[1] <= _MOST_UNITS // _KNOTS or len(x) < _FEWEST_ROWS:
         return None
     spread = x.std(0)
     curved = frame.curved_part(gradient) * spread
